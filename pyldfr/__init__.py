@@ -1,0 +1,1 @@
+"""Longitudinal dynamic functional regression."""

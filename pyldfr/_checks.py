@@ -1,0 +1,85 @@
+"""Small guards that every layer shares: names, optional packages, memory, and warnings."""
+
+import difflib
+import importlib
+import inspect
+import warnings
+from collections.abc import Iterable, Sequence
+from numbers import Integral, Real
+from pathlib import Path
+from types import ModuleType
+
+from pyldfr.errors import MissingDependencyError, OptionError, PyldfrWarning, TooLargeError
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+def suggest(word: object, known: Iterable[object]) -> str:
+    """A sentence with the nearest match to a misspelt word, or with the first few choices."""
+    choices = {str(name).casefold(): name for name in known}
+    nearest = difflib.get_close_matches(str(word).casefold(), choices, n=1)
+    if nearest:
+        return f"Did you mean {choices[nearest[0]]!r}?"
+    return f"The choices are {listing(list(choices.values()), 8)}."
+
+
+def listing(items: Iterable[object], limit: int = 3) -> str:
+    """The first few items, for a message."""
+    shown = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
+    more = f" and {len(shown) - limit:,} more" if len(shown) > limit else ""
+    return ", ".join(shown[:limit]) + more
+
+
+def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise OptionError(f"{name}={value!r} is not an option. {suggest(value, choices)}")
+
+
+def check_count(name: str, value: object, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise OptionError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_share(name: str, value: object, *, one: bool = False) -> None:
+    """A number strictly between 0 and 1, or exactly 1 where `one` allows it."""
+    if not isinstance(value, Real) or not (0 < float(value) < 1 or (one and value == 1)):
+        raise OptionError(f"{name} must lie between 0 and 1, such as 0.95, not {value!r}.")
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional package, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise MissingDependencyError(
+            f"This needs the package {package}, part of pyldfr's extra [{extra}]. Run: pip install {package}"
+        ) from error
+
+
+def require_memory(n_bytes: float, what: str, remedy: str = "") -> None:
+    """Refuse, before allocating, what the memory at hand cannot hold."""
+    if n_bytes < 2**26:
+        return
+    available = _available_memory()
+    if n_bytes > available:
+        sizes = f"about {n_bytes / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB is free"
+        raise TooLargeError(f"{what} needs {sizes}. {remedy}".strip())
+
+
+def _available_memory() -> float:
+    import psutil
+
+    available = float(psutil.virtual_memory().available)
+    try:  # A container or a cluster job may have far less than the machine.
+        return min(available, float(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return available
+
+
+def warn(message: str, category: type[PyldfrWarning]) -> None:
+    """Warn at the caller's own line, however deep inside the package the cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
