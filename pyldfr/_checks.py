@@ -1,5 +1,6 @@
 """Small guards that every layer shares: names, optional packages, memory, and warnings."""
 
+import contextlib
 import difflib
 import importlib
 import inspect
@@ -11,7 +12,7 @@ from types import ModuleType
 
 from pyldfr.errors import MissingDependencyError, OptionError, PyldfrWarning, TooLargeError
 
-_PACKAGE = str(Path(__file__).parent)
+_OURS = (str(Path(__file__).parent), contextlib.__file__)  # contextlib wraps the public methods
 
 
 def suggest(word: object, known: Iterable[object]) -> str:
@@ -80,6 +81,6 @@ def _available_memory() -> float:
 def warn(message: str, category: type[PyldfrWarning]) -> None:
     """Warn at the caller's own line, however deep inside the package the cause was found."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_OURS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,1 @@
+"""FPCA result -> design. Each model is a list of terms, and nothing more."""

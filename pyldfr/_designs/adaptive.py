@@ -1,0 +1,104 @@
+"""The adaptive method's design, this project's extension of the paper. docs/adaptive.md has the formulas."""
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from pyldfr._designs.baseline import Study, baseline_terms
+from pyldfr._designs.formula import Formula, Input, ScoreError, Term
+from pyldfr._designs.sources import Predictor, Source
+from pyldfr._mixed.criterion import criterion_for
+from pyldfr._mixed.design import Design
+from pyldfr._mixed.reml import optimise
+from pyldfr._numerics.arrays import Floats, count_for_share, descending_eigen
+from pyldfr._numerics.splines import harmonics, interpolate, smooth_prior
+
+_MOST_ERROR_DIRECTIONS, _MOST_CORRECTED_FACTORS = 8, 5
+_NODES = np.linspace(0, 1, 201)
+
+
+def adaptive_design(study: Study, lags: list[float]) -> tuple[Formula, Design]:
+    """A first fit gives the trajectories' effect, which says how step 1's errors reach the response."""
+    # A long study gets a knot for every ten distinct times.
+    n_knots = max(study.time_knots(), min(study.n_times // 10, 100) if _is_long(study) else 0)
+    terms = baseline_terms(study, bends=smooth_prior(n_knots + 2, first=2))
+    n_varying = min(study.n_times, max(study.n_knots * 2 // 3, n_knots // 4, 2))
+    for p, predictor in enumerate(study.knowledge.predictors):
+        terms += _curve_terms(p, predictor, study.schema.curves[p].unit_grid, n_varying, lags)
+    formula, design = study.build(Formula.of(terms, study.random))
+    coefficients = optimise(criterion_for(design), tolerance=0.05).estimate.effects.columns
+
+    loadings = []
+    for p, predictor in enumerate(study.knowledge.predictors):
+        effects = {lag: formula.effect(Source("trajectory", p, lag), _NODES, coefficients) for lag in [0.0, *lags]}
+        # An error in the trajectory is the opposite error in the departure.
+        effects[0.0] -= formula.effect(Source("departure", p), _NODES, coefficients)
+        dynamics = predictor.fpca.dynamics
+        loadings.append(sum(dynamics.factor_loadings(_NODES - lag, effect) for lag, effect in effects.items()))
+        spread = np.sqrt(sum(dynamics.noise_variance(effect) for effect in effects.values()))
+        terms += _correction_terms(p, predictor, loadings[-1], spread, min(study.n_times, 12))
+    return study.build(Formula.of(terms, study.random, _score_error(study, loadings)))
+
+
+def _is_long(study: Study) -> bool:
+    return len(study.rows) > 50 * len(np.unique(study.rows.subject))
+
+
+def _curve_terms(p: int, predictor: Predictor, grid: Floats, n_varying: int, lags: list[float]) -> list[Term]:
+    """Nothing is fixed: REML weighs each way in which the curve may act, and may switch it off."""
+    marginal, dynamics = predictor.fpca.marginal, predictor.fpca.dynamics
+    trajectory, departure = Source("trajectory", p), Source("departure", p)
+    every = np.eye(predictor.n_components)
+    leading = every[:, : predictor.fpca.n_leading]
+    lasting = dynamics.rotation[:, [process.loadings.size > 0 for process in dynamics.processes]]
+    varying = smooth_prior(n_varying, first=1)
+
+    def of_curve(mixing: Floats) -> tuple[Input, ...]:
+        return Input(trajectory, mixing), Input(departure, mixing)
+
+    def term(name: str, inputs: tuple[Input, ...], *, in_time: bool = False) -> Term:
+        label = f"curve {predictor.name}: {name}"
+        return Term(label, inputs, varying, label) if in_time else Term(label, inputs, variance=label)
+
+    # A gamma(s) that is smooth in s, seen through the eigenfunctions.
+    smooth = (marginal.weights[:, None] * marginal.eigenfunctions).T @ np.c_[
+        np.full(len(grid), 4.0), smooth_prior(min(len(grid), 30), first=1)(grid)
+    ]
+    values, vectors = descending_eigen(smooth @ smooth.T)
+    smooth = (vectors * np.sqrt(np.abs(values)))[:, values > 1e-10 * values[0]]
+    terms = [
+        term("smooth", of_curve(smooth)),
+        term("any shape", of_curve(every)),
+        term("varying", of_curve(leading), in_time=True),
+        term("trajectory", (Input(trajectory, lasting),)),
+        term("trajectory, varying", (Input(trajectory, leading),), in_time=True),
+        term("departure", (Input(departure, lasting),)),
+    ]
+    for number, lag in enumerate(lags, 1):
+        earlier = Source("trajectory", p, lag)
+        terms.append(term(f"lag {number}", (Input(earlier, every),)))
+        terms.append(term(f"lag {number}, varying", (Input(earlier, leading),), in_time=True))
+    return terms
+
+
+def _correction_terms(p: int, predictor: Predictor, loadings: Floats, spread: Floats, size: int) -> list[Term]:
+    """Room for the responses to correct step 1's mean and loadings, in proportion to their effect."""
+    values, vectors = descending_eigen(loadings.T @ loadings)
+    rank = min(count_for_share(values, 0.995), _MOST_CORRECTED_FACTORS)
+    if not rank or not spread.any():
+        return []
+    basis = interpolate(_NODES, harmonics(size)[0](_NODES) * (spread / spread.max())[:, None])
+    label = f"curve {predictor.name}: corrections"
+    return [Term(label, (Input(Source("factors", p), block_diag(1.0, vectors[:, :rank])),), basis, label)]
+
+
+def _score_error(study: Study, loadings: list[Floats]) -> ScoreError | None:
+    """The few directions of z in which a typical subject's error moves the response most."""
+    values, vectors = np.linalg.eigh(block_diag(*(paths.mean_covariance() for paths in study.knowledge.paths)))
+    root = np.sqrt(np.maximum(values, 1e-12))
+    moved = np.hstack(loadings) @ (vectors * root)
+    sizes, directions = descending_eigen(moved.T @ moved)
+    directions = directions[:, : min(count_for_share(sizes, 0.995), _MOST_ERROR_DIRECTIONS)]
+    if not directions.size:
+        return None
+    mixings = np.split(vectors / root @ directions, np.cumsum([part.shape[1] for part in loadings])[:-1])
+    return ScoreError(interpolate(_NODES, moved @ directions), tuple(mixings))

@@ -1,0 +1,172 @@
+"""A model as a sum of terms, and the design that it gives for any rows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from pyldfr._checks import require_memory
+from pyldfr._designs.sources import Knowledge, Source
+from pyldfr._mixed.design import Block, Design
+from pyldfr._numerics.arrays import Floats, chunks, row_kronecker
+from pyldfr._numerics.splines import Spline, polynomial
+from pyldfr._visits.schema import Schema, Visits
+
+CONSTANT = polynomial([0])
+
+
+@dataclass(frozen=True)
+class Input:
+    """A source's contribution to a term: (variables - centre) mixing."""
+
+    source: Source
+    mixing: Floats  # (variables, m)
+    centre: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Term:
+    """Columns u_j B_l(t): each of m mixed variables u_j times each function of `basis`."""
+
+    label: str
+    inputs: tuple[Input, ...]  # summed
+    basis: Spline = field(default=CONSTANT)
+    variance: str | None = None  # the name of its penalised block; None for fixed effects
+    transform: Spline | None = None  # of a smooth covariate: applied to the single mixed variable
+
+    @property
+    def size(self) -> int:
+        return (self.transform.size if self.transform else self.inputs[0].mixing.shape[1]) * self.basis.size
+
+    def columns(self, values: Mapping[Source, Floats], time: Floats) -> Floats:
+        """A source that is not in `values` contributes nothing."""
+        parts = [
+            (values[part.source] - (0 if part.centre is None else part.centre)) @ part.mixing
+            for part in self.inputs
+            if part.source in values
+        ]
+        if not parts:
+            return np.zeros((len(time), self.size))
+        mixed = np.sum(parts, axis=0)
+        return row_kronecker(self.transform(mixed[:, 0]) if self.transform else mixed, self.basis(time))
+
+
+@dataclass(frozen=True)
+class ScoreError:
+    """The predicted scores' error, as a subject's random effect: loadings(t) sum_p mixings[p]' (z_p - mean)."""
+
+    loadings: Spline  # q functions
+    mixings: tuple[Floats, ...]  # for each predictor, (sum L_k, q)
+
+    def columns(self, knowledge: Knowledge, rows: Visits) -> Floats:
+        covariances = sum(p.covariance_of(m) for p, m in zip(knowledge.paths, self.mixings, strict=True))
+        roots = np.linalg.cholesky(covariances + 1e-10 * np.eye(self.loadings.size))
+        return np.einsum("na,nab->nb", self.loadings(rows.time), roots[rows.subject])
+
+
+_RANDOM = {
+    "none": (),
+    "intercept": (Block("subject", 1),),
+    "slope": (Block("subject", 1), Block("slope", 1)),
+    "correlated": (Block("subject", 2, correlated=True),),
+}
+
+
+@dataclass(frozen=True)
+class Formula:
+    terms: tuple[Term, ...]  # the fixed ones first, and those of one variance adjacent
+    random: str
+    score_error: ScoreError | None = None
+    aliased: tuple[int, ...] = ()  # fixed columns left out, since earlier ones already give them
+
+    @staticmethod
+    def of(terms: list[Term], random: str, score_error: ScoreError | None = None) -> "Formula":
+        terms = [term for term in terms if term.size]
+        order = [None, *(term.variance for term in terms)]
+        return Formula(tuple(sorted(terms, key=lambda term: order.index(term.variance))), random, score_error)
+
+    @cached_property
+    def widths(self) -> dict[Source, int]:
+        return {part.source: len(part.mixing) for term in self.terms for part in term.inputs}
+
+    @cached_property
+    def owners(self) -> Floats:
+        """The term that each column belongs to."""
+        return np.delete(np.repeat(np.arange(len(self.terms)), [term.size for term in self.terms]), self.aliased)
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        names = dict.fromkeys(term.variance for term in self.terms if term.variance)
+        return tuple(Block(name, sum(term.size for term in self.terms if term.variance == name)) for name in names)
+
+    @property
+    def subject_blocks(self) -> tuple[Block, ...]:
+        error = (Block("score error", self.score_error.loadings.size),) if self.score_error else ()
+        return _RANDOM[self.random] + error
+
+    @property
+    def n_random(self) -> int:
+        """How many of a subject's effects are its intercept and slope."""
+        return sum(block.size for block in _RANDOM[self.random])
+
+    def contrast(self, values: Mapping[Source, Floats], time: Floats) -> Floats:
+        """The design's columns for given values of some sources."""
+        columns = np.hstack([term.columns(values, time) for term in self.terms])
+        return np.delete(columns, self.aliased, axis=1) if self.aliased else columns
+
+    def columns(self, knowledge: Knowledge, rows: Visits) -> Floats:
+        columns = np.empty((len(rows), len(self.owners)))
+        for span in chunks(*columns.shape):
+            some = rows.take(span)
+            values = {source: knowledge.values(source, some, width) for source, width in self.widths.items()}
+            columns[span] = self.contrast(values, some.time)
+        return columns
+
+    def subject_columns(self, knowledge: Knowledge, rows: Visits) -> Floats:
+        line = np.c_[np.ones(len(rows)), np.clip(rows.time, 0, 1)][:, : self.n_random]
+        return np.c_[line, self.score_error.columns(knowledge, rows)] if self.score_error else line
+
+    def slopes(self, source: Source, time: Floats) -> Floats:
+        """The change in the columns for a unit of each of the source's variables, (times, variables, P)."""
+        width = self.widths[source]
+        unit, times = np.tile(np.eye(width), (len(time), 1)), np.repeat(time, width)
+        change = self.contrast({source: unit}, times) - self.contrast({source: 0 * unit}, times)
+        return change.reshape(len(time), width, -1)
+
+    def effect(self, source: Source, time: Floats, coefficients: Floats) -> Floats:
+        """The coefficient function of each of the source's variables, (times, variables)."""
+        whole = np.zeros(sum(term.size for term in self.terms))
+        whole[np.delete(np.arange(len(whole)), self.aliased)] = coefficients
+        effect = np.zeros((len(time), self.widths[source]))
+        for term, own in zip(self.terms, np.split(whole, np.cumsum([t.size for t in self.terms])), strict=False):
+            for part in term.inputs:
+                if part.source == source:
+                    effect += term.basis(time) @ (part.mixing @ own.reshape(-1, term.basis.size)).T
+        return effect
+
+    def design(self, schema: Schema, knowledge: Knowledge, rows: Visits) -> Design:
+        """For rows with a response."""
+        assert schema.response is not None
+        width, q = len(self.owners), sum(block.size for block in self.subject_blocks)
+        present, subject = np.unique(rows.subject, return_inverse=True)
+        cells = width * (len(rows) + 5 * len(present) * q + 8 * width)
+        require_memory(8 * cells, f"A design of {len(rows):,} rows by {width:,} columns", "Use fewer components.")
+        group = np.zeros(len(present), dtype=np.int64)
+        group[subject] = np.maximum(rows.group, 0)
+        return Design(
+            family=schema.response.family,
+            response=rows.response,
+            trials=schema.role(rows, "trials", 1.0),
+            offset=schema.role(rows, "offset", 0.0),
+            columns=self.columns(knowledge, rows),
+            blocks=self.blocks,
+            subject=subject,
+            subject_columns=self.subject_columns(knowledge, rows),
+            subject_blocks=self.subject_blocks,
+            group=group,
+            n_groups=1 if schema.groups is None else len(schema.groups),
+        )
+
+    def without(self, aliased: list[int]) -> "Formula":
+        return replace(self, aliased=tuple(aliased))

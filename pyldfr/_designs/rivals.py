@@ -1,0 +1,85 @@
+"""The paper's two rivals. Both regress on features of the visit's own curve."""
+
+import numpy as np
+
+from pyldfr._checks import require_memory
+from pyldfr._designs.baseline import Study, baseline_terms
+from pyldfr._designs.formula import CONSTANT, Formula, Input, Term
+from pyldfr._designs.sources import Source
+from pyldfr._fpca.gaps import GapModel
+from pyldfr._mixed.criterion import criterion_for
+from pyldfr._mixed.design import Design
+from pyldfr._mixed.reml import optimise
+from pyldfr._numerics.arrays import Floats, descending_eigen
+from pyldfr._numerics.splines import cell_weights, polynomial, truncated_lines
+from pyldfr._visits.curves import CurveTable
+
+_MOST_DIRECTIONS = 60  # of LPEER's prior; the next has about 1e-7 of the first one's variance
+
+
+def curve_moments(curves: CurveTable, time: Floats, gap_model: GapModel) -> tuple[Floats, Floats]:
+    """The curves' mean and raw covariance."""
+    require_memory(48 * curves.n_points**2, f"The raw covariance of {curves.name!r}", "Use LDFR.")
+    origin = gap_model.mean.coefficients.mean(axis=0)
+    n, totals, products = 0, np.zeros(curves.n_points), np.zeros((curves.n_points,) * 2)
+    for _, block in gap_model.filled(curves, time, "covariance"):
+        block = block[~np.isnan(block[:, 0])] - origin
+        n, totals, products = n + len(block), totals + block.sum(axis=0), products + block.T @ block
+    return origin + totals / n, products / n - np.outer(totals, totals) / n**2
+
+
+def lpfr_weights(grid: Floats, covariance: Floats, n_basis: int) -> Floats:
+    """Goldsmith et al. (2012): a curve's leading principal components, times truncated lines in s."""
+    n_basis, root = min(n_basis, len(grid)), np.sqrt(cell_weights(grid))[:, None]
+    values, vectors = descending_eigen(root * covariance * root.T)
+    leading = vectors[:, :n_basis][:, values[:n_basis] > 1e-12 * values[0]]
+    lines = np.c_[polynomial([0, 1])(grid), truncated_lines(n_basis - 2)(grid)]
+    return root * leading @ (leading.T @ (root * lines))
+
+
+def lpeer_weights(grid: Floats, second_moments: Floats) -> Floats:
+    """Kundu et al. (2016): gamma = L^-1 u with independent u, where L takes second differences.
+
+    L is square: the differences run on past the curve's end, where gamma is taken as zero.
+    """
+    steps = np.r_[grid[1:], 2 * grid[-1] - grid[-2]]
+    prior = cell_weights(grid)[:, None] * np.maximum(steps - grid[:, None], 0) * np.sqrt(cell_weights(grid))
+    values, vectors = descending_eigen(prior.T @ second_moments @ prior)
+    return prior @ vectors[:, : min(_MOST_DIRECTIONS, np.count_nonzero(values > 1e-14 * values[0]))]
+
+
+def lpfr_design(study: Study, intercept: str) -> tuple[Formula, Design]:
+    terms = _baseline(study, intercept)
+    for p, predictor in enumerate(study.knowledge.predictors):
+        assert predictor.feature_weights is not None
+        source, label = Source("features", p), f"curve {predictor.name}"
+        every = np.eye(predictor.feature_weights.shape[1])
+        centre = study.knowledge.values(source, study.rows, len(every)).mean(axis=0)
+        terms.append(Term(label, (Input(source, every[:, :2], centre),)))
+        terms.append(Term(label, (Input(source, every[:, 2:], centre),), variance=label))
+    return study.build(Formula.of(terms, study.random))
+
+
+def lpeer_design(study: Study, intercept: str, degree: int) -> tuple[Formula, Design]:
+    """gamma(s, t) = sum_d t^d gamma_d(s), with a variance for each d."""
+    terms = _baseline(study, intercept)
+    for p, predictor in enumerate(study.knowledge.predictors):
+        assert predictor.feature_weights is not None
+        features = (Input(Source("features", p), np.eye(predictor.feature_weights.shape[1])),)
+        for power in range(degree + 1):
+            label = f"curve {predictor.name}: t^{power}"
+            terms.append(Term(label, features, polynomial([power]), label))
+    return study.build(Formula.of(terms, study.random))
+
+
+def degree_by_aic(study: Study, intercept: str, most: int) -> int:
+    """All degrees share their fixed effects, so that their restricted likelihoods can be compared."""
+    criteria = []
+    for degree in range(min(most, study.n_times - 1) + 1):
+        design = lpeer_design(study, intercept, degree)[1]
+        criteria.append(optimise(criterion_for(design), tolerance=0.01).estimate.value + 2 * design.n_variances)
+    return int(np.argmin(criteria))
+
+
+def _baseline(study: Study, intercept: str) -> list[Term]:
+    return baseline_terms(study) if intercept == "smooth" else baseline_terms(study, CONSTANT, truncated_lines(0))

@@ -1,0 +1,94 @@
+"""The variables that terms are made of, at any rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyldfr._fpca.dynamics import Paths
+from pyldfr._fpca.result import FPCAResult
+from pyldfr._numerics.arrays import Floats
+from pyldfr._visits.curves import CurveTable
+from pyldfr._visits.schema import Visits
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A functional predictor after step 1."""
+
+    name: str
+    fpca: FPCAResult
+    feature_weights: Floats | None = None  # (R, F): the rivals' predictors are a curve times these
+
+    @property
+    def n_components(self) -> int:
+        return len(self.fpca.marginal.eigenvalues)
+
+    def read(self, curves: CurveTable | None, time: Floats) -> Floats:
+        """What a model keeps of each curve: its raw scores, then its features. NaN without a curve."""
+        features = self.feature_weights
+        if curves is None:
+            return np.full((len(time), self.n_components + (0 if features is None else features.shape[1])), np.nan)
+        scores = self.fpca.raw_scores(curves, time)
+        return scores if features is None else np.c_[scores, self.fpca.gap_model.project(curves, time, features)]
+
+
+@dataclass(frozen=True)
+class Source:
+    """Some variables of a row.
+
+    kind          index of       the variables
+    "one"         nothing        the constant 1
+    "levels"      a variable     an indicator of each level
+    "number"      a variable     its value
+    "trajectory"  a predictor    xi_k(t - lag), the scores on the subject's trajectory
+    "departure"   a predictor    the visit's raw scores less those; 0 without a curve
+    "features"    a predictor    the features of the visit's own curve, or else of the trajectory's
+    "factors"     a predictor    1, and the subject's predicted z
+    """
+
+    kind: str
+    index: int = 0
+    lag: float = 0.0
+
+
+ONE = Source("one")
+
+
+@dataclass(frozen=True)
+class Knowledge:
+    """What the curves say of some subjects."""
+
+    predictors: tuple[Predictor, ...]
+    paths: list[Paths]
+
+    @staticmethod
+    def of(predictors: tuple[Predictor, ...], visits: Visits, n_subjects: int) -> "Knowledge":
+        paths = [
+            predictor.fpca.dynamics.given(visits.subject, visits.time, read[:, : predictor.n_components], n_subjects)
+            for predictor, read in zip(predictors, visits.readings, strict=True)
+        ]
+        return Knowledge(predictors, paths)
+
+    def values(self, source: Source, rows: Visits, width: int) -> Floats:
+        """The source's variables, (rows, width)."""
+        if source.kind == "one":
+            return np.ones((len(rows), 1))
+        if source.kind == "number":
+            return rows.variables[:, [source.index]]
+        if source.kind == "levels":
+            codes = rows.variables[:, [source.index]]
+            return np.where(np.isnan(codes), np.nan, codes == np.arange(width))
+        predictor, paths = self.predictors[source.index], self.paths[source.index]
+        if source.kind == "factors":
+            return np.c_[np.ones(len(rows)), paths.factors[rows.subject]]
+        trajectory = paths.scores(rows.subject, rows.time - source.lag)
+        if source.kind == "trajectory":
+            return trajectory
+        scores, features = np.split(rows.readings[source.index], [predictor.n_components], axis=1)
+        if source.kind == "departure":
+            return np.nan_to_num(scores - trajectory)
+        assert predictor.feature_weights is not None
+        marginal = predictor.fpca.marginal
+        expected = marginal.mean.combine(predictor.feature_weights)(rows.time)
+        expected += trajectory @ (marginal.eigenfunctions.T @ predictor.feature_weights)
+        return np.where(np.isnan(features), expected, features)

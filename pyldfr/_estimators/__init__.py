@@ -1,0 +1,1 @@
+"""The public classes. They hold the arguments, and call the layers in order."""

@@ -1,0 +1,85 @@
+"""scikit-learn's conventions, without scikit-learn; and saving."""
+
+import os
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Generic, Self, TypeVar
+
+from pyldfr._backends import Backend
+from pyldfr._checks import suggest
+from pyldfr._output import storage
+from pyldfr._prediction.model import CurveModel
+from pyldfr.errors import ModelFileError, NotFittedError, OptionError
+
+Fitted = TypeVar("Fitted", bound=CurveModel)
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Estimator(Generic[Fitted]):
+    """The arguments are the dataclass's fields. All that a fit learns is one immutable object."""
+
+    _classes: ClassVar[dict[str, type["Estimator[Any]"]]] = {}
+    _saved_as: ClassVar[str]
+
+    def __init_subclass__(cls, *, saved_as: str | None = None) -> None:
+        super().__init_subclass__()
+        if saved_as:
+            cls._saved_as = saved_as
+            cls._classes[saved_as] = cls
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The arguments, by name."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def set_params(self, **params: Any) -> Self:
+        """Change arguments. They take effect at the next `fit`."""
+        for name, value in params.items():
+            if name not in self.get_params():
+                raise OptionError(f"{name!r} is not an argument. {suggest(name, self.get_params())}")
+            setattr(self, name, value)
+        return self
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fitted model to a file that `pyldfr.load` opens, with or without R."""
+        storage.write(path, {"estimator": self._saved_as, "model": self._model, "arguments": self._fitted_arguments})
+
+    @property
+    def backend_(self) -> Backend:
+        """What ran: `.fpca`, `.engine` and `.versions`."""
+        return self._model.backend
+
+    @property
+    def _model(self) -> Fitted:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"This {type(self).__name__} is not fitted. Call fit(visits) first.")
+        return self._fitted
+
+    def _keep(self, model: Fitted) -> Self:
+        self._fitted, self._fitted_arguments = model, self.get_params()
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_fitted" in vars(self)
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import InputTags, Tags, TargetTags
+
+        inputs = InputTags(allow_nan=True, string=True, categorical=True)
+        return Tags(estimator_type=None, target_tags=TargetTags(required=False), input_tags=inputs)
+
+    def __repr__(self) -> str:
+        shown = {field.name: (repr(getattr(self, field.name)), repr(field.default)) for field in fields(self)}
+        changed = (f"{name}={text}" for name, (text, default) in shown.items() if text != default)
+        return f"{type(self).__name__}({', '.join(changed)})"
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Open a model written by `save`. It needs no R, and runs no code from the file.
+
+    Raises:
+        ModelFileError: If the file is missing, damaged, too large, or from a newer release.
+    """
+    content = storage.read(path)
+    try:
+        return Estimator._classes[content["estimator"]](**content["arguments"])._keep(content["model"])
+    except (KeyError, TypeError) as error:
+        raise ModelFileError(f"{path} holds no estimator that this release knows ({error}).") from None

@@ -1,0 +1,168 @@
+"""Step 1 as an estimator of its own."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from pyldfr._backends import Backend, Choices
+from pyldfr._designs.sources import Predictor
+from pyldfr._estimators.base import Estimator
+from pyldfr._fpca.dynamics import Paths
+from pyldfr._fpca.fit import FPCAOptions, fit_fpca
+from pyldfr._fpca.result import FPCAResult
+from pyldfr._numerics.arrays import Floats
+from pyldfr._numerics.runtime import single_threaded
+from pyldfr._output.summary import Summary, summarise_curves
+from pyldfr._prediction.evidence import Evidence
+from pyldfr._prediction.model import CurveModel
+from pyldfr._prediction.queries import Query, along_times, at_rows, resolve_times
+from pyldfr._visits.columns import as_frame
+from pyldfr._visits.curves import Curve
+from pyldfr._visits.schema import Roles, Schema, learn
+from pyldfr.errors import OptionError
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class LongitudinalFPCA(Estimator[CurveModel], saved_as="LongitudinalFPCA"):
+    """Principal components of curves seen at repeated visits (the paper's section 3.1).
+
+    W_ij(s) = mean(s, t_ij) + sum_k xi_ik(t_ij) phi_k(s) + noise, where the eigenfunctions phi_k are
+    common to all times, and each subject's scores xi_ik(t) move smoothly.
+
+    The arguments are those of `LDFR` with the same names, for one functional predictor.
+
+    Examples:
+        >>> import pyldfr
+        >>> visits = pyldfr.datasets.simulate_paper(seed=1).visits
+        >>> fpca = pyldfr.LongitudinalFPCA(subject="id", time="time", curves="w_*", fpca="python")
+        >>> fpca.fit(visits).eigenfunctions_.shape
+        (101, 2)
+    """
+
+    subject: Hashable
+    time: Hashable
+    curves: Any
+    method: str = "published"
+    dynamics: str = "auto"
+    fpca: str = "auto"
+    pve: float = 0.95
+    n_components: int | None = None
+
+    @single_threaded()
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit to a frame with one row a visit. `y` is ignored."""
+        options = FPCAOptions(self.method, self.dynamics, self.fpca, self.pve, self.n_components)
+        schema, visits, tables = learn(as_frame(X), Roles(self.subject, self.time, self.curves))
+        if len(tables) > 1:
+            raise OptionError("LongitudinalFPCA takes one functional predictor. Fit one for each.")
+        choices, (layout,) = Choices(), schema.curves
+        result, scores = fit_fpca(tables[0], layout.unit_grid, visits, options, choices)
+        choices.announce()
+        predictors, backend = (Predictor(layout.name, result),), Backend.of([result.backend], None)
+        visits = replace(visits, readings=(scores,))
+        return self._keep(CurveModel(schema, visits, predictors, backend, tuple(choices.notes)))
+
+    def transform(self, rows: Any) -> Floats:
+        """The scores xi_ik(t) on each row's trajectory, (rows, K). Curves in `rows` add to what is known."""
+        query = at_rows(self._model, rows)
+        return self._paths(query).scores(query.rows.subject, query.rows.time)
+
+    def fit_transform(self, X: Any, y: Any = None) -> Floats:
+        """`fit`, and then `transform` of the same rows."""
+        return self.fit(X).transform(X)
+
+    def score_covariance(self, rows: Any) -> Floats:
+        """The covariance of the errors of `transform(rows)`, (rows, K, K)."""
+        query, rotation = at_rows(self._model, rows), self._result.dynamics.rotation
+        variances = self._paths(query).process_variances(query.rows.subject, query.rows.time)
+        return rotation * variances[:, None, :] @ rotation.T
+
+    def trajectories(self, times: Any = None, *, rows: Any = None) -> pd.DataFrame:
+        """Each subject's scores at each time, as a long frame with `component`, `score` and `se`.
+
+        The subjects are those of `rows`, new ones too, or else those of the fit.
+        """
+        query = along_times(self._model, times, rows)
+        paths, at = self._paths(query), (query.rows.subject, query.rows.time)
+        variances = paths.process_variances(*at) @ self._result.dynamics.rotation.T**2
+        n, k = variances.shape
+        values = {"component": np.tile(np.arange(k) + 1, n), "score": paths.scores(*at).ravel()}
+        labels = query.labels.iloc[np.repeat(np.arange(n), k)].reset_index(drop=True)
+        return pd.concat([labels, pd.DataFrame(values | {"se": np.sqrt(variances).ravel()})], axis=1)
+
+    def mean(self, times: Any = None) -> pd.DataFrame:
+        """The surface from which scores are measured: a row for each time, a column for each point."""
+        scaled, given = resolve_times(self._model, times)
+        self._model.check_times(scaled)
+        columns = pd.Index(self.grid_, name=self._model.predictors[0].name)
+        return pd.DataFrame(self._result.marginal.mean(scaled), given.rename(self._model.schema.time), columns)
+
+    def summary(self) -> Summary:
+        """What was fitted, and with what."""
+        return summarise_curves(self._model, "Longitudinal functional principal components")
+
+    @property
+    def grid_(self) -> Floats:
+        """The curves' points s in the user's units, (R,)."""
+        return self._model.schema.curves[0].grid.copy()
+
+    @property
+    def n_components_(self) -> int:
+        """K."""
+        return self._model.predictors[0].n_components
+
+    @property
+    def eigenfunctions_(self) -> Floats:
+        """phi_k, (R, K): each with mean square 1, and its largest value positive."""
+        return self._result.marginal.eigenfunctions.copy()
+
+    @property
+    def eigenvalues_(self) -> Floats:
+        """lambda_k, (K,)."""
+        return self._result.marginal.eigenvalues.copy()
+
+    @property
+    def explained_variance_ratio_(self) -> Floats:
+        """Each component's share of the smooth variation, (K,)."""
+        return self.eigenvalues_ / self._result.marginal.total_variance
+
+    @property
+    def dynamics_(self) -> str:
+        """The kind of score dynamics that was fitted."""
+        return self._result.dynamics.kind
+
+    @property
+    def ranks_(self) -> tuple[int, ...]:
+        """L_k: the number of functions of time in each score process."""
+        return tuple(process.loadings.size for process in self._result.dynamics.processes)
+
+    @property
+    def noise_variances_(self) -> Floats:
+        """The variance of a visit's raw score around its trajectory, (K,)."""
+        return self._result.dynamics.noise_variance(np.eye(self.n_components_))
+
+    @property
+    def _result(self) -> FPCAResult:
+        return self._model.predictors[0].fpca
+
+    def _paths(self, query: Query) -> Paths:
+        curves = Evidence.gather(self._model, np.unique(query.rows.subject), *query.additions).curves
+        return self._result.dynamics.given(curves.subject, curves.time, curves.readings[0], len(query.schema.subjects))
+
+
+def step_one(model: CurveModel, index: int, arguments: dict[str, Any]) -> LongitudinalFPCA:
+    """One predictor of a regression, as if it had been fitted on its own."""
+    whole, predictor = model.schema, replace(model.predictors[index], feature_weights=None)
+    layout = whole.curves[index]
+    schema = Schema(whole.subject, whole.time, whole.clock, whole.subjects, (layout,))
+    scores = model.visits.readings[index][:, : predictor.n_components]
+    visits = replace(model.visits, variables=model.visits.variables[:, :0], readings=(scores,))
+    columns = list(layout.columns) if len(layout.columns) > 1 else layout.columns[0]
+    fpca = LongitudinalFPCA(subject=whole.subject, time=whole.time, curves=None)
+    fpca.set_params(**{name: value for name, value in arguments.items() if name in fpca.get_params()})
+    fpca.set_params(curves=Curve(columns, layout.grid_column or layout.grid, layout.name))
+    backend = replace(model.backend, fpca=predictor.fpca.backend, engine=None)
+    return fpca._keep(CurveModel(schema, visits, (predictor,), backend, ()))

@@ -1,0 +1,108 @@
+"""Longitudinal dynamic functional regression."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyldfr._checks import check_choice
+from pyldfr._designs.adaptive import adaptive_design
+from pyldfr._designs.baseline import Study
+from pyldfr._designs.formula import Formula
+from pyldfr._designs.published import published_design
+from pyldfr._designs.sources import Source
+from pyldfr._estimators.fitting import as_list
+from pyldfr._estimators.regression import Regression
+from pyldfr._fpca.fit import FPCAOptions
+from pyldfr._mixed.design import Design
+from pyldfr._prediction import estimates
+from pyldfr.errors import OptionError
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class LDFR(Regression, saved_as="LDFR"):
+    """Regression of a repeated response on a repeated curve whose effect changes over time.
+
+    g(mu_ij) = alpha(t_ij) + integral X_i(s, t_ij) gamma(s, t_ij) ds + covariates + random effects,
+    after Islam, Staicu and van Heugten, *Longitudinal Dynamic Functional Regression*.
+
+    Args:
+        subject: The column of subject ids.
+        time: The column of visit times: numbers, dates, datetimes or timedeltas.
+        response: The column of responses. It may be left out if `fit` is given `y`.
+        curves: A column pattern such as `"cca_*"`, a column of arrays, a `Curve`, or a list of these.
+        covariates: Columns with linear effects; text, bool and categorical ones are factors.
+        smooth: Columns with smooth effects.
+        by: A column with one intercept function for each of its levels.
+        group: A column with a random intercept for a level above the subject.
+        random: The subject's effects: `"intercept"`, `"none"`, `"slope"` (independent of the
+            intercept) or `"correlated"`.
+        family: `"gaussian"`, `"binomial"` (logit link), or with a log link `"poisson"`,
+            `"negative_binomial"` or `"gamma"`.
+        offset: A column added to the linear predictor, such as the log of an exposure.
+        trials: A column with the number of trials, of which a binomial response counts the successes.
+        lags: Lengths of time at which earlier curves also act on the response, through the score
+            trajectories. For dates, a plain number is in days.
+        method: `"published"` (the paper's) or `"adaptive"` (this project's extension).
+        dynamics: How scores move in time: `"auto"`, `"nonparametric"`, `"linear"`, `"exponential"`
+            or `"matern"`. Under the published method `"auto"` is nonparametric where the data can
+            carry that, and else linear; under the adaptive method it is a low-rank model.
+        fpca: The back end of step 1: `"auto"`, `"refund"` or `"python"`.
+        engine: The back end of step 2: `"auto"`, `"nlme"`, `"mgcv"` or `"python"`.
+        pve: The share of variance that sets the numbers of components, K and L_k.
+        n_components: K, instead of choosing it by `pve`.
+        n_knots: The interior knots of the functions of time, and of smooth effects.
+
+    Examples:
+        >>> import pyldfr
+        >>> visits = pyldfr.datasets.simulate_paper(seed=1).visits
+        >>> model = pyldfr.LDFR(subject="id", time="time", response="y", curves="w_*", method="adaptive")
+        >>> list(model.fit(visits).predict_interval(visits))
+        ['mean', 'se', 'lower', 'upper']
+    """
+
+    lags: Any = None
+    method: str = "published"
+
+    def gamma(self, times: Any = None, *, curve: str | None = None, lag: Any = None, part: str = "trajectory") -> pd.DataFrame:
+        """gamma(s, t) = sum_k beta_k(t) phi_k(s): a row for each time, a column for each point.
+
+        It integrates in the grid's own units. It is identified only within the span of the curves:
+        adding any function that is orthogonal to them all would give the same predictions.
+
+        Args:
+            times: As in `trajectories`.
+            curve: The predictor's name, if there are several.
+            lag: One of the model's `lags`, for the effect of that earlier curve.
+            part: `"trajectory"`, or under the adaptive method `"departure"`: the effect of a visit's
+                own departure from its subject's trajectory.
+        """
+        return estimates.gamma(self._model, self._source(curve, lag, part), times)
+
+    def beta(
+        self, times: Any = None, level: float = 0.95, *, curve: str | None = None, lag: Any = None, part: str = "trajectory"
+    ) -> pd.DataFrame:
+        """beta_k(t) for each `component`, with `estimate`, `se`, `lower` and `upper`. Arguments as in `gamma`."""
+        return estimates.coefficient_functions(self._model, self._source(curve, lag, part), times, level)
+
+    def _source(self, curve: str | None, lag: Any, part: str) -> Source:
+        check_choice("part", part, ("trajectory", "departure"))
+        index, share = self._predictor(curve), self._model.schema.clock.scale_lag(lag) if lag else 0.0
+        for source in self._model.formula.widths:
+            if (source.kind, source.index) == (part, index) and np.isclose(source.lag, share):
+                return source
+        raise OptionError(f"The model has no such effect: part={part!r} at lag={lag!r}. See `method` and `lags`.")
+
+    def _design(self, study: Study) -> tuple[Formula, Design]:
+        lags = sorted({study.schema.clock.scale_lag(lag) for lag in as_list(self.lags) if lag != 0})
+        return (adaptive_design if self.method == "adaptive" else published_design)(study, lags)
+
+    def _fpca_options(self) -> FPCAOptions:
+        return FPCAOptions(self.method, self.dynamics, self.fpca, self.pve, self.n_components)
+
+    def _engine(self) -> str:
+        return "python" if (self.engine, self.method) == ("auto", "adaptive") else self.engine
+
+    def _title(self) -> str:
+        return f"Longitudinal dynamic functional regression ({self._fitted_arguments['method']} method)"

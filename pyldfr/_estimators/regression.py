@@ -1,0 +1,189 @@
+"""What every fitted regression answers."""
+
+import os
+from collections.abc import Hashable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyldfr._checks import check_choice, suggest
+from pyldfr._estimators.fitting import Fitting
+from pyldfr._estimators.fpca import LongitudinalFPCA, step_one
+from pyldfr._numerics.arrays import Floats
+from pyldfr._numerics.runtime import single_threaded
+from pyldfr._output.export import export
+from pyldfr._output.summary import Summary, summarise
+from pyldfr._prediction import estimates
+from pyldfr._prediction.bands import Band
+from pyldfr._prediction.predict import intervals, linear_predictor
+from pyldfr._prediction.queries import along_times, at_rows
+from pyldfr._visits.columns import as_frame
+from pyldfr.errors import OptionError
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Regression(Fitting):
+    """The methods of `LDFR`, `LPFR` and `LPEER`. None of them changes the model or needs R."""
+
+    @single_threaded()
+    def predict(self, rows: Any, *, scale: str = "response", history: Any = None) -> Floats:
+        """One value for each row, in the rows' order.
+
+        Curves in `rows` add to what is known of their subjects, and a visit that was in the fit
+        counts once. An unknown subject gets its scores from its own curves, and no subject effect.
+
+        Args:
+            rows: A frame with the subject, the time and any covariates. The curves may be absent
+                for known subjects. Its response column is never read.
+            scale: `"response"` (for the binomial family, a probability), `"link"`, or `"class"`: a
+                binary response's level, cut at 0.5.
+            history: A frame of visits whose responses update their subjects' effects, without a refit.
+        """
+        check_choice("scale", scale, ("response", "link", "class"))
+        model = self._model
+        if scale == "class" and model.family.link != "logit":
+            raise OptionError("scale='class' goes with family='binomial'.")
+        eta = linear_predictor(model, at_rows(model, rows, history))
+        if scale != "class":
+            return eta if scale == "link" else model.family.mean(eta)
+        levels = model.schema.response and model.schema.response.levels
+        classes = pd.Series(np.asarray([0, 1] if levels is None else levels)[(eta >= 0).astype(int)])
+        return classes.where(~np.isnan(eta)).to_numpy()
+
+    @single_threaded()
+    def predict_interval(
+        self, rows: Any, level: float = 0.95, *, kind: str = "auto", scale: str = "response", history: Any = None
+    ) -> pd.DataFrame:
+        """`mean`, `se`, `lower` and `upper`, on the rows' index.
+
+        Args:
+            rows: As in `predict`.
+            level: The share of values that the interval should hold.
+            kind: `"observation"` for a new response, or `"mean"` for its expectation. `"auto"` is
+                the first for Gaussian responses, as in the paper, and the second for the others.
+            scale: `"response"` or `"link"`.
+            history: As in `predict`.
+        """
+        return intervals(self._model, at_rows(self._model, rows, history), Band.of(self._model, level, kind, scale))
+
+    @single_threaded()
+    def trajectories(
+        self,
+        times: Any = None,
+        level: float = 0.95,
+        *,
+        rows: Any = None,
+        kind: str = "auto",
+        scale: str = "response",
+        simultaneous: bool = False,
+        history: Any = None,
+    ) -> pd.DataFrame:
+        """Each subject at each time: a long frame of subject, time, `mean`, `se`, `lower` and `upper`.
+
+        Between visits, each covariate (and `by`, the offset and the trials) keeps its value from the
+        subject's latest visit; before the first visit, it has the first one's.
+
+        Args:
+            times: In the time column's units. By default 41 even steps, or the visits' own lattice.
+            level: As in `predict_interval`.
+            rows: Visits of the subjects wanted, new ones too. By default, all subjects of the fit.
+            kind: As in `predict_interval`.
+            scale: As in `predict_interval`.
+            simultaneous: Whether the band should hold a subject's values at all the times at once.
+            history: As in `predict`.
+        """
+        band = Band.of(self._model, level, kind, scale)
+        return intervals(self._model, along_times(self._model, times, rows, history), band, simultaneous=simultaneous)
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """R squared of `predict`, over the rows with a response."""
+        frame = self._with_response(as_frame(X), y)
+        observed = self._model.schema.observed(frame)
+        errors = observed - self.predict(frame)
+        return float(1 - np.nanmean(errors**2) / np.var(observed[~np.isnan(errors)]))
+
+    def summary(self) -> Summary:
+        """The data, the back ends, the estimates and any notes. It prints as text, and shows as HTML."""
+        return summarise(self._model, self._title())
+
+    def intercept(self, times: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """alpha(t) for each level of `by`, with `estimate`, `se`, `lower` and `upper`, on the link scale."""
+        return estimates.intercept_functions(self._model, times, level)
+
+    def smooth_effect(self, name: Hashable, values: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """The effect of a `smooth` covariate at some of its values. It has mean zero over the fitted rows."""
+        return estimates.smooth_effect(self._model, name, values, level)
+
+    def to_r(self, visits: Any, folder: str | os.PathLike[str]) -> Path:
+        """Write the data and an R script that repeats the fit without Python. Returns the script's path.
+
+        `visits` is the frame that the model was fitted to.
+        """
+        return export(self._model, self._fitted_arguments, as_frame(visits), Path(folder))
+
+    @property
+    def variances_(self) -> pd.Series:
+        """`residual`, `subject`, `slope` (per squared span of the study) and `group`, as far as present."""
+        return estimates.variances(self._model)
+
+    @property
+    def correlation_(self) -> float | None:
+        """Of a subject's intercept and slope, under `random="correlated"`."""
+        return estimates.correlation(self._model)
+
+    @property
+    def dispersion_(self) -> float:
+        """The residual variance, the gamma's 1 / shape, the negative binomial's theta, or else 1."""
+        return float(self._model.fit.variances.dispersion)
+
+    @property
+    def coefficients_(self) -> pd.DataFrame:
+        """The `covariates`, per unit or against a factor's first level, with 95% limits and Wald p-values."""
+        return estimates.coefficients(self._model)
+
+    @property
+    def random_effects_(self) -> pd.DataFrame:
+        """Each subject's intercept (at the first time) and slope (per span of the study), with their se."""
+        return estimates.subject_effects(self._model)
+
+    @property
+    def group_effects_(self) -> pd.DataFrame | None:
+        """Each group's intercept with its se, if the model has a `group`."""
+        return estimates.group_effects(self._model)
+
+    @property
+    def log_likelihood_(self) -> float:
+        """The marginal log-likelihood at the REML estimates; Laplace's approximation if not Gaussian."""
+        return self._model.fit.log_likelihood
+
+    @property
+    def aic_(self) -> float:
+        """From `log_likelihood_`, counting the fixed effects and the variances."""
+        return self._model.fit.aic
+
+    @property
+    def fpca_(self) -> LongitudinalFPCA | dict[str, LongitudinalFPCA]:
+        """The fitted step 1; keyed by the predictors' names if there are several."""
+        steps = {p.name: step_one(self._model, j, self._fitted_arguments) for j, p in enumerate(self._model.predictors)}
+        return steps if len(steps) > 1 else steps.popitem()[1]
+
+    def _predictor(self, curve: str | None) -> int:
+        names = [predictor.name for predictor in self._model.predictors]
+        if curve is None and len(names) == 1:
+            return 0
+        if curve not in names:
+            raise OptionError(f"Say which predictor, with `curve`. {suggest(curve, names)}")
+        return names.index(curve)
+
+    def _title(self) -> str:
+        raise NotImplementedError
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import RegressorTags
+
+        tags = super().__sklearn_tags__()
+        tags.estimator_type, tags.regressor_tags = "regressor", RegressorTags()
+        return tags

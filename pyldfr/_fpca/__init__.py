@@ -1,0 +1,1 @@
+"""Step 1 (paper, section 3.1): visits -> FPCA result, by refund or numpy."""

@@ -1,0 +1,188 @@
+"""Step 1 from start to end: the choice of components, of dynamics and of back end."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from pyldfr._backends import Choices
+from pyldfr._checks import check_choice, check_count, check_share, warn
+from pyldfr._fpca import refund
+from pyldfr._fpca.dynamics import MOST_LATTICE_TIMES, CannotCarry, Dynamics, Process, time_grid
+from pyldfr._fpca.gaps import GapModel, fit_with_gaps
+from pyldfr._fpca.low_rank import LowRank
+from pyldfr._fpca.marginal import Marginal
+from pyldfr._fpca.nonparametric import N_BASIS, Schedule, fit_nonparametric
+from pyldfr._fpca.parametric import fit_linear, fit_stationary
+from pyldfr._fpca.result import FPCAResult
+from pyldfr._numerics.arrays import Floats, Ints, count_for_share
+from pyldfr._visits.curves import CurveTable
+from pyldfr._visits.schema import Visits
+from pyldfr.errors import BackendError, DataError, DataWarning, DynamicsWarning, TooLargeError
+
+_MOST_MOVING = 8  # components whose trajectories and effects the adaptive method lets vary in time
+_REFUND_WORK = 5e9  # refund's time grows as subjects times visits, and is some minutes here
+
+
+@dataclass(frozen=True)
+class FPCAOptions:
+    method: str
+    dynamics: str
+    fpca: str
+    pve: float
+    n_components: int | None
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, ("published", "adaptive"))
+        check_choice("dynamics", self.dynamics, ("auto", "nonparametric", "linear", "exponential", "matern"))
+        check_choice("fpca", self.fpca, ("auto", "refund", "python"))
+        check_share("pve", self.pve, one=True)
+        if self.n_components is not None:
+            check_count("n_components", self.n_components)
+
+
+def fit_fpca(
+    curves: CurveTable, grid: Floats, visits: Visits, options: FPCAOptions, choices: Choices
+) -> tuple[FPCAResult, Floats]:
+    """The result, and the visits' raw scores."""
+    marginal, gap_model, gaps = fit_with_gaps(curves, visits.time, grid)
+    present = np.flatnonzero(gaps < len(grid))
+    subject, ids = pd.factorize(visits.subject[present])
+    if not 1 < len(ids) < len(present):
+        raise DataError(f"The curves {curves.name!r} must come from several subjects, some seen more than once.")
+    n_leading, n_components = _count_components(marginal, options, curves.name)
+    step = _Step(curves.take(present), grid, subject, visits.time[present], gap_model, options, choices)
+    backend, marginal, dynamics, found = step.run(marginal.first(n_components), n_leading)
+
+    scores = np.full((len(visits), found.shape[1]), np.nan)
+    scores[present] = found
+    n_leading = min(n_leading, found.shape[1]) if options.method == "adaptive" else found.shape[1]
+    filled = int(np.count_nonzero(gaps[present])), int(gaps[present].sum())
+    return FPCAResult(backend, marginal, dynamics, gap_model, n_leading, *filled), scores
+
+
+def _count_components(marginal: Marginal, options: FPCAOptions, name: str) -> tuple[int, int]:
+    """How many components lead, and how many are kept."""
+    eigenvalues = marginal.eigenvalues
+    n_leading = n_components = count_for_share(eigenvalues, options.pve)
+    if options.method == "adaptive":
+        # A small component may carry the signal, so keep all that stand clear of the white noise.
+        clear = np.count_nonzero(eigenvalues > marginal.noise / len(marginal.weights))
+        n_components = max(n_leading, count_for_share(eigenvalues, 0.99), int(clear))
+    if options.n_components is not None:
+        n_components = min(int(options.n_components), len(eigenvalues))
+        if n_components < options.n_components:
+            warn(f"The curves {name!r} have only {n_components} components; all are used.", DataWarning)
+    return min(n_leading, n_components, _MOST_MOVING), n_components
+
+
+@dataclass(frozen=True)
+class _Step:
+    """The visits that have a curve, and what was asked for."""
+
+    curves: CurveTable
+    grid: Floats
+    subject: Ints
+    time: Floats
+    gap_model: GapModel
+    options: FPCAOptions
+    choices: Choices
+
+    def run(self, marginal: Marginal, n_leading: int) -> tuple[str, Marginal, Dynamics, Floats]:
+        schedule, kind = Schedule(self.subject, self.time, time_grid(self.time)), self.options.dynamics
+        if kind == "auto":
+            kind = "nonparametric" if self.options.method == "published" else "low-rank"
+        try:
+            if kind == "nonparametric":
+                schedule.check(N_BASIS if self.options.dynamics == "auto" else 3)
+                if self._turns_for_refund and (limit := refund.schedule_limit(kind, schedule)):
+                    raise CannotCarry(limit)
+            with self.choices.tentative():
+                return self._attempt(kind, marginal, n_leading, schedule)
+        except CannotCarry as why:
+            message = f"The scores of {self.curves.name!r} cannot carry nonparametric dynamics: {why}."
+            if self.options.dynamics != "auto":
+                raise DataError(f"{message} Use dynamics='linear', 'exponential' or 'matern'.") from None
+            result = self._attempt("linear", marginal, n_leading, schedule)
+            self.choices.note(f"{message} Linear dynamics were used; dynamics='linear' asks for them.", DynamicsWarning)
+            return result
+
+    @property
+    def _turns_for_refund(self) -> bool:
+        """refund was named and the dynamics were not, so that it is they which give way."""
+        return self.options.fpca == "refund" and self.options.dynamics == "auto"
+
+    def _attempt(
+        self, kind: str, marginal: Marginal, n_leading: int, schedule: Schedule
+    ) -> tuple[str, Marginal, Dynamics, Floats]:
+        adaptive = self.options.method == "adaptive"
+        # refund has two kinds of dynamics; for the others it gives the mean and the eigenfunctions.
+        theirs = kind if kind in ("nonparametric", "linear") and not adaptive else None
+        backend, dynamics = "python", None
+        if self._takes_refund(theirs, marginal, schedule):
+            try:
+                backend, (marginal, dynamics) = "refund", self._refund(theirs, marginal, schedule.grid)
+            except (BackendError, TooLargeError) as error:
+                if theirs == "nonparametric" and self._turns_for_refund:
+                    raise CannotCarry(str(error).rstrip(".")) from error
+                self.choices.give_way("fpca", self.options.fpca, error)
+        if adaptive:
+            marginal = _plain_projections(marginal, self.time)
+        weights = marginal.score_weights
+        scores = self.gap_model.project(self.curves, self.time, weights) - marginal.mean.combine(weights)(self.time)
+        if adaptive:
+            dynamics = self._adaptive_dynamics(kind, scores, n_leading, schedule)
+        elif dynamics is None:
+            processes = tuple(self._processes(kind, scores, schedule))
+            dynamics = Dynamics(kind, processes, np.eye(len(processes)), schedule.grid)
+        return backend, marginal, dynamics, scores
+
+    def _takes_refund(self, kind: str | None, marginal: Marginal, schedule: Schedule) -> bool:
+        asked = self.options.fpca
+        if asked == "python" or (asked == "auto" and self.options.method == "adaptive"):
+            return False
+        limit = refund.curve_limit(self.grid, len(marginal.eigenvalues))
+        limit = limit or (kind and refund.schedule_limit(kind, schedule))
+        if asked == "auto" and len(self.subject) * float(self.subject.max()) > _REFUND_WORK:
+            limit = "refund would take many minutes for so many subjects"
+        return self.choices.takes_r("fpca", asked, "refund", limit and f"For {self.curves.name!r}, {limit}")
+
+    def _refund(self, kind: str | None, marginal: Marginal, times: Floats) -> tuple[Marginal, Dynamics | None]:
+        refund.check_memory(len(self.time), len(self.grid), int(self.subject.max()) + 1, len(times))
+        curves = np.vstack([block for _, block in self.gap_model.filled(self.curves, self.time, "to R")])
+        by_share = self.options.n_components is None and self.options.method == "published" and self.options.pve < 1
+        counts = {"pve": min(self.options.pve, 1 - 1e-9), "npc": None if by_share else len(marginal.eigenvalues)}
+        return refund.run_refund(curves, self.subject, self.time, marginal, kind, times, **counts)
+
+    def _processes(self, kind: str, scores: Floats, schedule: Schedule) -> list[Process]:
+        if kind == "nonparametric":
+            return fit_nonparametric(schedule, scores, self.options.pve)
+        if kind == "linear":
+            return [fit_linear(self.subject, self.time, score) for score in scores.T]
+        grid = time_grid(self.time, MOST_LATTICE_TIMES)
+        return [fit_stationary(self.subject, self.time, score, grid, kind) for score in scores.T]
+
+    def _adaptive_dynamics(self, kind: str, scores: Floats, n_leading: int, schedule: Schedule) -> Dynamics:
+        low_rank, rotation = LowRank(self.subject, self.time), np.eye(scores.shape[1])
+        leading = scores[:, :n_leading]
+        if kind == "low-rank":
+            centred = leading - low_rank.values @ np.linalg.lstsq(low_rank.values, leading, rcond=1e-6)[0]
+            rotation[:n_leading, :n_leading] = turn = low_rank.separating_rotation(centred)
+            processes = [low_rank.fit(score, moving=True) for score in (leading @ turn).T]
+        else:
+            processes = self._processes(kind, leading, schedule)
+        processes += [low_rank.fit(score, moving=False) for score in scores[:, n_leading:].T]
+        return Dynamics(kind, tuple(processes), rotation, schedule.grid)
+
+
+def _plain_projections(marginal: Marginal, time: Floats) -> Marginal:
+    """Scores without shrinkage, measured from a mean that is constant in time within their span.
+
+    The mean surface takes visits as independent, and so follows the luck of who was seen when.
+    The dynamics estimate each score's mean better.
+    """
+    projector = marginal.weights[:, None] * marginal.eigenfunctions
+    trend = marginal.mean.combine(projector)
+    drift = (trend.coefficients - trend(time).mean(axis=0)) @ marginal.eigenfunctions.T
+    mean = replace(marginal.mean, coefficients=marginal.mean.coefficients - drift)
+    return replace(marginal, mean=mean, shrinkage=np.ones_like(marginal.shrinkage))

@@ -1,0 +1,95 @@
+"""Gaps in curves, filled by their best linear prediction from the points that were measured."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyldfr._fpca.marginal import CurveSums, Marginal, fit_marginal, time_intervals
+from pyldfr._numerics.arrays import Floats, Ints, count_for_share
+from pyldfr._numerics.splines import Spline
+from pyldfr._visits.curves import CurveTable
+from pyldfr.errors import DataError
+
+_ENOUGH_CURVES = 40  # to start the model from
+
+
+@dataclass(frozen=True)
+class GapModel:
+    """curve = mean(t) + loadings z + white noise, with z ~ N(0, I)."""
+
+    mean: Spline
+    loadings: Floats  # (R, m)
+    noise: float
+
+    @staticmethod
+    def of(marginal: Marginal) -> "GapModel":
+        kept = marginal.first(count_for_share(marginal.eigenvalues, 0.9999))
+        noise = marginal.noise + 1e-4 * marginal.total_variance
+        return GapModel(marginal.mean, kept.eigenfunctions * np.sqrt(kept.eigenvalues), noise)
+
+    def fill(self, curves: Floats, time: Floats, gaps: Ints) -> None:
+        """In place. A row with no point at all stays empty."""
+        rows = np.flatnonzero((gaps > 0) & (gaps < curves.shape[1]))
+        if not len(rows):
+            return
+        mean = self.mean(time[rows])
+        missing = np.isnan(curves[rows])
+        evidence = np.where(missing, 0, curves[rows] - mean) @ self.loadings
+        whole = self.loadings.T @ self.loadings + self.noise * np.eye(self.loadings.shape[1])
+        patterns: dict[bytes, list[int]] = {}
+        for i, pattern in enumerate(np.packbits(missing, axis=1)):
+            patterns.setdefault(pattern.tobytes(), []).append(i)
+        for alike in patterns.values():
+            lost = self.loadings[missing[alike[0]]]
+            evidence[alike] = np.linalg.solve(whole - lost.T @ lost, evidence[alike].T).T
+        curves[rows] = np.where(missing, mean + evidence @ self.loadings.T, curves[rows])
+
+    def filled(self, curves: CurveTable, time: Floats, label: str) -> Iterator[tuple[slice, Floats]]:
+        """One pass over the curves, with their gaps filled."""
+        for span, block in curves.blocks(label):
+            self.fill(block, time[span], curves.count_gaps(span, block))
+            yield span, block
+
+    def project(self, curves: CurveTable, time: Floats, weights: Floats) -> Floats:
+        """The filled curves times `weights`, (N, m); NaN for a visit without a curve."""
+        projections = np.empty((len(time), weights.shape[1]))
+        for span, block in self.filled(curves, time, "scores"):
+            projections[span] = block @ weights
+        return projections
+
+
+def fit_with_gaps(curves: CurveTable, time: Floats, grid: Floats) -> tuple[Marginal, GapModel, Ints]:
+    """The marginal FPCA, the model that filled the gaps for it, and each row's number of gaps.
+
+    Complete curves take one pass. Otherwise the fullest curves give a first model, and twice the
+    gaps are filled and the model is fitted again.
+    """
+    sums, gaps = CurveSums(grid, time_intervals(time)), np.zeros(len(time), dtype=np.int64)
+    for span, block in curves.blocks("mean and covariance"):
+        gaps[span] = curves.count_gaps(span, block)
+        whole = gaps[span] == 0
+        sums.add(time[span][whole], block if whole.all() else block[whole])
+    present = np.flatnonzero(gaps < len(grid))
+    if len(present) < 6:
+        raise DataError(f"Only {len(present)} rows have a curve in {curves.name!r}, too few to learn from.")
+    n_intervals = time_intervals(time[present])
+    if not gaps[present].any() and n_intervals == time_intervals(time):
+        marginal = fit_marginal(sums, curves.name)
+        return marginal, GapModel.of(marginal), gaps
+
+    limit = np.sort(gaps[present])[: max(_ENOUGH_CURVES, len(present) // 10)][-1]
+    fullest = np.flatnonzero(gaps <= limit)
+    sums = CurveSums(grid, min(n_intervals, 1 + len(fullest) // 20))
+    for span, block in curves.take(fullest).blocks("gaps"):
+        for row in block[: len(block) if limit else 0]:
+            missing = np.isnan(row)
+            row[missing] = np.interp(grid[missing], grid[~missing], row[~missing])
+        sums.add(time[fullest[span]], block)
+    marginal = fit_marginal(sums, curves.name)
+    for _ in range(2):
+        model, sums = GapModel.of(marginal), CurveSums(grid, n_intervals)
+        for span, block in model.filled(curves.take(present), time[present], "gaps"):
+            sums.add(time[present[span]], block)
+        marginal = fit_marginal(sums, curves.name)
+    return marginal, model, gaps

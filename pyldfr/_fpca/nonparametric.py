@@ -1,0 +1,91 @@
+"""Score dynamics by smoothing the raw covariances on a grid of times (Yao, Müller and Wang 2005)."""
+
+import numpy as np
+from scipy import sparse
+
+from pyldfr._fpca.dynamics import CannotCarry, Process, nearest_cell
+from pyldfr._numerics.arrays import Flags, Floats, Ints, count_for_share, row_kronecker
+from pyldfr._numerics.smoothing import gcv_fit
+from pyldfr._numerics.splines import (
+    interpolate,
+    natural_cubic,
+    principal_functions,
+    thin_plate,
+    trapezoid_weights,
+)
+
+N_BASIS = 10
+NO_NOISE = "a score's noise variance is estimated as 0, which some subjects have too few visits to bear"
+
+
+class Schedule:
+    """Who was seen at which grid time. It is the same for every component."""
+
+    def __init__(self, subject: Ints, time: Floats, grid: Floats) -> None:
+        self.subject, self.grid = subject, grid
+        self.cell = nearest_cell(time, len(grid))
+        self.counts = np.bincount(self.cell, minlength=len(grid))
+        self.pairs = self.pair_sums(np.ones(len(time)))
+
+    def pair_sums(self, values: Floats) -> Floats:
+        """For each pair of times, the sum of products over all pairs of two different visits of a subject."""
+        table = sparse.csr_matrix((values, (self.subject, self.cell)), (self.subject.max() + 1, len(self.grid)))
+        return (table.T @ table).toarray() - np.diag(np.bincount(self.cell, values**2, len(self.grid)))
+
+    @property
+    def paired(self) -> Flags:
+        """The times that take part in some pair."""
+        return self.pairs.any(axis=0)
+
+    @property
+    def has_repeats(self) -> bool:
+        return bool(np.diag(self.pairs).any())
+
+    def check(self, least_times: int) -> None:
+        if self.paired.sum() < least_times:
+            raise CannotCarry(f"repeated visits fall on {self.paired.sum()} distinct times, not {least_times}")
+        # The smoother needs more cells than the functions that its penalty leaves free.
+        if np.count_nonzero(self.pairs) < min(least_times, 5) * 2:
+            raise CannotCarry("too few pairs of times are seen in one subject")
+
+
+def fit_nonparametric(schedule: Schedule, scores: Floats, pve: float) -> list[Process]:
+    grid, counts, pairs = schedule.grid, schedule.counts, schedule.pairs
+    mean_basis, mean_penalty = thin_plate(grid[counts > 0], grid, N_BASIS)
+    mean_gram = mean_basis.T @ (mean_basis * counts[:, None])
+
+    knots = np.quantile(grid[schedule.paired], np.linspace(0, 1, min(N_BASIS, schedule.paired.sum())))
+    basis, penalty = natural_cubic(knots, grid)
+    size, products = len(knots), row_kronecker(basis, basis)
+    gram = (products.T @ pairs @ products).reshape((size,) * 4).transpose(0, 2, 1, 3).reshape(size**2, -1)
+    penalties = [np.kron(penalty, np.eye(size)), np.kron(np.eye(size), penalty)]
+
+    processes = []
+    for score in scores.T:
+        totals = np.bincount(schedule.cell, score, len(grid))
+        mean = mean_basis @ gcv_fit(mean_gram, totals @ mean_basis, score @ score, len(score), [mean_penalty])
+        residuals = score - mean[schedule.cell]
+        sums = schedule.pair_sums(residuals)
+        squares = (sums[pairs > 0] ** 2 / pairs[pairs > 0]).sum()
+        smooth = gcv_fit(gram, (basis.T @ sums @ basis).ravel(), squares, np.count_nonzero(pairs), penalties)
+        covariance = basis @ smooth.reshape(size, size) @ basis.T
+
+        values, functions = principal_functions((covariance + covariance.T) / 2, trapezoid_weights(grid))
+        rank = count_for_share(values, pve)
+        loadings = functions[:, :rank] * np.sqrt(values[:rank])
+        noise = _noise(schedule, residuals, (loadings**2).sum(axis=1))
+        if noise == 0 and np.bincount(schedule.subject).min() < rank:
+            raise CannotCarry(NO_NOISE)
+        processes.append(Process(interpolate(grid, mean[:, None]), interpolate(grid, loadings), noise))
+    return processes
+
+
+def _noise(schedule: Schedule, residuals: Floats, smooth_variance: Floats) -> float:
+    """The raw variance less the smooth one, over the middle half of the range, where both are steadier."""
+    grid, counts = schedule.grid, schedule.counts
+    excess = np.bincount(schedule.cell, residuals**2, len(grid)) / np.maximum(counts, 1) - smooth_variance
+    middle = np.abs(grid - 0.5) <= 0.25 + 1e-12
+    weights = np.zeros(len(grid))
+    weights[middle] = trapezoid_weights(grid[middle]) if middle.sum() > 1 else 1.0
+    weights *= counts > 0
+    return max(float(np.average(excess, weights=weights if weights.any() else counts)), 0.0)

@@ -1,0 +1,110 @@
+"""refund as a back end: what it can take, and its results in our types."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyldfr._checks import require_memory
+from pyldfr._fpca.dynamics import CannotCarry, Dynamics, Process
+from pyldfr._fpca.marginal import N_INTERVALS, Marginal, time_intervals
+from pyldfr._fpca.nonparametric import N_BASIS, NO_NOISE, Schedule
+from pyldfr._numerics.arrays import Floats, Ints, peak_signs
+from pyldfr._numerics.splines import interpolate
+from pyldfr._r import session
+from pyldfr.errors import BackendError, RError
+
+_LEAST_POINTS = N_INTERVALS + 4
+_METHODS = {"nonparametric": "fpca.sc", "linear": "lme"}
+
+
+def curve_limit(grid: Floats, n_components: int) -> str | None:
+    """What refund cannot take in these curves, if anything."""
+    if len(grid) < _LEAST_POINTS:
+        return f"refund needs curves of at least {_LEAST_POINTS} points, and these have {len(grid)}"
+    if not np.allclose(np.diff(grid), 1 / (len(grid) - 1)):
+        return "refund would treat the uneven grid as even"
+    if n_components == 1:
+        return "refund fails with one component"
+    return None
+
+
+def schedule_limit(kind: str, schedule: Schedule) -> str | None:
+    """What refund cannot take in these visit times, if anything."""
+    if kind == "nonparametric" and schedule.has_repeats:
+        return "two visits of a subject share a grid time, and refund would drop one"
+    if kind == "nonparametric" and schedule.paired.sum() < N_BASIS:
+        return f"refund needs {N_BASIS} distinct times for nonparametric dynamics"
+    if kind == "linear" and len(schedule.subject) <= 2 * (schedule.subject.max() + 1):
+        return "refund needs more than two visits a subject, on average, for linear dynamics"
+    return None
+
+
+def check_memory(n_curves: int, n_points: int, n_subjects: int, n_times: int) -> None:
+    # Copies of the curves, every subject's whole surface, and the mean's basis at every cell of the grid.
+    cells = n_points * (14 * n_curves + 2 * n_subjects * n_times + 2 * n_times * (N_INTERVALS + 3) ** 2)
+    require_memory(8 * cells, "refund", "Use fpca='python'.")
+
+
+def run_refund(
+    curves: Floats, subject: Ints, time: Floats, own: Marginal, kind: str | None, grid: Floats, **counts: Any
+) -> tuple[Marginal, Dynamics | None]:
+    """refund's estimates; with `kind` None, the marginal part alone.
+
+    `own` is the numpy estimate. It sets the units, as R's tolerances are not free of scale, and it
+    gives the total and the noise variance, which refund does not report.
+    """
+    level, unit = float(own.mean.coefficients.mean()), np.sqrt(own.total_variance)
+    arguments = {"curves": (curves - level) / unit, "time": time, "knots": (time_intervals(time), N_INTERVALS)}
+    try:
+        if kind is None:
+            result = session.call("ldfr_marginal", "running refund", **arguments, **counts)
+        else:
+            arguments |= {"subject": subject + 1, "dynamics": _METHODS[kind], "n_times": len(grid)}
+            result = session.call("ldfr_fpca", "running refund::fpca.lfda", **arguments, **counts)
+    except RError as error:
+        if kind == "nonparametric" and "error estimated to be zero" in str(error):
+            raise CannotCarry(NO_NOISE) from error
+        raise
+    return adapt(result, subject, time, own, kind, grid, level, unit)
+
+
+def adapt(
+    result: dict[str, Any],
+    subject: Ints,
+    time: Floats,
+    own: Marginal,
+    kind: str | None,
+    grid: Floats,
+    level: float,
+    unit: float,
+) -> tuple[Marginal, Dynamics | None]:
+    """A result of ldfr_fpca() for the curves (Y - level) / unit, in our types and the curves' units."""
+    signs = peak_signs(result["eigenfunctions"])
+    marginal = replace(
+        own,
+        mean=replace(own.mean, coefficients=result["mean"] * unit + level),
+        eigenfunctions=result["eigenfunctions"] * signs,
+        eigenvalues=result["eigenvalues"] * unit**2,
+        shrinkage=result["shrinkage"],
+    )
+    if kind is None:
+        return marginal, None
+    times = grid if kind == "nonparametric" else np.array([0.0, 1.0])
+    processes = tuple(
+        Process(
+            interpolate(times, process["mean"][:, None] * sign * unit),
+            interpolate(times, process["loadings"] * unit),
+            float(process["noise"][0]) * unit**2,
+        )
+        for process, sign in zip(result["processes"], signs, strict=True)
+    )
+    dynamics = Dynamics(kind, processes, np.eye(len(signs)), grid)
+
+    # The parts must give refund's own trajectories back, or a new release has changed their meaning.
+    theirs = np.stack(result["trajectories"], axis=2) * signs * unit
+    paths = dynamics.given(subject, time, result["scores"] * signs * unit, len(theirs))
+    ours = paths.scores(np.repeat(np.arange(len(theirs)), len(grid)), np.tile(grid, len(theirs)))
+    if np.median(np.abs(ours - theirs.reshape(ours.shape))) > 1e-5 * unit:
+        raise BackendError("This release of refund gives trajectories that pyldfr cannot retrace. Use fpca='python'.")
+    return marginal, dynamics

@@ -1,0 +1,1 @@
+"""Step 2: design -> mixed-model fit, by nlme, mgcv or numpy. Nothing here knows of curves."""

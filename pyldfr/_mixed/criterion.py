@@ -1,0 +1,174 @@
+"""Minus twice the restricted log-likelihood, with its gradient.
+
+It is exact for Gaussian responses, and Laplace's approximation for the others (Wood 2011).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyldfr._mixed.design import Design, Variances, spans
+from pyldfr._mixed.equations import Effects, Equations, Scales, Sums
+from pyldfr._mixed.families import FAMILIES
+from pyldfr._numerics.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    value: float
+    variances: Variances
+    gradient: Variances  # with respect to each variance, and to the log of the dispersion
+    effects: Effects
+
+
+class Criterion:
+    """The parts that all families share. `sums` holds A' W A near the optimum, and sets the units."""
+
+    def __init__(self, design: Design, weights: Floats) -> None:
+        self.design = design
+        self.sums = Sums.of(design, weights)
+        self.fixed_units = np.sqrt(len(weights) / np.diag(self.sums.columns)[: design.n_fixed])
+
+    def __call__(self, variances: Variances) -> Evaluation:
+        raise NotImplementedError
+
+    def equations_at(self, estimate: Evaluation) -> Equations:
+        """The equations whose inverse is the covariance of the effects."""
+        raise NotImplementedError
+
+    def scales(self, variances: Variances) -> Scales:
+        penalised = np.repeat(np.sqrt(variances.blocks), [block.size for block in self.design.blocks])
+        return Scales(
+            np.r_[self.fixed_units, penalised], np.sqrt(variances.group), np.linalg.cholesky(variances.subject)
+        )
+
+    def _log_det(self, equations: Equations) -> float:
+        """log |H| - p log(2 pi), with the fixed effects in the design's own units."""
+        return equations.log_det - np.log(2 * np.pi * self.fixed_units**2).sum()
+
+    def _gradient(self, equations: Equations, unit: Effects, pull: Effects, dispersion: float) -> Variances:
+        """For effects u with covariance L L', the slope is L^-T (I - var(u) - sym(pull u')) L^-1."""
+        design, scales = self.design, equations.scales
+        columns, groups, subjects = equations.unit_variances()
+        columns = (1 - columns - pull.columns * unit.columns) / scales.columns**2
+        groups = design.n_groups - groups - pull.groups @ unit.groups
+        cross = pull.subjects.T @ unit.subjects
+        subjects = design.n_subjects * np.eye(len(cross)) - subjects - (cross + cross.T) / 2
+        inverse = np.linalg.inv(scales.subject)
+        return Variances(
+            np.array([columns[span].sum() for span in spans(design.blocks, design.n_fixed)]),
+            inverse.T @ subjects @ inverse,
+            groups / scales.group**2 if design.grouped else 0.0,
+            dispersion,
+        )
+
+
+class GaussianCriterion(Criterion):
+    """The residual variance is profiled out, so that only the ratios to it matter.
+
+    After the constructor, no evaluation reads the rows again.
+    """
+
+    def __init__(self, design: Design) -> None:
+        super().__init__(design, np.ones(len(design.response)))
+        # Least squares takes the bulk of the response away, so that the sums below keep their digits.
+        p, response = design.n_fixed, design.response - design.offset
+        self._rough = np.zeros(design.columns.shape[1])
+        self._rough[:p] = np.linalg.solve(self.sums.columns[:p, :p], response @ design.columns[:, :p])
+        residuals = response - design.columns @ self._rough
+        self.total = float(residuals @ residuals)
+        self._right = Effects.from_rows(design, residuals)
+
+    def __call__(self, variances: Variances) -> Evaluation:
+        ratios = variances.scaled(1 / variances.dispersion)
+        equations = Equations(self.design, self.sums, self.scales(ratios))
+        right = equations.scales.to_unit_sums(self._right)
+        unit = equations.solve(right)
+        freedom = len(self.design.response) - self.design.n_fixed
+        residual = max(self.total - unit.dot(right), 1e-14 * self.total) / freedom
+        value = freedom * (np.log(2 * np.pi * residual) + 1) + self._log_det(equations)
+        effects = equations.scales.to_effects(unit)
+        return Evaluation(
+            value + self.design.n_fixed * np.log(2 * np.pi),
+            ratios.scaled(residual),
+            self._gradient(equations, unit, Effects(*(part / residual for part in unit)), 0.0),
+            effects._replace(columns=effects.columns + self._rough),
+        )
+
+    def equations_at(self, estimate: Evaluation) -> Equations:
+        residual = estimate.variances.dispersion
+        scales = self.scales(estimate.variances)
+        scales.columns[: self.design.n_fixed] *= np.sqrt(residual)
+        return Equations(self.design, self.sums.times(1 / residual), scales)
+
+
+class LaplaceCriterion(Criterion):
+    """Each evaluation finds the effects' mode by Newton's method, starting from the last one."""
+
+    def __init__(self, design: Design) -> None:
+        self._family = FAMILIES[design.family]
+        self._eta = self._family.rough_eta(design.response, design.trials)
+        super().__init__(design, self._family.expected_weight(self._eta, design.trials, 1.0))
+        self._last_sums, self._last_dispersion = self.sums, np.nan
+
+    def __call__(self, variances: Variances) -> Evaluation:
+        design, dispersion = self.design, variances.dispersion
+        equations, unit, eta, penalised = self._mode(self.scales(variances), dispersion)
+        # log |H| also moves because the weights follow the mode; one more solve gives that effect.
+        spread = equations.row_variances()
+        slope = self._family.derivatives(design.response, eta, design.trials, dispersion).weight_slope
+        drift = equations.solve(equations.scales.to_unit_sums(Effects.from_rows(design, slope * spread)))
+        by_dispersion = 0.0
+        if self._family.has_dispersion:
+            level, score, weight = self._family.dispersion_slopes(design.response, eta, dispersion)
+            moved = equations.scales.to_effects(drift).at_rows(design)
+            by_dispersion = float(-2 * level.sum() + spread @ weight + moved @ score)
+        gradient = self._gradient(equations, unit, unit.plus(drift, -1.0), by_dispersion)
+        effects = equations.scales.to_effects(unit)
+        return Evaluation(penalised + self._log_det(equations), variances, gradient, effects)
+
+    def _mode(self, scales: Scales, dispersion: float) -> tuple[Equations, Effects, Floats, float]:
+        design, family = self.design, self._family
+        y, n = design.response, design.trials
+
+        def penalised(unit: Effects) -> tuple[Floats, float]:
+            eta = design.offset + scales.to_effects(unit).at_rows(design)
+            deviance = -2 * family.log_likelihood(y, eta, n, dispersion).sum()
+            return eta, deviance + unit.dot(equations.prior_pull(unit))
+
+        # The first step is weighted least squares around the last linear predictor, with its sums.
+        score, weight, _ = family.derivatives(y, self._eta, n, dispersion)
+        sums = self._last_sums if dispersion == self._last_dispersion else Sums.of(design, weight)
+        equations = Equations(design, sums, scales)
+        working = score + weight * (self._eta - design.offset)
+        unit = equations.solve(scales.to_unit_sums(Effects.from_rows(design, working)))
+        eta, value = penalised(unit)
+
+        for _ in range(200):
+            score, weight, _ = family.derivatives(y, eta, n, dispersion)
+            sums = Sums.of(design, weight)
+            equations = Equations(design, sums, scales)
+            slope = scales.to_unit_sums(Effects.from_rows(design, score)).plus(equations.prior_pull(unit), -1)
+            step = equations.solve(slope)
+            if step.dot(slope) < 1e-14:
+                break
+            for length in 0.5 ** np.arange(40):
+                new_eta, new_value = penalised(unit.plus(step, length))
+                if new_value <= value + 1e-12 * abs(value):
+                    break
+            else:
+                break
+            unit, eta, value = unit.plus(step, length), new_eta, new_value
+        self._eta, self._last_sums, self._last_dispersion = eta, sums, dispersion
+        return equations, unit, eta, value
+
+    def equations_at(self, estimate: Evaluation) -> Equations:
+        # Expected weights, as mgcv uses for its covariance. They differ only under a non-canonical link.
+        design = self.design
+        eta = design.offset + estimate.effects.at_rows(design)
+        weights = self._family.expected_weight(eta, design.trials, estimate.variances.dispersion)
+        return Equations(design, Sums.of(design, weights), self.scales(estimate.variances))
+
+
+def criterion_for(design: Design) -> Criterion:
+    return GaussianCriterion(design) if design.family == "gaussian" else LaplaceCriterion(design)

@@ -1,0 +1,103 @@
+"""What every engine takes, and what every engine returns."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pyldfr._numerics.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Block:
+    """Adjacent columns whose coefficients are independent with one variance, or a correlated pair."""
+
+    name: str
+    size: int
+    correlated: bool = False
+
+
+def spans(blocks: tuple[Block, ...], start: int = 0) -> list[slice]:
+    """The columns of each block, when the first begins at `start`."""
+    edges = np.cumsum([start, *(block.size for block in blocks)])
+    return [slice(int(edge), int(edge) + block.size) for edge, block in zip(edges, blocks, strict=False)]
+
+
+@dataclass(frozen=True)
+class Design:
+    """g(mu) = offset + columns c + g[group] + subject_columns b[subject].
+
+    The first columns are fixed effects, and the rest are the penalised `blocks`.
+    """
+
+    family: str
+    response: Floats  # (N,)
+    trials: Floats  # (N,), ones unless the family is binomial
+    offset: Floats  # (N,)
+    columns: Floats  # (N, P)
+    blocks: tuple[Block, ...]
+    subject: Ints  # (N,), from 0 to I - 1
+    subject_columns: Floats  # (N, q)
+    subject_blocks: tuple[Block, ...]
+    group: Ints  # (I,); all zeros if the model has no level above the subject
+    n_groups: int = 1
+
+    @property
+    def n_fixed(self) -> int:
+        return self.columns.shape[1] - sum(block.size for block in self.blocks)
+
+    @property
+    def n_subjects(self) -> int:
+        return len(self.group)
+
+    @property
+    def grouped(self) -> bool:
+        return self.n_groups > 1
+
+    @cached_property
+    def row_group(self) -> Ints:
+        return self.group[self.subject]
+
+    @property
+    def n_variances(self) -> int:
+        subject = sum(3 if block.correlated else 1 for block in self.subject_blocks)
+        return len(self.blocks) + subject + self.grouped
+
+
+@dataclass(frozen=True)
+class Variances:
+    blocks: Floats  # one for each penalised block
+    subject: Floats  # D, (q, q)
+    group: float
+    dispersion: float  # the Gaussian variance, the gamma's 1 / shape, the negative binomial's theta, or 1
+
+    def scaled(self, factor: float) -> "Variances":
+        """The variances of a Gaussian response multiplied by sqrt(factor)."""
+        return Variances(
+            self.blocks * factor, self.subject * factor, self.group * factor, self.dispersion * factor
+        )
+
+
+@dataclass(frozen=True)
+class MixedFit:
+    """The estimates, and the joint law of the effects that subjects share.
+
+    The coefficients c are N(coefficients, root root'). Given c, group j's effect has the mean
+    group_effects[j] - group_coupling[j] (c - coefficients) and the variance group_variances[j].
+    A subject's effects follow from these and from its own rows.
+    """
+
+    variances: Variances
+    coefficients: Floats  # (P,)
+    root: Floats  # (P, P)
+    group_effects: Floats  # (G,)
+    group_coupling: Floats  # (G, P)
+    group_variances: Floats  # (G,)
+    restricted_log_likelihood: float
+    log_likelihood: float  # with the fixed effects at their estimates, and all others integrated out
+    n_parameters: int
+    at_boundary: tuple[str, ...]  # the variances estimated as zero
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.n_parameters - 2 * self.log_likelihood

@@ -1,0 +1,223 @@
+"""The mixed-model equations H u = A' W z, solved by eliminating subjects and then groups.
+
+Every random effect is written as its standard deviation times an N(0, 1) variable, so that
+H = A' W A + I (without the I for fixed effects), and a variance of zero is no special case.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cho_solve, lapack
+
+from pyldfr._mixed.design import Design
+from pyldfr._numerics.arrays import (
+    Floats,
+    Ints,
+    chunks,
+    group_cross,
+    group_sum,
+    invert_each,
+    row_dot,
+    times_each,
+    weighted_gram,
+)
+
+# Too small to move an estimate; it keeps separated data from sending one to infinity.
+FIXED_PRECISION = 1e-10
+
+
+class Effects(NamedTuple):
+    """One number for each effect of a design."""
+
+    columns: Floats  # (P,)
+    groups: Floats  # (G,)
+    subjects: Floats  # (I, q)
+
+    def plus(self, other: "Effects", step: float = 1.0) -> "Effects":
+        return Effects(*(a + step * b for a, b in zip(self, other, strict=True)))
+
+    def dot(self, other: "Effects") -> float:
+        return float(sum(np.vdot(a, b) for a, b in zip(self, other, strict=True)))
+
+    def at_rows(self, design: Design) -> Floats:
+        """A u."""
+        own = row_dot(design.subject_columns, self.subjects[design.subject])
+        return design.columns @ self.columns + self.groups[design.row_group] + own
+
+    @staticmethod
+    def from_rows(design: Design, values: Floats) -> "Effects":
+        """A' v."""
+        own = group_cross(design.subject_columns, values[:, None], design.subject, design.n_subjects)
+        groups = np.bincount(design.row_group, values, design.n_groups)
+        return Effects(values @ design.columns, groups, own[:, :, 0])
+
+
+@dataclass(frozen=True)
+class Scales:
+    """Square roots of the variances. For a fixed effect, any convenient unit."""
+
+    columns: Floats  # (P,)
+    group: float
+    subject: Floats  # lower Cholesky factor of D
+
+    def to_effects(self, unit: Effects) -> Effects:
+        return Effects(unit.columns * self.columns, unit.groups * self.group, unit.subjects @ self.subject.T)
+
+    def to_unit_sums(self, sums: Effects) -> Effects:
+        """The transpose of `to_effects`."""
+        return Effects(sums.columns * self.columns, sums.groups * self.group, sums.subjects @ self.subject)
+
+
+class SubjectSums(NamedTuple):
+    """Each subject's Z' W Z, and its Z' W [C, 1], where the 1 stands for its group."""
+
+    own: Floats  # (I, q, q)
+    shared: Floats  # (I, q, P + 1)
+
+    @staticmethod
+    def of(own: Floats, columns: Floats, weights: Floats, subject: Ints, n: int) -> "SubjectSums":
+        weighted = own * weights[:, None]
+        shared = group_cross(weighted, columns, subject, n), group_sum(weighted, subject, n)[:, :, None]
+        return SubjectSums(group_cross(weighted, own, subject, n), np.concatenate(shared, axis=2))
+
+
+class Subjects:
+    """Each subject's unit effects given the shared ones, x: covariance `variance`, mean m - coupling x."""
+
+    def __init__(self, sums: SubjectSums, scale: Floats) -> None:
+        self.variance, self.log_det = invert_each(scale.T @ sums.own @ scale + np.eye(len(scale)))
+        self.coupling = _each_product(self.variance @ scale.T, sums.shared)  # (I, q, P + 1)
+
+    def remainder(self, own: Floats, columns: Floats, subject: Ints) -> tuple[Floats, Floats]:
+        """For rows with unit columns `own`: their loadings on [c, g], and the variance that is left."""
+        shared = np.c_[columns, np.ones(len(columns))]
+        for j in range(own.shape[1]):
+            shared -= own[:, [j]] * self.coupling[subject, j]
+        return shared, row_dot(own, times_each(self.variance[subject], own))
+
+
+def _each_product(small: Floats, wide: Floats) -> Floats:
+    return small * wide if small.shape[1] == 1 else small @ wide
+
+
+class Sums(NamedTuple):
+    """A' W A, in blocks: the sufficient statistics of a design at given weights."""
+
+    columns: Floats  # C' W C
+    groups: Floats  # 1' W [C, 1] in each group, (G, P + 1)
+    subjects: SubjectSums
+
+    @staticmethod
+    def of(design: Design, weights: Floats) -> "Sums":
+        group, n_groups = design.row_group, design.n_groups
+        totals = np.zeros((1, design.columns.shape[1]))
+        if design.grouped:
+            totals = group_cross(weights[:, None], design.columns, group, n_groups)[:, 0]
+        return Sums(
+            weighted_gram(design.columns, weights),
+            np.c_[totals, np.bincount(group, weights, n_groups)],
+            SubjectSums.of(
+                design.subject_columns, design.columns, weights, design.subject, design.n_subjects
+            ),
+        )
+
+    def times(self, factor: float) -> "Sums":
+        own, shared = self.subjects
+        return Sums(self.columns * factor, self.groups * factor, SubjectSums(own * factor, shared * factor))
+
+
+class Equations:
+    """H, factorised. Its cost and memory are linear in the subjects and in the groups."""
+
+    def __init__(self, design: Design, sums: Sums, scales: Scales) -> None:
+        self.design, self.scales = design, scales
+        self.subjects = Subjects(sums.subjects, scales.subject)
+        width = sums.groups.shape[1]
+        # What each subject's elimination takes from the equations of [c, g].
+        taken = _each_product(scales.subject[None], self.subjects.coupling)
+        shared = sums.subjects.shared
+        columns = sums.columns - (shared.reshape(-1, width).T @ taken.reshape(-1, width))[:-1, :-1]
+        groups = sums.groups
+        if design.grouped:
+            by_subject = np.einsum("iq,iqp->ip", shared[:, :, -1], taken)
+            groups = groups - group_sum(by_subject, design.group, design.n_groups)
+
+        self.group_variance = 1 / (1 + scales.group**2 * groups[:, -1])  # of the unit effect, given c
+        self.group_coupling = (scales.group * self.group_variance)[:, None] * groups[:, :-1]
+        columns = columns - scales.group * groups[:, :-1].T @ self.group_coupling
+
+        self.precision = np.where(np.arange(width - 1) < design.n_fixed, FIXED_PRECISION, 1.0)
+        self._root = np.linalg.cholesky(
+            columns * np.outer(scales.columns, scales.columns) + np.diag(self.precision)
+        )
+        self.log_det = (
+            self.subjects.log_det - np.log(self.group_variance).sum() + 2 * np.log(np.diag(self._root)).sum()
+        )
+
+    def solve(self, right: Effects) -> Effects:
+        """H^-1 right."""
+        design, scales, coupling = self.design, self.scales, self.subjects.coupling
+        taken = np.tensordot(right.subjects, coupling, 2)[:-1]
+        by_group = np.bincount(design.group, row_dot(right.subjects, coupling[:, :, -1]), design.n_groups)
+        groups = right.groups - scales.group * by_group
+        columns = right.columns - scales.columns * (taken + groups @ self.group_coupling)
+
+        columns = cho_solve((self._root, True), columns, check_finite=False)
+        shared = columns * scales.columns
+        groups = self.group_variance * groups - self.group_coupling @ shared
+        subjects = (
+            times_each(self.subjects.variance, right.subjects)
+            - np.tensordot(coupling, np.r_[shared, 0.0], 1)
+            - coupling[:, :, -1] * scales.group * groups[design.group, None]
+        )
+        return Effects(columns, groups, subjects)
+
+    def prior_pull(self, unit: Effects) -> Effects:
+        """The prior's precision times the unit effects."""
+        return Effects(self.precision * unit.columns, unit.groups, unit.subjects)
+
+    @cached_property
+    def _inverse_root(self) -> Floats:
+        return lapack.dtrtri(self._root, lower=True)[0]
+
+    @cached_property
+    def root(self) -> Floats:
+        """The covariance of the coefficients c is root root'."""
+        return self._inverse_root.T * self.scales.columns[:, None]
+
+    def unit_variances(self) -> tuple[Floats, float, Floats]:
+        """From H^-1: the diagonal for the columns, and the sums of the groups' and the subjects' blocks."""
+        n, q, width = self.subjects.coupling.shape
+        group = np.repeat(self.design.group, q)
+        loadings, alone = self._whiten(self.subjects.coupling.reshape(-1, width), group)
+        loadings, alone = loadings.reshape(n, q, width - 1), alone.reshape(n, q)
+        subjects = self.subjects.variance.sum(axis=0) + alone.T @ alone
+        subjects += (loadings @ loadings.transpose(0, 2, 1)).sum(axis=0) if q > 1 else np.vdot(loadings, loadings)
+        groups = self.group_variance.sum() + ((self.group_coupling @ self.root) ** 2).sum()
+        return (self._inverse_root**2).sum(axis=0), groups, subjects
+
+    def row_variances(self) -> Floats:
+        """The diagonal of A H^-1 A': the variance of each row's linear predictor."""
+        design, variances = self.design, []
+        for rows in chunks(*design.columns.shape):
+            own = design.subject_columns[rows] @ self.scales.subject
+            shared, left = self.subjects.remainder(own, design.columns[rows], design.subject[rows])
+            loadings, alone = self._whiten(shared, design.row_group[rows])
+            variances.append(left + row_dot(loadings, loadings) + alone**2)
+        return np.concatenate(variances)
+
+    def _whiten(self, shared: Floats, group: Ints) -> tuple[Floats, Floats]:
+        scale = self.scales.group
+        return whiten(shared, self.root, scale * self.group_coupling, scale**2 * self.group_variance, group)
+
+
+def whiten(
+    shared: Floats, root: Floats, group_coupling: Floats, group_variances: Floats, group: Ints
+) -> tuple[Floats, Floats]:
+    """Turn loadings on [c, g] into loadings on independent N(0, 1) errors of c, and of g given c."""
+    columns, on_group = shared[:, :-1], shared[:, -1]
+    if group_variances.any():
+        columns = columns - on_group[:, None] * group_coupling[group]
+    return columns @ root, on_group * np.sqrt(group_variances[group])

@@ -1,0 +1,88 @@
+"""Step 2 from start to end: the choice of engine, and the checks on what it returns."""
+
+import numpy as np
+
+from pyldfr._backends import Choices
+from pyldfr._checks import require_memory
+from pyldfr._mixed.criterion import Criterion, GaussianCriterion, criterion_for
+from pyldfr._mixed.design import Design, MixedFit, Variances
+from pyldfr._mixed.families import FAMILIES
+from pyldfr._mixed.r_engines import fit_in_r
+from pyldfr._mixed.reml import Optimum, optimise, summarise
+from pyldfr._r.installation import find_installation, version_key
+from pyldfr.errors import (
+    BackendError,
+    ConvergenceWarning,
+    DataError,
+    SeparationWarning,
+    SlowFitWarning,
+    TooLargeError,
+)
+
+_SLOW_SECONDS, _LARGE_BYTES = 60, 2e9
+
+
+def fit_mixed(design: Design, asked: str, choices: Choices, start: Variances | None = None) -> tuple[MixedFit, str]:
+    """The fit, and the name of the engine that made it."""
+    engine = _choose(design, asked, choices)
+    criterion = criterion_for(design)
+    if isinstance(criterion, GaussianCriterion) and criterion.total <= 1e-20 * design.response.var() * len(design.response):
+        raise DataError("The covariates and the time give the response exactly, so there is no noise to model.")
+    optimum = optimise(criterion, start)
+    if engine != "python":
+        try:
+            optimum = fit_in_r(engine, criterion, optimum)
+        except BackendError as error:
+            choices.give_way("engine", asked, error)
+            engine = "python"
+    if _separated(criterion, optimum):
+        message = "The predictors separate the responses, so some coefficients have no finite estimate."
+        choices.note(f"{message} Use fewer components or covariates, or more data.", SeparationWarning)
+    elif not optimum.converged:
+        message = f"The {engine} engine did not reach the REML optimum, even after a restart."
+        choices.note(f"{message} Simplify the random effects, or compare engines with verify().", ConvergenceWarning)
+    return summarise(criterion, optimum.estimate), engine
+
+
+def _choose(design: Design, asked: str, choices: Choices) -> str:
+    engine = asked if asked != "auto" else "nlme" if design.family == "gaussian" else "mgcv"
+    if engine != "mgcv":
+        return engine if engine == "python" or choices.takes_r("engine", asked, engine) else "python"
+    width, seconds, n_bytes = mgcv_cost(design)
+    slow = seconds > _SLOW_SECONDS or n_bytes > _LARGE_BYTES
+    cost = (
+        f"mgcv holds the random effects as {width:,} dense columns, and would take roughly "
+        f"{max(seconds / 60, 1):,.0f} minutes and {n_bytes / 1e9:,.1f} GB"
+    )
+    limit = cost if slow and asked == "auto" else None
+    if width > len(design.response) and version_key(find_installation().versions.get("mgcv", "9")) < (1, 9):
+        limit = "mgcv before 1.9 refuses more coefficients than responses"
+    if not choices.takes_r("engine", asked, engine, limit):
+        return "python"
+    try:
+        require_memory(n_bytes, "mgcv", "Use engine='python'.")
+    except TooLargeError as error:
+        choices.give_way("engine", asked, error)
+        return "python"
+    if slow:
+        choices.note(f"{cost}. engine='python' fits the same model in seconds.", SlowFitWarning)
+    return engine
+
+
+def mgcv_cost(design: Design) -> tuple[int, float, float]:
+    """mgcv's columns, seconds and bytes. The constants are from benchmarks/mgcv_cost.py."""
+    n, q = design.subject_columns.shape
+    width = design.columns.shape[1] + q * design.n_subjects + design.grouped * design.n_groups
+    by_bam = design.family == "gaussian" and not any(block.correlated for block in design.subject_blocks)
+    work = width**2 * (n + 20 * width) * 1e-9 if by_bam else width**2 * n * design.n_variances * 3e-8
+    return width, work, 8.0 * width * (8 * n + 20 * width)
+
+
+def _separated(criterion: Criterion, optimum: Optimum) -> bool:
+    """Whether some rows are fitted perfectly, by effects that the data do not bound."""
+    design, estimate = criterion.design, optimum.estimate
+    if design.family in ("gaussian", "gamma"):
+        return False
+    mean = FAMILIES[design.family].mean(design.offset + estimate.effects.at_rows(design))
+    perfect = np.abs(mean - design.response / design.trials) < 1e-3
+    return bool(perfect.all() or (criterion.equations_at(estimate).row_variances()[perfect] > 100**2).any())

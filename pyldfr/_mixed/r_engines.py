@@ -1,0 +1,97 @@
+"""nlme and mgcv as engines. The numpy criterion checks every fit that they return."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from pyldfr._mixed.criterion import Criterion, Evaluation
+from pyldfr._mixed.design import Design, Variances, spans
+from pyldfr._mixed.reml import Coordinates, Optimum
+from pyldfr._r import session
+from pyldfr.errors import RError
+
+_FUNCTIONS = {"nlme": "ldfr_lme", "mgcv": "ldfr_gam"}
+# R's optimisers need hundreds of slow steps for more variances than this, so they start at the optimum.
+_MOST_FROM_SCRATCH = 7
+_RESTART_GAP, _DOUBT_GAP = 2e-5, 1e-2  # in minus twice the restricted log-likelihood
+
+
+def fit_in_r(engine: str, criterion: Criterion, reference: Optimum) -> Optimum:
+    """R's own fit. If it stops short of `reference`, the numpy optimum, R starts again from there."""
+    best = reference.estimate
+    attempts: list[tuple[Evaluation, float]] = []
+    if starts_alone(criterion.design):
+        try:
+            attempts.append(_attempt(engine, criterion, None, best.variances))
+        except RError:
+            pass  # The restart reports the error if it recurs.
+    if not attempts or attempts[0][0].value > best.value + _RESTART_GAP or attempts[0][1] > 1e-3:
+        try:
+            attempts.append(_attempt(engine, criterion, best.variances, best.variances))
+        except RError:
+            if not attempts:
+                raise
+    estimate, misfit = min(attempts, key=lambda attempt: (attempt[1] > 1e-2, attempt[0].value))
+    return Optimum(estimate, reference.converged and estimate.value < best.value + _DOUBT_GAP and misfit < 1e-2)
+
+
+def starts_alone(design: Design) -> bool:
+    """Whether R's first attempt owes nothing to the numpy optimum."""
+    return design.n_variances <= _MOST_FROM_SCRATCH
+
+
+def _attempt(
+    engine: str, criterion: Criterion, start: Variances | None, near: Variances
+) -> tuple[Evaluation, float]:
+    """R's estimates, and how far its linear predictor is from the one that its variances imply."""
+    design = criterion.design
+    arguments = {"design": design_for_r(design), "start": start and variances_for_r(design, start)}
+    if engine == "mgcv" and any(block.correlated for block in design.subject_blocks):
+        arguments["near"] = variances_for_r(design, near)
+    result = session.call(_FUNCTIONS[engine], f"fitting the mixed model with {engine}", **arguments)
+
+    found = result["variances"]
+    variances = Variances(
+        found["blocks"],
+        block_diag(*found["effects"]) if found["effects"] else np.zeros((0, 0)),
+        float(found["group"][0]),
+        float(found["dispersion"][0]),
+    )
+    if not np.isfinite(np.r_[variances.blocks, variances.subject.ravel(), result["coefficients"]]).all():
+        raise RError(f"{engine} returned estimates that are not finite. Try engine='python'.")
+    # Through the coordinates and back, which lifts a variance of zero onto the criterion's floor.
+    coordinates = Coordinates(criterion)
+    check = criterion(coordinates.variances(coordinates.point(variances)))
+    unit = np.sqrt(variances.dispersion) if design.family == "gaussian" else 1.0
+    misfit = np.abs(design.offset + check.effects.at_rows(design) - result["linear_predictor"]).max() / unit
+    effects = check.effects._replace(columns=result["coefficients"])
+    if design.grouped:
+        effects = effects._replace(groups=result["group_effects"])
+    return replace(check, effects=effects), float(misfit)
+
+
+def design_for_r(design: Design) -> dict[str, Any]:
+    """As ldfr_design() in r_scripts/design.R makes it."""
+    return {
+        "response": design.response,
+        "fixed": design.columns[:, : design.n_fixed],
+        "penalised": [design.columns[:, span] for span in spans(design.blocks, design.n_fixed)],
+        "subject": design.subject + 1,
+        "effects": [design.subject_columns[:, span] for span in spans(design.subject_blocks)],
+        "correlated": np.array([block.correlated for block in design.subject_blocks], dtype=bool),
+        "group": design.row_group + 1 if design.grouped else None,
+        "family": design.family,
+        "offset": design.offset,
+        "trials": design.trials,
+    }
+
+
+def variances_for_r(design: Design, variances: Variances) -> dict[str, Any]:
+    return {
+        "blocks": variances.blocks,
+        "effects": [variances.subject[span, span] for span in spans(design.subject_blocks)],
+        "group": variances.group,
+        "dispersion": variances.dispersion,
+    }

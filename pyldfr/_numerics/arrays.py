@@ -1,0 +1,91 @@
+"""Array types, and linear algebra over many small groups at once."""
+
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Floats: TypeAlias = NDArray[np.floating[Any]]
+Ints: TypeAlias = NDArray[np.integer[Any]]
+Flags: TypeAlias = NDArray[np.bool_]
+
+CHUNK_CELLS = 2**19  # 4 MB of doubles, which stays in the processor's cache
+
+
+def chunks(n_rows: int, width: int, cells: int = CHUNK_CELLS) -> Iterator[slice]:
+    """Slices that cover `n_rows` rows, each with about `cells` cells."""
+    step = max(1, cells // max(width, 1))
+    for start in range(0, n_rows, step):
+        yield slice(start, min(start + step, n_rows))
+
+
+def group_cross(left: Floats, right: Floats, codes: Ints, n_groups: int) -> Floats:
+    """left_g' right_g for each group g of rows: (n, a), (n, b) -> (groups, a, b)."""
+    n, a = left.shape
+    rows = (codes[:, None] * a + np.arange(a)).ravel()
+    spread = sparse.csc_matrix((left.ravel(), rows, np.arange(n + 1) * a), shape=(n_groups * a, n))
+    return (spread @ right).reshape(n_groups, a, right.shape[1])
+
+
+def group_sum(values: Floats, codes: Ints, n_groups: int) -> Floats:
+    """Sum of the rows of each group: (n, b) -> (groups, b)."""
+    if n_groups == 1:
+        return values.sum(axis=0, keepdims=True)
+    return group_cross(np.ones((len(codes), 1)), values, codes, n_groups)[:, 0]
+
+
+def weighted_gram(columns: Floats, weights: Floats) -> Floats:
+    """X' W X for non-negative weights, without a copy of X."""
+    gram = np.zeros((columns.shape[1], columns.shape[1]))
+    for rows in chunks(*columns.shape):
+        scaled = columns[rows] * np.sqrt(weights[rows, None])
+        gram += scaled.T @ scaled
+    return gram
+
+
+def invert_each(matrices: Floats) -> tuple[Floats, float]:
+    """Inverses of a stack of positive definite matrices, and the sum of their log determinants."""
+    if matrices.shape[-1] <= 1:
+        return 1 / matrices, float(np.log(matrices).sum())
+    if matrices.shape[-1] == 2:
+        a, b, d = matrices[:, 0, 0], matrices[:, 0, 1], matrices[:, 1, 1]
+        determinant = a * d - b * b
+        adjugate = np.stack([d, -b, -b, a], axis=1).reshape(-1, 2, 2)
+        return adjugate / determinant[:, None, None], float(np.log(determinant).sum())
+    return np.linalg.inv(matrices), float(np.linalg.slogdet(matrices)[1].sum())
+
+
+def times_each(matrices: Floats, vectors: Floats) -> Floats:
+    """Each matrix times its own vector: (n, a, b), (n, b) -> (n, a)."""
+    return np.einsum("nab,nb->na", matrices, vectors)
+
+
+def row_dot(left: Floats, right: Floats) -> Floats:
+    """The inner product of each pair of rows."""
+    return np.einsum("na,na->n", left, right)
+
+
+def row_kronecker(left: Floats, right: Floats) -> Floats:
+    """Every column of `left` times every column of `right`: (n, a), (n, b) -> (n, a b)."""
+    return (left[:, :, None] * right[:, None, :]).reshape(len(left), left.shape[1] * right.shape[1])
+
+
+def descending_eigen(matrix: Floats) -> tuple[Floats, Floats]:
+    """Eigenvalues and eigenvectors of a symmetric matrix, largest first."""
+    values, vectors = np.linalg.eigh(matrix)
+    return values[::-1], vectors[:, ::-1]
+
+
+def count_for_share(eigenvalues: Floats, share: float) -> int:
+    """The first count whose share of the positive eigenvalues exceeds `share`."""
+    positive = eigenvalues[eigenvalues > 0]
+    shares = np.cumsum(positive) / (positive.sum() or 1.0)
+    return min(int(np.searchsorted(shares, share, side="right")) + 1, len(positive))
+
+
+def peak_signs(columns: Floats) -> Floats:
+    """For each column, the sign that makes its largest entry positive."""
+    peaks = columns[np.abs(columns).argmax(axis=0), np.arange(columns.shape[1])]
+    return np.where(peaks < 0, -1.0, 1.0)

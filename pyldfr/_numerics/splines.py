@@ -1,0 +1,127 @@
+"""Functions on [0, 1], all held as B-splines, and the bases that the models use."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import BSpline, CubicSpline
+from scipy.linalg import eigh
+
+from pyldfr._numerics.arrays import Floats, descending_eigen, peak_signs
+
+
+@dataclass(frozen=True)
+class Spline:
+    """Several functions on [0, 1] that share their knots. They are constant outside that range."""
+
+    knots: Floats
+    coefficients: Floats  # (B-splines, functions)
+    degree: int
+
+    def __call__(self, x: Floats) -> Floats:
+        """The functions' values, (len(x), functions)."""
+        if self.size == 0:
+            return np.zeros((len(x), 0))
+        return BSpline.construct_fast(self.knots, np.ascontiguousarray(self.coefficients), self.degree)(
+            np.clip(x, 0, 1)
+        )
+
+    @property
+    def size(self) -> int:
+        return self.coefficients.shape[1]
+
+    def combine(self, weights: Floats) -> "Spline":
+        """The linear combinations given by the columns of `weights`."""
+        return Spline(self.knots, self.coefficients @ weights, self.degree)
+
+
+def interpolate(grid: Floats, values: Floats) -> Spline:
+    """The broken lines through the columns of `values`, on a grid from 0 to 1."""
+    return Spline(np.r_[grid[0], grid, grid[-1]], np.asarray(values, dtype=float), 1)
+
+
+def cubic_basis(n_intervals: int) -> Spline:
+    """Cubic B-splines on equal intervals."""
+    return Spline(np.arange(-3, n_intervals + 4) / n_intervals, np.eye(n_intervals + 3), 3)
+
+
+def polynomial(powers: list[int]) -> Spline:
+    """The monomials t^p."""
+    degree = max(*powers, 1)
+    knots = np.repeat([0.0, 1.0], degree + 1)
+    nodes = np.linspace(0, 1, degree + 1)
+    bernstein = Spline(knots, np.eye(degree + 1), degree)(nodes)
+    return Spline(knots, np.linalg.solve(bernstein, nodes[:, None] ** np.array(powers)), degree)
+
+
+def truncated_lines(n_knots: int) -> Spline:
+    """The functions max(t - kappa, 0), at equally spaced interior knots kappa."""
+    grid = np.linspace(0, 1, n_knots + 2)
+    return interpolate(grid, np.maximum(grid[:, None] - grid[1:-1], 0))
+
+
+def difference_penalty(size: int) -> Floats:
+    """D'D, where D takes second differences."""
+    differences = np.diff(np.eye(size), 2, axis=0)
+    return differences.T @ differences
+
+
+def harmonics(size: int) -> tuple[Spline, Floats]:
+    """Orthonormal cubic splines in order of roughness: a constant, a line, then ever faster waves.
+
+    Also returns each one's roughness under the second-difference penalty, with 1 for the first wave.
+    """
+    basis = cubic_basis(max(size, 4) - 3)
+    nodes = (np.arange(20 * basis.size) + 0.5) / (20 * basis.size)
+    values = basis(nodes)
+    roughness, waves = eigh(difference_penalty(basis.size), values.T @ values / len(nodes))
+    line = np.linalg.lstsq(values, np.c_[np.ones_like(nodes), np.sqrt(3) * (2 * nodes - 1)], rcond=None)[0]
+    functions = np.c_[line, waves[:, 2:] * np.sign(values[0] @ waves[:, 2:])]
+    return basis.combine(functions[:, :size]), np.r_[0, 0, roughness[2:size] / roughness[2]][:size]
+
+
+def smooth_prior(size: int, first: int) -> Spline:
+    """Harmonics from number `first` (1 or 2) on, scaled so that equal variances penalise curvature."""
+    basis, roughness = harmonics(size)
+    # Roughness grows as (j + 1/2)^4, which extends to the line as 0.13.
+    return basis.combine(np.diag(np.maximum(roughness, 0.13) ** -0.5)[:, first:])
+
+
+def thin_plate(knots: Floats, x: Floats, rank: int) -> tuple[Floats, Floats]:
+    """Basis at `x` and penalty of a thin-plate regression spline in one dimension (Wood 2003)."""
+    values, vectors = np.linalg.eigh(np.abs(knots[:, None] - knots) ** 3)
+    leading = vectors[:, np.argsort(-np.abs(values))[:rank]]
+    # The radial part must be orthogonal to straight lines.
+    free = np.linalg.svd(np.vander(knots, 2).T @ leading)[2][2:]
+    radial = leading @ free.T
+    penalty = np.zeros((radial.shape[1] + 2,) * 2)
+    penalty[2:, 2:] = radial.T @ np.abs(knots[:, None] - knots) ** 3 @ radial
+    return np.c_[np.vander(x, 2), np.abs(x[:, None] - knots) ** 3 @ radial], penalty
+
+
+def natural_cubic(knots: Floats, x: Floats) -> tuple[Floats, Floats]:
+    """Basis at `x` and curvature penalty of the natural cubic spline with given values at the knots."""
+    cardinal = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
+    inside = np.clip(x, knots[0], knots[-1])
+    basis = cardinal(inside) + (x - inside)[:, None] * cardinal(inside, 1)
+    # The second derivative is linear between knots, so that Simpson's rule is exact.
+    width = np.diff(knots)
+    nodes = np.r_[knots[:-1], knots[:-1] + width / 2, knots[1:]]
+    curvature = cardinal(nodes, 2)
+    return basis, curvature.T @ (curvature * np.r_[width, 4 * width, width][:, None] / 6)
+
+
+def principal_functions(covariance: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Eigenvalues and eigenfunctions of a covariance on a grid with quadrature weights."""
+    root = np.sqrt(weights)
+    values, vectors = descending_eigen(covariance * root * root[:, None])
+    return values, vectors * peak_signs(vectors) / root[:, None]
+
+
+def trapezoid_weights(grid: Floats) -> Floats:
+    return np.convolve(np.diff(grid), [0.5, 0.5])
+
+
+def cell_weights(grid: Floats) -> Floats:
+    """Each point's share of the domain: 1 / R on an even grid of R points."""
+    widths = np.gradient(grid)
+    return widths / widths.sum()

@@ -1,0 +1,1 @@
+"""A fitted model as text, HTML, a file, or an R script."""

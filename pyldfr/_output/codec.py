@@ -1,0 +1,132 @@
+"""Models to JSON and back. Only the types listed here can come out of a file.
+
+The tags and the records' field names are the file format: changing one needs a new format number
+and a migration.
+"""
+
+import datetime
+import math
+import uuid
+from collections.abc import Callable
+from dataclasses import fields
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyldfr._backends import Backend
+from pyldfr._designs.formula import Formula, Input, ScoreError, Term
+from pyldfr._designs.sources import Predictor, Source
+from pyldfr._fpca.dynamics import Dynamics, Process
+from pyldfr._fpca.gaps import GapModel
+from pyldfr._fpca.marginal import Marginal
+from pyldfr._fpca.result import FPCAResult
+from pyldfr._mixed.design import MixedFit, Variances
+from pyldfr._numerics.splines import Spline
+from pyldfr._prediction.model import CurveModel, Model
+from pyldfr._visits.clock import Clock
+from pyldfr._visits.curves import Curve, CurveLayout
+from pyldfr._visits.schema import Schema, Visits
+from pyldfr._visits.variables import Response, Variable
+from pyldfr.errors import ModelFileError
+
+RECORDS: dict[str, type] = {
+    "model": Model,
+    "curve_model": CurveModel,
+    "backend": Backend,
+    "schema": Schema,
+    "clock": Clock,
+    "curve": Curve,
+    "curve_layout": CurveLayout,
+    "response": Response,
+    "variable": Variable,
+    "visits": Visits,
+    "predictor": Predictor,
+    "fpca": FPCAResult,
+    "marginal": Marginal,
+    "gap_model": GapModel,
+    "dynamics": Dynamics,
+    "process": Process,
+    "spline": Spline,
+    "formula": Formula,
+    "term": Term,
+    "input": Input,
+    "source": Source,
+    "score_error": ScoreError,
+    "mixed_fit": MixedFit,
+    "variances": Variances,
+}
+_TAGS = {record: tag for tag, record in RECORDS.items()}
+
+# Values that go as text: their types, and how the text is read. A datetime is also a date, so it comes first.
+_AS_TEXT: dict[str, tuple[Any, Callable[[str], Any]]] = {
+    "float": (float, float),
+    "timestamp": (datetime.datetime | np.datetime64, pd.Timestamp),
+    "date": (datetime.date, datetime.date.fromisoformat),
+    "time": (datetime.time, datetime.time.fromisoformat),
+    "timedelta": (datetime.timedelta | np.timedelta64, pd.Timedelta),
+    "decimal": (Decimal, Decimal),
+    "uuid": (uuid.UUID, uuid.UUID),
+}
+
+
+def encode(value: Any, arrays: list[Any]) -> Any:
+    """JSON's own values stay; any other becomes {tag: content}. Numeric arrays go to `arrays`."""
+    if isinstance(value, np.generic) and value.dtype.kind not in "mM":
+        value = value.item()
+    if value is None or isinstance(value, bool | int | str) or (isinstance(value, float) and math.isfinite(value)):
+        return value
+    if type(value) in _TAGS:
+        return {_TAGS[type(value)]: {f.name: encode(getattr(value, f.name), arrays) for f in fields(value)}}
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        arrays.append(value)
+        return {"array": len(arrays) - 1}
+    if isinstance(value, pd.Index):
+        return {"labels": encode(_describe(value), arrays)["map"]}
+    if isinstance(value, dict):
+        return {"map": {key: encode(item, arrays) for key, item in value.items()}}
+    if isinstance(value, list | tuple | range | np.ndarray | pd.Series):
+        items = [encode(item, arrays) for item in value]
+        return {"tuple": items} if isinstance(value, tuple) else items
+    if isinstance(value, pd.Interval):
+        return {"interval": encode([value.left, value.right, value.closed], arrays)}
+    for tag, (kind, _) in _AS_TEXT.items():
+        if isinstance(value, kind):
+            return {tag: str(value)}
+    raise ModelFileError(f"A model file cannot hold {value!r}, a {type(value).__name__}. Use text or numbers.")
+
+
+def decode(value: Any, arrays: list[Any]) -> Any:
+    if isinstance(value, list):
+        return [decode(item, arrays) for item in value]
+    if not isinstance(value, dict):
+        return value
+    ((tag, content),) = value.items()
+    if tag in _AS_TEXT:
+        return _AS_TEXT[tag][1](content)
+    if tag == "array":
+        return arrays[content]
+    if tag == "tuple":
+        return tuple(decode(content, arrays))
+    if tag == "interval":
+        return pd.Interval(*decode(content, arrays))
+    parts = {key: decode(item, arrays) for key, item in content.items()}
+    return parts if tag == "map" else _labels(**parts) if tag == "labels" else RECORDS[tag](**parts)
+
+
+def _describe(labels: pd.Index) -> dict[str, Any]:
+    if isinstance(labels, pd.CategoricalIndex):
+        return {"values": labels.codes, "dtype": "ordered" if labels.ordered else "category", "of": labels.categories}
+    return {"values": labels.tolist(), "dtype": str(labels.dtype)}
+
+
+def _labels(values: Any, dtype: str, of: pd.Index | None = None) -> pd.Index:
+    if of is not None:
+        return pd.CategoricalIndex(pd.Categorical.from_codes(values, of, ordered=dtype == "ordered"))
+    try:
+        if dtype.startswith("datetime64") and "," in dtype:
+            return pd.to_datetime(values, utc=True).astype(dtype)
+        return pd.Index(values, dtype=dtype, tupleize_cols=False)
+    except (TypeError, ValueError, ImportError):  # A dtype that this pandas lacks, such as Arrow's.
+        return pd.to_datetime(values, utc=True) if dtype.startswith("datetime64") else pd.Index(values)

@@ -1,0 +1,1 @@
+"""Mixed-model fit -> predictions, bands and estimated functions, in numpy alone."""

@@ -1,0 +1,127 @@
+"""The fitted model's parts as tidy tables: variances, coefficients, functions and random effects."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pyldfr._checks import check_share, suggest
+from pyldfr._designs.sources import ONE, Source
+from pyldfr._numerics.arrays import Floats
+from pyldfr._prediction.model import Model
+from pyldfr._prediction.posterior import posteriors
+from pyldfr._prediction.queries import resolve_times
+from pyldfr._visits.columns import sorted_levels
+from pyldfr.errors import OptionError
+
+
+def variances(model: Model) -> pd.Series:
+    found = model.fit.variances
+    values = {"residual": found.dispersion} if model.family.link == "identity" else {}
+    values |= dict(zip(("subject", "slope"), np.diag(found.subject)[: model.formula.n_random], strict=False))
+    values |= {"group": found.group} if model.schema.groups is not None else {}
+    return pd.Series(values, name="variance", dtype=float)
+
+
+def correlation(model: Model) -> float | None:
+    covariance = model.fit.variances.subject
+    if model.formula.random != "correlated":
+        return None
+    return float(covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1]))
+
+
+def contrast_table(model: Model, contrasts: Floats, level: float) -> pd.DataFrame:
+    """Linear functions of the coefficients, with standard errors and pointwise limits."""
+    check_share("level", level)
+    estimate, se = contrasts @ model.fit.coefficients, np.linalg.norm(contrasts @ model.fit.root, axis=1)
+    margin = special.ndtri((1 + level) / 2) * se
+    return pd.DataFrame({"estimate": estimate, "se": se, "lower": estimate - margin, "upper": estimate + margin})
+
+
+def coefficients(model: Model) -> pd.DataFrame:
+    """The linear and categorical covariates, per unit or against the first level."""
+    names, contrasts = [], [np.zeros((0, len(model.fit.coefficients)))]
+    for j, variable in enumerate(model.schema.variables):
+        if variable.role == "covariate":
+            kind, first = ("number", 0) if variable.levels is None else ("levels", 1)
+            contrasts.append(model.formula.slopes(Source(kind, j), np.zeros(1))[0, first:])
+            levels = variable.levels
+            names += [str(variable.name)] if levels is None else [f"{variable.name}[{x}]" for x in levels[1:]]
+    table = contrast_table(model, np.vstack(contrasts), 0.95).set_axis(pd.Index(names, name="term"))
+    return table.assign(p_value=2 * special.ndtr(-np.abs(table["estimate"] / table["se"])))
+
+
+def intercept_functions(model: Model, times: Any, level: float) -> pd.DataFrame:
+    """alpha(t): with linear covariates at 0, factors at their first level, and smooth effects at their mean."""
+    scaled, given = _times(model, times)
+    schema, values = model.schema, {ONE: np.ones((len(scaled), 1))}
+    for j, variable in enumerate(schema.variables):
+        if variable.role == "covariate" and variable.levels is None:
+            values[Source("number", j)] = np.zeros((len(scaled), 1))
+    for j, variable in enumerate(schema.variables):
+        if variable.role == "by" and variable.levels is not None:
+            contrasts = model.formula.slopes(Source("levels", j), scaled).transpose(1, 0, 2)
+            labels = pd.MultiIndex.from_product([variable.levels, given], names=[variable.name, schema.time])
+            return _labelled(labels, contrast_table(model, np.vstack(contrasts + model.formula.contrast(values, scaled)), level))
+    return _labelled(given.rename(schema.time), contrast_table(model, model.formula.contrast(values, scaled), level))
+
+
+def smooth_effect(model: Model, name: Hashable, values: Any, level: float) -> pd.DataFrame:
+    smooths = {v.name: j for j, v in enumerate(model.schema.variables) if v.role == "smooth"}
+    if name not in smooths:
+        raise OptionError(f"{name!r} is not among the model's smooth effects. {suggest(name, smooths) * bool(smooths)}")
+    seen = model.visits.variables[model.visits.usable, smooths[name]]
+    x = np.linspace(seen.min(), seen.max(), 101) if values is None else np.atleast_1d(np.asarray(values, float))
+    contrasts = model.formula.contrast({Source("number", smooths[name]): x[:, None]}, np.zeros(len(x)))
+    return _labelled(pd.Index(x, name=name), contrast_table(model, contrasts, level))
+
+
+def coefficient_functions(model: Model, source: Source, times: Any, level: float) -> pd.DataFrame:
+    """beta_k(t) for each component."""
+    scaled, given = _times(model, times)
+    contrasts = model.formula.slopes(source, scaled).transpose(1, 0, 2)
+    labels = pd.MultiIndex.from_product([range(1, len(contrasts) + 1), given], names=["component", model.schema.time])
+    return _labelled(labels, contrast_table(model, np.vstack(contrasts), level))
+
+
+def gamma(model: Model, source: Source, times: Any) -> pd.DataFrame:
+    """gamma(s, t), per unit of the curve and of its grid; a row for each time."""
+    scaled, given = _times(model, times)
+    predictor, grid = model.predictors[source.index], model.schema.curves[source.index].grid
+    marginal, features = predictor.fpca.marginal, predictor.feature_weights
+    functions = marginal.eigenfunctions if features is None else features / marginal.weights[:, None]
+    surface = model.formula.effect(source, scaled, model.fit.coefficients) @ functions.T / np.ptp(grid)
+    return pd.DataFrame(surface, given.rename(model.schema.time), pd.Index(grid, name=predictor.name))
+
+
+def subject_effects(model: Model) -> pd.DataFrame:
+    firsts = model.visits.take(np.unique(model.visits.subject, return_index=True)[1])
+    effects, errors = np.empty((2, len(firsts), model.formula.n_random))
+    for posterior, positions, _ in posteriors(model, model.schema, firsts):
+        effects[positions], errors[positions] = posterior.random_effects()
+    columns = {}
+    for name, effect, error in zip(("intercept", "slope"), effects.T, errors.T, strict=False):
+        columns |= {name: effect, f"{name}_se": error}
+    index = model.schema.subjects.rename(model.schema.subject)
+    return pd.DataFrame(columns, index).iloc[model.schema.subject_order()]
+
+
+def group_effects(model: Model) -> pd.DataFrame | None:
+    fit, groups = model.fit, model.schema.groups
+    if groups is None:
+        return None
+    se = np.sqrt(fit.group_variances + ((fit.group_coupling @ fit.root) ** 2).sum(axis=1))
+    table = pd.DataFrame({"intercept": fit.group_effects, "intercept_se": se}, groups.rename(model.schema.group))
+    return table.loc[sorted_levels(groups.to_series())].rename_axis(model.schema.group)
+
+
+def _times(model: Model, times: Any) -> tuple[Floats, pd.Index]:
+    scaled, given = resolve_times(model, times)
+    model.check_times(scaled)
+    return scaled, given
+
+
+def _labelled(labels: pd.Index, table: pd.DataFrame) -> pd.DataFrame:
+    return table.set_axis(labels).reset_index(allow_duplicates=True)

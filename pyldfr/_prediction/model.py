@@ -1,0 +1,56 @@
+"""Everything that a fit leaves behind, and how new rows join it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from pyldfr._backends import Backend
+from pyldfr._checks import listing, warn
+from pyldfr._designs.formula import Formula
+from pyldfr._designs.sources import Predictor
+from pyldfr._mixed.design import MixedFit
+from pyldfr._mixed.families import FAMILIES, Family
+from pyldfr._numerics.arrays import Floats
+from pyldfr._visits.schema import Schema, Visits
+from pyldfr.errors import ExtrapolationWarning
+
+
+@dataclass(frozen=True)
+class CurveModel:
+    """Step 1, with what it read off each fitted visit. The curves themselves are not kept."""
+
+    schema: Schema
+    visits: Visits  # sorted by subject, and then by time
+    predictors: tuple[Predictor, ...]
+    backend: Backend
+    notes: tuple[str, ...]
+
+    def read(self, frame: pd.DataFrame, schema: Schema, *, responses: bool = False) -> Visits:
+        """`schema` is the model's own, with codes for any new subjects."""
+        visits = schema.read(frame, responses=responses)
+        pairs = zip(self.predictors, schema.curves, strict=True)
+        return replace(visits, readings=tuple(p.read(layout.read(frame), visits.time) for p, layout in pairs))
+
+    def check_times(self, time: Floats) -> None:
+        outside = (time < -1e-9) | (time > 1 + 1e-9)
+        if outside.any():
+            first, last = self.schema.clock.ends
+            warn(
+                f"{listing(self.schema.clock.restore(np.unique(time[outside])))} in {self.schema.time!r}: outside "
+                f"the fitted times, {first} to {last}. Every function of time is held at its value at the nearer end.",
+                ExtrapolationWarning,
+            )
+
+
+@dataclass(frozen=True)
+class Model(CurveModel):
+    """Both steps."""
+
+    formula: Formula
+    fit: MixedFit
+
+    @property
+    def family(self) -> Family:
+        assert self.schema.response is not None
+        return FAMILIES[self.schema.response.family]

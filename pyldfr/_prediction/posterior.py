@@ -1,0 +1,136 @@
+"""The law of the linear predictor at any rows (paper, section 4).
+
+The effects that subjects share keep their law from the fit. Each subject's own effects follow
+from its responses by the same elimination that the engine uses, so that fitted subjects, new ones
+and those with a history are one case.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyldfr._designs.sources import Knowledge, Source
+from pyldfr._mixed.equations import Subjects, SubjectSums, whiten
+from pyldfr._numerics.arrays import Floats, Ints, group_sum, row_dot, times_each
+from pyldfr._numerics.runtime import progress
+from pyldfr._prediction.evidence import Evidence, by_subjects
+from pyldfr._prediction.model import Model
+from pyldfr._visits.schema import UNKNOWN_GROUP, Schema, Visits
+
+_BATCH_CELLS = 2**22
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Of the linear predictor: loadings on independent N(0, 1) errors, and a variance of the row's own."""
+
+    loadings: Floats
+    own_variance: Floats
+
+    @property
+    def variance(self) -> Floats:
+        return row_dot(self.loadings, self.loadings) + self.own_variance
+
+
+class Posterior:
+    """For a batch of subjects, coded from 0."""
+
+    def __init__(self, model: Model, evidence: Evidence, groups: Ints) -> None:
+        self.model, self.groups = model, groups
+        self.knowledge = Knowledge.of(model.predictors, evidence.curves, len(groups))
+        self._scale = np.linalg.cholesky(model.fit.variances.subject)
+        rows = evidence.responses
+        columns, own, shared = self._parts(rows)
+        trials, dispersion = model.schema.role(rows, "trials", 1.0), model.fit.variances.dispersion
+
+        self._unit = np.zeros((len(groups), own.shape[1]))
+        for _ in range(200):
+            eta = shared + row_dot(own, self._unit[rows.subject])
+            score, weight, slope = model.family.derivatives(rows.response, eta, trials, dispersion)
+            sums = SubjectSums.of(own, columns[:, :0], weight, rows.subject, len(groups))
+            pull = group_sum(own * score[:, None], rows.subject, len(groups)) - self._unit
+            step = times_each(Subjects(sums, np.eye(own.shape[1])).variance, pull)
+            # Shortened so that Newton's step cannot overshoot, as no weight changes faster than e^eta.
+            reach = np.full(len(groups), 1e-12)
+            np.maximum.at(reach, rows.subject, np.abs(row_dot(own, step[rows.subject])) * slope.any())
+            self._unit += step * (np.log1p(reach) / reach)[:, None]
+            if reach.max() < 1e-9:
+                break
+        eta = shared + row_dot(own, self._unit[rows.subject])
+        weight = model.family.expected_weight(eta, trials, dispersion)
+        self._subjects = Subjects(SubjectSums.of(own, columns, weight, rows.subject, len(groups)), np.eye(own.shape[1]))
+
+    def mean(self, rows: Visits) -> Floats:
+        _, own, shared = self._parts(rows)
+        return shared + row_dot(own, self._unit[rows.subject])
+
+    def errors(self, rows: Visits, *, with_scores: bool = False) -> Errors:
+        """`with_scores` adds the scores' error even where the paper's bands take the scores as known."""
+        columns, own, _ = self._parts(rows)
+        loadings = self._loadings(columns, own, rows.subject, self.groups[rows.subject])
+        predictors = range(len(self.model.predictors))
+        return Errors(loadings, np.sum([self._score_variance(p, rows, with_scores) for p in predictors], axis=0))
+
+    def random_effects(self) -> tuple[Floats, Floats]:
+        """Each subject's intercept and slope, as far as the model has them, and their standard errors."""
+        n, k = len(self.groups), self.model.formula.n_random
+        subject = np.repeat(np.arange(n), k)
+        own = np.tile(np.c_[self._scale[:k], np.zeros(k)], (n, 1))
+        columns = np.zeros((n * k, len(self.model.fit.coefficients)))
+        loadings = self._loadings(columns, own, subject, self.groups[subject], in_group=False)
+        return row_dot(own, self._unit[subject]).reshape(n, k), np.linalg.norm(loadings, axis=1).reshape(n, k)
+
+    def _parts(self, rows: Visits) -> tuple[Floats, Floats, Floats]:
+        """The shared columns, the subject's unit columns, and the shared part of the linear predictor."""
+        model, fit, group = self.model, self.model.fit, self.groups[rows.subject]
+        columns = model.formula.columns(self.knowledge, rows)
+        # The effect of a group that the fit has not seen is one more effect of the subject.
+        unseen = (group == UNKNOWN_GROUP) * np.sqrt(fit.variances.group)
+        own = np.c_[model.formula.subject_columns(self.knowledge, rows) @ self._scale, unseen]
+        shared = columns @ fit.coefficients + np.r_[fit.group_effects, 0.0][group]
+        return columns, own, shared + model.schema.role(rows, "offset", 0.0)
+
+    def _loadings(self, columns: Floats, own: Floats, subject: Ints, group: Ints, *, in_group: bool = True) -> Floats:
+        fit = self.model.fit
+        shared, _ = self._subjects.remainder(own, columns, subject)
+        shared[:, -1] = (shared[:, -1] - (not in_group)) * (group != UNKNOWN_GROUP)
+        loadings, of_group = whiten(shared, fit.root, fit.group_coupling, fit.group_variances, group)
+        of_subject = np.einsum("na,nab->nb", own, np.linalg.cholesky(self._subjects.variance)[subject])
+        return np.c_[loadings, of_group, of_subject]
+
+    def _score_variance(self, p: int, rows: Visits, always: bool) -> Floats:
+        """What the rows do not tell of predictor p, as far as the mixed model has not counted it."""
+        formula, predictor, paths = self.model.formula, self.model.predictors[p], self.knowledge.paths[p]
+        effects = {
+            source: formula.effect(source, rows.time, self.model.fit.coefficients)
+            for source in formula.widths
+            if source.index == p and source.kind in ("trajectory", "departure", "features")
+        }
+        unseen = np.isnan(rows.readings[p][:, 0])
+        if Source("features", p) in effects:
+            to_scores = predictor.feature_weights.T @ predictor.fpca.marginal.eigenfunctions  # type: ignore[union-attr]
+            whole = own = effects[Source("features", p)] @ to_scores
+        elif Source("departure", p) in effects:
+            whole, own = effects[Source("trajectory", p)], effects[Source("departure", p)]
+        else:
+            wanted = always | (paths.n_curves[rows.subject] == 0)
+            if not wanted.any():
+                return np.zeros(len(rows))
+            return wanted * sum(paths.error_variance(rows.subject, rows.time - s.lag, e) for s, e in effects.items())
+        if not unseen.any():
+            return np.zeros(len(rows))
+        lasting, counted = (paths.error_variance(rows.subject, rows.time, e) for e in (whole, whole - own))
+        return unseen * np.maximum(predictor.fpca.dynamics.noise_variance(own) + lasting - counted, 0)
+
+
+def posteriors(
+    model: Model, schema: Schema, query: Visits, *additions: Visits
+) -> Iterator[tuple[Posterior, Ints, Visits]]:
+    """Batches of subjects, each with the positions of its rows in `query`, and those rows recoded."""
+    evidence = Evidence.gather(model, np.unique(query.subject), *additions)
+    groups = evidence.groups(schema)
+    tables = [query, evidence.curves, evidence.responses]
+    batches = by_subjects(tables, _BATCH_CELLS // len(model.fit.coefficients))
+    for subjects, (positions, _, _), (rows, curves, responses) in progress(batches, "predicting"):
+        yield Posterior(model, Evidence(curves, responses), groups[subjects]), positions, rows

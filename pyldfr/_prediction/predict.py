@@ -1,0 +1,43 @@
+"""Predictions and bands for a query."""
+
+import numpy as np
+import pandas as pd
+
+from pyldfr._numerics.arrays import Floats
+from pyldfr._prediction.bands import Band
+from pyldfr._prediction.model import Model
+from pyldfr._prediction.posterior import posteriors
+from pyldfr._prediction.queries import Query
+from pyldfr._visits.schema import Visits
+from pyldfr.errors import OptionError
+
+_MOST_SIMULTANEOUS_TIMES = 2000
+
+
+def linear_predictor(model: Model, query: Query) -> Floats:
+    eta = np.empty(len(query.rows))
+    for posterior, positions, rows in posteriors(model, query.schema, query.rows, *query.additions):
+        eta[positions] = posterior.mean(rows)
+    return eta
+
+
+def fitted_values(model: Model) -> tuple[Visits, Floats]:
+    """The visits of the mixed model, and their fitted means."""
+    rows = model.visits.take(model.visits.usable)
+    return rows, model.family.mean(linear_predictor(model, Query(model.schema, rows, (), pd.DataFrame())))
+
+
+def intervals(model: Model, query: Query, band: Band, *, simultaneous: bool = False) -> pd.DataFrame:
+    """The query's labels, then mean, se, lower and upper. A simultaneous band needs a query along times."""
+    eta, variance, z = np.empty((3, len(query.rows)))
+    trials = model.schema.role(query.rows, "trials", 1.0)
+    n_times = int(np.bincount(query.rows.subject).max(initial=0))
+    if simultaneous and n_times > _MOST_SIMULTANEOUS_TIMES:
+        raise OptionError(f"A simultaneous band takes at most {_MOST_SIMULTANEOUS_TIMES:,} times.")
+    for posterior, positions, rows in posteriors(model, query.schema, query.rows, *query.additions):
+        errors = posterior.errors(rows, with_scores=simultaneous)
+        eta[positions], variance[positions] = posterior.mean(rows), errors.variance
+        if simultaneous:
+            z[positions] = band.simultaneous_z(model, errors, eta[positions], trials[positions], n_times)
+    table = band.table(model, eta, variance, trials, z if simultaneous else None)
+    return pd.concat([query.labels.reset_index(drop=True), table], axis=1).set_axis(query.labels.index)

@@ -1,0 +1,110 @@
+"""The rows at which a result is wanted: a frame's own, or every subject at some times."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyldfr._checks import listing, require_memory, warn
+from pyldfr._numerics.arrays import Floats, Ints
+from pyldfr._prediction.model import CurveModel
+from pyldfr._visits.columns import as_frame
+from pyldfr._visits.schema import UNSTATED_GROUP, Schema, Visits
+from pyldfr.errors import DataError, DataWarning, ExtrapolationWarning
+
+
+@dataclass(frozen=True)
+class Query:
+    schema: Schema  # with codes for the new subjects
+    rows: Visits
+    additions: tuple[Visits, ...]  # what the caller's frames add to the fit
+    labels: pd.DataFrame  # the index of the answer, and its first columns
+
+
+def at_rows(model: CurveModel, rows: Any, history: Any = None) -> Query:
+    frame = as_frame(rows)
+    schema, additions = _read(model, frame, history)
+    return _checked(model, Query(schema, additions[-1], additions, pd.DataFrame(index=frame.index)))
+
+
+def along_times(model: CurveModel, times: Any, rows: Any = None, history: Any = None) -> Query:
+    """Each subject of `rows`, or else of the fit, at each time. Covariates are carried forward."""
+    frame = None if rows is None else as_frame(rows)
+    schema, additions = _read(model, frame, history)
+    scaled, given = resolve_times(model, times)
+    subjects = model.schema.subject_order() if frame is None else pd.unique(additions[-1].subject)
+    n = len(subjects) * len(scaled)
+    require_memory(200 * n, f"A table of {n:,} rows", "Ask for fewer times, or pass some subjects as `rows`.")
+    subject, time = np.repeat(subjects, len(scaled)), np.tile(scaled, len(subjects))
+
+    known = model.visits
+    for addition in additions:
+        known = known.then(addition)
+    query = Visits(
+        subject,
+        time,
+        np.full(n, np.nan),
+        _carried(known, subject, time),
+        np.full(n, UNSTATED_GROUP),
+        tuple(predictor.read(None, time) for predictor in model.predictors),
+    )
+    labels = {schema.subject: schema.subjects[subject], schema.time: given[np.tile(np.arange(len(given)), len(subjects))]}
+    return _checked(model, Query(schema, query, additions, pd.DataFrame(labels)))
+
+
+def resolve_times(model: CurveModel, times: Any) -> tuple[Floats, pd.Index]:
+    """The times on [0, 1] and in the user's units; by default the grid of step 1."""
+    if times is None:
+        grid = model.predictors[0].fpca.dynamics.grid
+        return grid, model.schema.clock.restore(grid)
+    given = pd.Series(times if pd.api.types.is_list_like(times) else [times], name=model.schema.time)
+    if given.empty:
+        raise DataError("`times` is empty. Leave it out for the fit's own grid.")
+    return model.schema.clock.scale(given), pd.Index(given)
+
+
+def _read(model: CurveModel, frame: pd.DataFrame | None, history: Any) -> tuple[Schema, tuple[Visits, ...]]:
+    frames = [(as_frame(history), True)] if history is not None else []
+    frames += [(frame, False)] if frame is not None else []
+    schema = model.schema
+    for table, _ in frames:
+        schema = schema.with_subjects_of(table)
+    return schema, tuple(model.read(table, schema, responses=responses) for table, responses in frames)
+
+
+def _carried(known: Visits, subject: Ints, time: Floats) -> Floats:
+    """Each variable at the subject's latest visit up to then, or else at its first."""
+    values = np.full((len(time), known.variables.shape[1]), np.nan)
+    for j, column in enumerate(known.variables.T):
+        seen = np.flatnonzero(~np.isnan(column))
+        # Times are clipped to within 1/2 of [0, 1], so that this key sorts by subject first.
+        keys = 4 * known.subject[seen] + np.clip(known.time[seen], -0.5, 1.5)
+        seen, keys = seen[np.argsort(keys, kind="stable")], np.sort(keys)
+        latest = np.searchsorted(keys, 4 * subject + np.clip(time, -0.5, 1.5) + 1e-9) - 1
+        rows = seen[np.clip(np.maximum(latest, np.searchsorted(keys, 4 * subject - 1)), 0, len(seen) - 1)]
+        values[:, j] = np.where(known.subject[rows] == subject, column[rows], np.nan)
+    return values
+
+
+def _checked(model: CurveModel, query: Query) -> Query:
+    rows, schema = query.rows, query.schema
+    model.check_times(np.concatenate([rows.time, *(addition.time for addition in query.additions)]))
+    fitted = model.visits.variables[model.visits.usable]
+    for variable, values, seen in zip(schema.variables, rows.variables.T, fitted.T, strict=True):
+        if np.isnan(values).any() and variable.role != "trials":
+            warn(f"{np.isnan(values).sum():,} rows lack {variable.name!r}, and their results are NaN.", DataWarning)
+        if variable.role == "smooth" and ((values < seen.min()) | (values > seen.max())).any():
+            message = f"{variable.name!r} goes outside its fitted range, {seen.min():g} to {seen.max():g}."
+            warn(f"{message} Its effect is held at its value at the nearer end.", ExtrapolationWarning)
+
+    blank = np.setdiff1d(rows.subject[rows.subject >= len(model.schema.subjects)], [
+        code for new in query.additions for read in new.readings for code in np.unique(new.subject[~np.isnan(read[:, 0])])
+    ])
+    if len(blank):
+        who = f"Subject {listing(schema.subjects[blank])} is not in the fit and has no curve"
+        warn(f"{who}, so it gets the population's scores. Check the ids, or add its curves.", DataWarning)
+    for history in query.additions:
+        if (lost := np.count_nonzero(~np.isnan(history.response) & ~history.usable)) > 0:
+            warn(f"{lost:,} responses in `history` lack a covariate, and were not used.", DataWarning)
+    return query

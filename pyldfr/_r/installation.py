@@ -1,0 +1,104 @@
+"""What is installed, found in a child process so that a broken R cannot take Python down with it."""
+
+import importlib.metadata
+import os
+import re
+import shutil
+import subprocess
+import sys
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+
+# Each back end, and the R packages that its script loads.
+PACKAGES = {"refund": ("refund", "mgcv", "lme4"), "nlme": ("nlme",), "mgcv": ("mgcv",)}
+
+_REPORT = (
+    'cat("@R", format(getRversion()), "\\n"); '
+    'for (p in c("refund", "mgcv", "nlme", "lme4")) '
+    'if (nzchar(system.file(package = p))) cat(paste0("@", p), format(packageVersion(p)), "\\n")'
+)
+_INSTALL_R = "Install R (Debian: apt-get install r-base-core r-cran-nlme r-cran-mgcv; conda: environment.yml)"
+
+
+@dataclass(frozen=True)
+class Obstacle:
+    """Why a back end will not run, and what to do about it."""
+
+    reason: str
+    remedy: str
+
+    def __str__(self) -> str:
+        return f"{self.reason}. {self.remedy}."
+
+
+@dataclass(frozen=True)
+class Installation:
+    versions: dict[str, str] = field(default_factory=dict)  # of R, its packages and rpy2
+    obstacle: Obstacle | None = None  # to starting R at all
+
+    def package_obstacle(self, backend: str) -> Obstacle | None:
+        for package in PACKAGES[backend]:
+            if package not in self.versions:
+                return Obstacle(f"The R package {package} is not installed", _install_package(package))
+        if backend == "refund" and version_key(self.versions["mgcv"]) < (1, 9):
+            reason = f"refund needs mgcv 1.9 or later, and R has {self.versions['mgcv']}"
+            return Obstacle(reason, _install_package("mgcv"))
+        return None
+
+
+def version_key(version: str) -> tuple[int, ...]:
+    return tuple(int(part) for part in re.findall(r"\d+", version)[:3])
+
+
+def rpy2_requirement(r_version: str) -> str:
+    """The releases of rpy2 that suit an R."""
+    if version_key(r_version) < (4, 5):
+        return "rpy2==3.5.17"
+    return "rpy2>=3.6.7,<3.7"
+
+
+def scripts_folder() -> Path:
+    """r_scripts/: inside the package when installed from a wheel, beside it in a checkout."""
+    package = Path(__file__).parents[1]
+    return package / "r_scripts" if (package / "r_scripts").is_dir() else package.parent / "r_scripts"
+
+
+@cache
+def find_installation() -> Installation:
+    home = os.environ.get("R_HOME")
+    rscript = shutil.which("Rscript", path=str(Path(home) / "bin") if home else None)
+    if rscript is None and home:
+        remedy = "Unset R_HOME, or set it to the folder that `R RHOME` prints"
+        return Installation(obstacle=Obstacle(f"R_HOME is {home!r}, which holds no R", remedy))
+    if rscript is None:
+        return Installation(obstacle=Obstacle("R is not on the PATH", f"{_INSTALL_R}, then rpy2"))
+    try:
+        run = subprocess.run(
+            [rscript, "-e", _REPORT], capture_output=True, text=True, errors="replace", timeout=120, input=""
+        )
+        output, complaint = run.stdout, run.stderr
+    except (OSError, subprocess.TimeoutExpired) as error:
+        output, complaint = "", str(error)
+    versions = dict(re.findall(r"@(\w+) (\S+)", output))
+    if "R" not in versions:
+        return Installation(obstacle=Obstacle(f"{rscript} does not start ({complaint.strip()})", _INSTALL_R))
+    try:
+        versions["rpy2"] = importlib.metadata.version("rpy2")
+    except importlib.metadata.PackageNotFoundError:
+        return Installation(versions, Obstacle("rpy2 is not installed", install_rpy2(versions["R"])))
+    return Installation(versions)
+
+
+def install_rpy2(r_version: str) -> str:
+    """The remedy for an rpy2 that is missing or does not suit this R."""
+    # rpy2 3.6 is three distributions, which would shadow the files of 3.5.
+    pip = f"{Path(sys.executable).name} -m pip"
+    return (
+        f"Run: {pip} uninstall -y rpy2 rpy2-rinterface rpy2-robjects && "
+        f'{pip} install --no-cache-dir "{rpy2_requirement(r_version)}"'
+    )
+
+
+def _install_package(name: str) -> str:
+    return f'Run install.packages("{name}") in R, or: conda install -c conda-forge r-{name}'

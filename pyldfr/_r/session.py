@@ -1,0 +1,165 @@
+"""The embedded R: started on first use, behind one lock, and called with plain data.
+
+This uses rpy2's low-level interface, which is the same in 3.5 and 3.6 and has no converters to
+disturb. The functions of r_scripts/ live in a private environment.
+"""
+
+import os
+import signal
+import threading
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from pyldfr._checks import warn
+from pyldfr._r.installation import Obstacle, find_installation, install_rpy2, scripts_folder
+from pyldfr.errors import BackendError, RError, RMessage, RWarning
+
+_LOADER = """
+function(folder) {
+  scripts <- new.env(parent = asNamespace("stats"))
+  for (file in list.files(folder, "[.]R$", full.names = TRUE)) sys.source(file, scripts)
+  scripts$ldfr_guard(scripts)
+}
+"""
+
+_lock = threading.RLock()
+
+
+def obstacle(backend: str) -> Obstacle | None:
+    """What keeps an R back end from running here, if anything."""
+    with _lock:
+        installation = find_installation()
+        problem = installation.obstacle or installation.package_obstacle(backend)
+        if problem is None and isinstance(started := _start(), Obstacle):
+            return started
+        return problem
+
+
+def call(function: str, step: str, **arguments: Any) -> Any:
+    """Run a function of r_scripts/. `step` says what it does, in the words of an error message."""
+    with _lock:
+        started = find_installation().obstacle or _start()
+        if isinstance(started, Obstacle):
+            raise BackendError(str(started))
+        rinterface, guard = started
+        with _interruptible():
+            outcome = _from_r(guard(_to_r(function, rinterface), _to_r(arguments, rinterface)), rinterface)
+    if outcome["interrupted"][0]:
+        raise KeyboardInterrupt
+    if outcome["error"]:
+        raise RError(f"R stopped while {step}: {outcome['error'][0]}")
+    for key, category in (("warnings", RWarning), ("messages", RMessage)):
+        for text in dict.fromkeys(outcome[key]):
+            warn(f"R, while {step}: {text.strip()}", category)
+    return outcome["value"]
+
+
+@cache
+def _start() -> tuple[Any, Any] | Obstacle:
+    versions = find_installation().versions
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # rpy2 remarks on threads and on environment variables.
+            from rpy2 import rinterface
+
+            with _keeping_interrupt_handler():
+                rinterface.initr()
+        return rinterface, rinterface.evalr(_LOADER)(rinterface.StrSexpVector([str(scripts_folder())]))
+    except Exception as error:  # An rpy2 too new for its R fails with cffi's errors, not ImportError.
+        reason = f"rpy2 {versions['rpy2']} does not work with R {versions['R']} ({str(error).strip()[:200]})"
+        return Obstacle(reason, install_rpy2(versions["R"]))
+
+
+@contextmanager
+def _keeping_interrupt_handler() -> Iterator[None]:
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    finally:
+        if handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, handler)
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Pass Ctrl-C on to R, and raise it once R has unwound.
+
+    Python's handler runs inside one of R's callbacks, where an exception would be lost.
+    """
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    from rpy2.rinterface_lib.openrlib import rlib
+
+    pressed = False
+
+    def pass_on(*_: object) -> None:
+        nonlocal pressed
+        pressed = True
+        setattr(rlib, "UserBreak" if os.name == "nt" else "R_interrupts_pending", 1)
+
+    signal.signal(signal.SIGINT, pass_on)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        if pressed:
+            setattr(rlib, "UserBreak" if os.name == "nt" else "R_interrupts_pending", 0)
+            raise KeyboardInterrupt from None
+
+
+def _to_r(value: Any, rinterface: Any) -> Any:
+    if value is None:
+        return rinterface.NULL
+    if isinstance(value, str):
+        return rinterface.StrSexpVector([value])
+    if isinstance(value, Mapping):
+        return rinterface.baseenv["list"](**{key: _to_r(item, rinterface) for key, item in value.items()})
+    if isinstance(value, list):
+        return rinterface.baseenv["list"](*(_to_r(item, rinterface) for item in value))
+    array = np.asarray(value)
+    if array.dtype == bool:
+        return rinterface.BoolSexpVector(array.ravel().tolist())
+    kind, dtype = (
+        (rinterface.IntSexpVector, np.int32) if array.dtype.kind in "iu" else (rinterface.FloatSexpVector, float)
+    )
+    flat = np.asarray(array, dtype).ravel(order="F")
+    vector = kind.from_memoryview(memoryview(flat)) if flat.size else kind([])
+    if array.ndim == 2:
+        vector.do_slot_assign("dim", rinterface.IntSexpVector(array.shape))
+    return vector
+
+
+def _from_r(value: Any, rinterface: Any) -> Any:
+    """A copy in Python's types, so that no R object outlives the call."""
+    types = rinterface.RTYPES
+    if value.typeof == types.NILSXP:
+        return None
+    if value.typeof == types.VECSXP:
+        items = [_from_r(item, rinterface) for item in value]
+        names = _from_r(rinterface.baseenv["names"](value), rinterface)
+        return dict(zip(names, items, strict=True)) if names else items
+    if value.typeof in (types.STRSXP, types.LGLSXP):
+        return list(value)
+    shape = rinterface.baseenv["dim"](value)
+    # rpy2 gives a matrix's memory with its shape, in column order.
+    array = np.array(value.memoryview(), dtype=float) if len(value) else np.zeros(0)
+    return array if shape.typeof == types.NILSXP else array.reshape(tuple(shape), order="F")
+
+
+def _renew_lock() -> None:
+    global _lock
+    _lock = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    # A child must not inherit an R that another thread has left in the middle of a call.
+    os.register_at_fork(
+        before=lambda: _lock.acquire(), after_in_parent=lambda: _lock.release(), after_in_child=_renew_lock
+    )

@@ -1,0 +1,109 @@
+"""Reading one column of the user's frame, with errors that name the column and the row."""
+
+from collections.abc import Hashable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyldfr._checks import listing, suggest
+from pyldfr._numerics.arrays import Flags, Floats, Ints
+from pyldfr.errors import DataError
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        return data
+    if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
+        # Column by column, since polars' own conversion needs pyarrow.
+        return pd.DataFrame({series.name: _from_polars(series) for series in data.get_columns()})
+    if isinstance(data, Mapping):
+        try:
+            return pd.DataFrame(data)
+        except ValueError as error:
+            raise DataError(f"The dictionary does not make a table: {error}") from None
+    raise DataError(f"Expected a DataFrame with one row a visit, not {type(data).__name__}.")
+
+
+def _from_polars(series: Any) -> Any:
+    exact = series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count())
+    return series.to_numpy() if exact else pd.Series(series.to_list())
+
+
+def get_column(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
+    if not isinstance(name, Hashable) or name not in frame.columns:
+        if isinstance(name, Hashable) and name is not None and name in frame.index.names:
+            return pd.Series(frame.index.get_level_values(name), frame.index, name=name)
+        raise DataError(f"The {role} column {name!r} is not in the frame. {suggest(name, frame.columns)}")
+    values = frame[name]
+    if isinstance(values, pd.DataFrame):
+        raise DataError(f"The frame has {values.shape[1]} columns named {name!r}. Rename all but one.")
+    return values
+
+
+def plain(values: pd.Series) -> pd.Series:
+    """A categorical's own values."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.astype(object).infer_objects()
+    return values
+
+
+def refuse(values: pd.Series, bad: Flags, problem: str, remedy: str) -> None:
+    """Raise if any row is `bad`, naming the first few."""
+    if bad.any():
+        rows = f"row{'s' * int(bad.sum() > 1)} {listing(values.index[bad])}"
+        first = values.iloc[int(bad.argmax())]
+        shown = "" if pd.isna(first) is True else f" (such as {listing([first])})"
+        raise DataError(f"Column {values.name!r} {problem} in {rows}{shown}. {remedy}")
+
+
+def complete(values: pd.Series) -> pd.Series:
+    refuse(values, values.isna().to_numpy(), "has no value", "Fill it in, or leave those rows out.")
+    return values
+
+
+def to_numbers(values: pd.Series) -> Floats:
+    """Floats, with NaN for what is missing."""
+    values = plain(values)
+    if values.dtype.kind in "mMc":
+        raise DataError(f"Column {values.name!r} must hold real numbers, not {values.dtype}.")
+    parsed = values
+    if values.dtype.kind not in "biuf":
+        parsed = pd.to_numeric(values.astype(object), errors="coerce")
+        text = (parsed.isna() & values.notna()).to_numpy()
+        refuse(values, text, "is not a number", "Correct it, or mark it as missing.")
+    numbers = parsed.to_numpy(dtype=float, na_value=np.nan)
+    refuse(values, np.isinf(numbers), "is infinite", "Correct it, or mark it as missing.")
+    return numbers
+
+
+def holds_numbers(values: pd.Series) -> bool:
+    if values.dtype == object:
+        return pd.api.types.infer_dtype(values) in ("integer", "floating", "mixed-integer-float", "decimal")
+    return values.dtype.kind in "iuf"
+
+
+def sorted_levels(values: pd.Series) -> pd.Index:
+    """The distinct values: in a categorical's own order, or else sorted."""
+    levels = pd.Index(values.dropna().unique())
+    try:
+        return levels.sort_values()
+    except TypeError:
+        return levels[np.argsort(levels.map(str))]
+
+
+def find_labels(values: pd.Series, levels: pd.Index) -> Ints:
+    """The position of each value in `levels`, or -1. The id 7 is found as 7, 7.0 or "7"."""
+    codes, distinct = pd.factorize(values)
+    distinct = pd.Index(distinct).astype(object)
+    found = levels.astype(object).get_indexer(distinct)
+    if (found < 0).any():
+        by_text = {_text(level): position for position, level in enumerate(levels)}
+        found[found < 0] = [by_text.get(_text(value), -1) for value in distinct[found < 0]]
+    return np.r_[found, -1][codes]
+
+
+def _text(label: Any) -> str:
+    whole = isinstance(label, Real) and not isinstance(label, bool) and float(label).is_integer()
+    return str(int(label)) if whole else str(label)

@@ -1,0 +1,245 @@
+"""Where a functional predictor is in the frame, and reading it in chunks without a full copy."""
+
+import re
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyldfr._checks import listing, suggest
+from pyldfr._numerics.arrays import Floats, Ints, chunks
+from pyldfr._numerics.runtime import progress
+from pyldfr._visits.columns import get_column, to_numbers
+from pyldfr._visits.curve_names import grid_from_names, match_pattern, stem
+from pyldfr.errors import DataError, OptionError, TooLargeError
+
+MIN_POINTS, MAX_POINTS = 5, 200_000
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """A functional predictor, described in full.
+
+    Args:
+        columns: A pattern such as `"cca_*"`, a list of columns, or one column that holds an array
+            for each visit.
+        grid: The position of each point, in the units in which gamma is to integrate. By default
+            the numbers in the columns' names, or else even steps from 0 to 1. For a column of
+            arrays it may also name a column that holds each visit's own positions.
+        name: The predictor's name in results. By default the columns' common stem.
+    """
+
+    columns: Any
+    grid: Any = None
+    name: str | None = None
+
+
+@dataclass(frozen=True)
+class CurveTable:
+    """Curves that stay where the user has them. `fetch` copies out some rows as doubles."""
+
+    name: str
+    n_points: int
+    fetch: Callable[[Ints], Floats]
+    rows: Ints  # the frame's row for each visit
+    labels: pd.Index  # the frame's index, for messages
+
+    def take(self, visits: Ints) -> "CurveTable":
+        return replace(self, rows=self.rows[visits])
+
+    def blocks(self, label: str) -> Iterator[tuple[slice, Floats]]:
+        """One pass over the curves. Each block is the caller's to overwrite."""
+        for span in progress(list(chunks(len(self.rows), self.n_points)), f"{self.name}: {label}"):
+            yield span, self.fetch(self.rows[span])
+
+    def count_gaps(self, span: slice, block: Floats) -> Ints:
+        """The number of missing points in each row of a block."""
+        gaps = np.zeros(len(block), dtype=np.int64)
+        suspect = np.flatnonzero(~np.isfinite(block @ np.ones(self.n_points)))
+        infinite = np.isinf(block[suspect]).any(axis=1)
+        if infinite.any():
+            rows = listing(self.labels[self.rows[span][suspect[infinite]]])
+            raise DataError(f"The curve {self.name!r} is infinite in row {rows}. Mark such points as missing.")
+        gaps[suspect] = np.isnan(block[suspect]).sum(axis=1)
+        return gaps
+
+
+@dataclass(frozen=True)
+class CurveLayout:
+    """A predictor as found in the fitted frame."""
+
+    name: str
+    columns: tuple[Hashable, ...]  # in the grid's order; a single one holds arrays
+    grid: Floats  # increasing, in the user's units
+    grid_column: Hashable = None
+
+    @property
+    def unit_grid(self) -> Floats:
+        """The grid on [0, 1]. Steps that are even but for rounding in the names are made even."""
+        grid, even = (self.grid - self.grid[0]) / np.ptp(self.grid), np.linspace(0, 1, len(self.grid))
+        return even if np.abs(grid - even).max() < 0.02 * even[1] else grid
+
+    def read(self, frame: pd.DataFrame) -> CurveTable | None:
+        """None if the frame has none of the curve's columns."""
+        absent = [name for name in self.columns if name not in frame.columns]
+        if len(absent) == len(self.columns):
+            return None
+        if absent:
+            raise DataError(f"The curve {self.name!r} lacks the columns {listing(absent)}. Add them, as NaN.")
+        fetch = self._from_cells(frame) if len(self.columns) == 1 else _from_columns(frame, self.columns)
+        return CurveTable(self.name, len(self.grid), fetch, np.arange(len(frame)), frame.index)
+
+    def _from_cells(self, frame: pd.DataFrame) -> Callable[[Ints], Floats]:
+        cells = _cells(get_column(frame, self.columns[0], "curve"))
+        grids = _own_grids(frame, self.columns[0], self.grid_column)
+        for row, cell in enumerate(cells):
+            expected = len(self.grid if grids is None else grids[row])
+            if len(cell) not in (0, expected):
+                raise DataError(
+                    f"The curve in row {listing([frame.index[row]])} of {self.columns[0]!r} has {len(cell)} "
+                    f"points, not {expected}. Pad it with NaN, or name a column of grids in Curve(grid=...)."
+                )
+
+        def fetch(rows: Ints) -> Floats:
+            block = np.full((len(rows), len(self.grid)), np.nan)
+            for out, row in zip(block, rows, strict=True):
+                if len(cells[row]):
+                    out[:] = cells[row] if grids is None else _regrid(cells[row], grids[row], self.grid)
+            return block
+
+        return fetch
+
+
+def find_curves(frame: pd.DataFrame, curves: Any, taken: Sequence[Hashable]) -> tuple[CurveLayout, ...]:
+    """Resolve the `curves` argument. A pattern never matches a column `taken` for another role."""
+    entries = list(curves) if _is_list(curves) else [curves]
+    if curves is None or not entries:
+        raise OptionError("Say where the curves are, as in curves='cca_*'.")
+    if len(entries) > 1 and all(_is_plain_column(frame, entry) for entry in entries):
+        entries = [Curve(entries)]
+    layouts = [_layout(frame, entry if isinstance(entry, Curve) else Curve(entry), taken) for entry in entries]
+    names = [layout.name for layout in layouts]
+    if len(set(names)) < len(names):
+        raise OptionError(f"Two curves share a name among {listing(names, 8)}. Use Curve(..., name=...).")
+    return tuple(layouts)
+
+
+def _layout(frame: pd.DataFrame, curve: Curve, taken: Sequence[Hashable]) -> CurveLayout:
+    listed = _is_list(curve.columns)
+    if not listed and curve.columns in frame.columns:
+        return _array_layout(frame, curve)
+    free = [name for name in frame.columns if name not in taken]
+    columns = list(curve.columns) if listed else match_pattern(str(curve.columns), free)
+    if not columns:
+        patterns = {re.sub(r"[\d.:]+$", "*", str(name)) for name in free}
+        raise DataError(f"No column matches {curve.columns!r}. {suggest(curve.columns, sorted(patterns))}")
+    for name in columns:
+        if name not in frame.columns:
+            get_column(frame, name, "curve")
+    _check_length(curve, len(columns))
+    grid = None if listed and curve.grid is not None else grid_from_names(columns)
+    if grid is not None:
+        columns, grid = [columns[j] for j in np.argsort(grid)], np.sort(grid)
+    if curve.grid is not None or grid is None:
+        grid = _given_grid(curve, len(columns))
+    return CurveLayout(curve.name or stem(columns), tuple(columns[j] for j in np.argsort(grid)), np.sort(grid))
+
+
+def _array_layout(frame: pd.DataFrame, curve: Curve) -> CurveLayout:
+    grid_column = curve.grid if isinstance(curve.grid, str) else None
+    n_points = max(map(len, _cells(get_column(frame, curve.columns, "curve"))))
+    _check_length(curve, n_points)
+    own = _own_grids(frame, curve.columns, grid_column)
+    if own is None:
+        grid = _given_grid(curve, n_points)
+        if (np.diff(grid) < 0).any():
+            raise OptionError(f"The grid of {curve.columns!r} must increase. Reverse it and the arrays.")
+    else:
+        grid = np.unique(np.concatenate(own)).astype(float)
+        grid = grid if len(grid) == n_points else np.linspace(grid[0], grid[-1], n_points)
+    return CurveLayout(curve.name or str(curve.columns), (curve.columns,), grid, grid_column)
+
+
+def _check_length(curve: Curve, n_points: int) -> None:
+    if n_points < MIN_POINTS:
+        raise DataError(
+            f"The curve {curve.columns!r} has {n_points} points, and needs {MIN_POINTS}. "
+            "Use a pattern such as 'cca_*' or a column of arrays; single values go in `covariates`."
+        )
+    if n_points > MAX_POINTS:
+        raise TooLargeError(f"A curve has {n_points:,} points; the limit is {MAX_POINTS:,}. Average neighbours.")
+
+
+def _given_grid(curve: Curve, n_points: int) -> Floats:
+    if curve.grid is None:
+        return np.linspace(0, 1, n_points)
+    grid = to_numbers(pd.Series(curve.grid, name="grid")) if _is_list(curve.grid) else np.zeros(0)
+    if len(np.unique(grid[np.isfinite(grid)])) != n_points or len(grid) != n_points:
+        raise OptionError(f"The grid must be {n_points} distinct numbers, one for each point of the curve.")
+    return grid
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple | range | np.ndarray | pd.Index | pd.Series)
+
+
+def _is_plain_column(frame: pd.DataFrame, entry: Any) -> bool:
+    is_column = isinstance(entry, Hashable) and not isinstance(entry, Curve) and entry in frame.columns
+    return is_column and not any(_is_list(cell) for cell in get_column(frame, entry, "curve").dropna()[:1])
+
+
+def _from_columns(frame: pd.DataFrame, names: tuple[Hashable, ...]) -> Callable[[Ints], Floats]:
+    if not frame.columns.is_unique:
+        for name in set(names).intersection(frame.columns[frame.columns.duplicated()]):
+            get_column(frame, name, "curve")
+    positions = frame.columns.get_indexer_for(list(names))
+    run = frame.iloc[:, positions.min() : positions.max() + 1]
+    # Asked twice, pandas gives the same memory only if the columns are one array, which is then a view.
+    head = run.iloc[:1].to_numpy()
+    if head.dtype.kind in "iuf" and np.may_share_memory(head, run.iloc[:1].to_numpy()):
+        matrix, order = run.to_numpy(), positions - positions.min()
+        shuffled = not np.array_equal(order, np.arange(run.shape[1]))
+        return lambda rows: np.asarray(matrix[rows][:, order] if shuffled else matrix[rows], dtype=float)
+    arrays = [_as_array(frame.iloc[:, position]) for position in positions]
+    return lambda rows: np.array([array[rows] for array in arrays], dtype=float).T
+
+
+def _as_array(values: pd.Series) -> Any:
+    is_numpy = isinstance(values.dtype, np.dtype) and values.dtype.kind in "iuf"
+    return values.to_numpy() if is_numpy else to_numbers(values)
+
+
+def _cells(values: pd.Series) -> list[Any]:
+    """Each row's array, and an empty one where there is none."""
+    cells = []
+    for label, cell in values.items():
+        array = np.asarray(cell) if _is_list(cell) else None
+        if array is None and pd.isna(cell):
+            array = np.zeros(0)
+        if array is None or array.ndim != 1:
+            raise DataError(
+                f"Row {listing([label])} of {values.name!r} holds no array of numbers. "
+                "For curves in several columns, use a pattern such as 'cca_*'."
+            )
+        cells.append(array if array.dtype.kind in "iuf" else to_numbers(pd.Series(array, name=values.name)))
+    return cells
+
+
+def _own_grids(frame: pd.DataFrame, column: Hashable, grid_column: Hashable) -> list[Any] | None:
+    if grid_column is None:
+        return None
+    grids = _cells(get_column(frame, grid_column, "grid"))
+    for label, grid in zip(frame.index, grids, strict=True):
+        if not (np.isfinite(grid).all() and (grid[1:] > grid[:-1]).all()):
+            raise DataError(f"The grid of {column!r} in row {listing([label])} must increase. Sort it.")
+    return grids
+
+
+def _regrid(values: Floats, own: Floats, common: Floats) -> Floats:
+    """Linear interpolation within the visit's own range; outside it, gaps."""
+    regridded = np.interp(common, own, values, left=np.nan, right=np.nan)
+    if np.isnan(regridded).all():  # A curve so short that it falls between two points.
+        regridded[np.abs(common - own.mean()).argmin()] = values.mean()
+    return regridded

@@ -1,0 +1,204 @@
+"""The visits as arrays, and the schema that reads any frame as the fitted one was read."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyldfr._checks import listing
+from pyldfr._numerics.arrays import Flags, Floats, Ints
+from pyldfr._visits.clock import Clock
+from pyldfr._visits.columns import complete, find_labels, get_column, sorted_levels
+from pyldfr._visits.curves import CurveLayout, CurveTable, find_curves
+from pyldfr._visits.variables import Response, Variable
+from pyldfr.errors import DataError, OptionError
+
+UNKNOWN_GROUP, UNSTATED_GROUP = -1, -2
+
+
+@dataclass(frozen=True)
+class Visits:
+    """One entry a visit. NaN marks what is missing."""
+
+    subject: Ints
+    time: Floats  # on [0, 1] in the fit
+    response: Floats
+    variables: Floats  # (N, len(schema.variables))
+    group: Ints
+    readings: tuple[Floats, ...] = ()  # for each predictor, what step 1 reads off the visit's own curve
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def take(self, rows: Ints | Flags | slice) -> "Visits":
+        return Visits(
+            self.subject[rows],
+            self.time[rows],
+            self.response[rows],
+            self.variables[rows],
+            self.group[rows],
+            tuple(readings[rows] for readings in self.readings),
+        )
+
+    def then(self, other: "Visits") -> "Visits":
+        return Visits(
+            np.r_[self.subject, other.subject],
+            np.r_[self.time, other.time],
+            np.r_[self.response, other.response],
+            np.r_[self.variables, other.variables],
+            np.r_[self.group, other.group],
+            tuple(np.r_[a, b] for a, b in zip(self.readings, other.readings, strict=True)),
+        )
+
+    @property
+    def usable(self) -> Flags:
+        """The rows that can enter the mixed model."""
+        return ~np.isnan(self.response + self.variables.sum(axis=1))
+
+
+@dataclass(frozen=True)
+class Schema:
+    subject: Hashable
+    time: Hashable
+    clock: Clock
+    subjects: pd.Index  # the id of each subject code
+    curves: tuple[CurveLayout, ...]
+    response: Response | None = None
+    variables: tuple[Variable, ...] = ()
+    group: Hashable = None
+    groups: pd.Index | None = None  # those with a response
+
+    def role(self, visits: Visits, role: str, default: float) -> Floats:
+        """The column of the offset, the trials or `by`, or `default` if the model has none."""
+        for j, variable in enumerate(self.variables):
+            if variable.role == role:
+                return visits.variables[:, j]
+        return np.full(len(visits), default)
+
+    def with_subjects_of(self, frame: pd.DataFrame) -> "Schema":
+        """The schema with codes for the frame's new subjects too."""
+        ids = complete(get_column(frame, self.subject, "subject"))
+        new = ids[find_labels(ids, self.subjects) < 0].unique()
+        return replace(self, subjects=self.subjects.append(pd.Index(new))) if len(new) else self
+
+    def read(self, frame: pd.DataFrame, *, responses: bool, strict: bool = True) -> Visits:
+        variables = [v.read(get_column(frame, v.name, v.role), strict=strict) for v in self.variables]
+        group = np.full(len(frame), UNSTATED_GROUP)
+        if self.groups is not None and (self.group in frame.columns or self.group in frame.index.names):
+            labels = get_column(frame, self.group, "group")
+            group = np.where(labels.isna(), UNSTATED_GROUP, find_labels(labels, self.groups))
+        visits = Visits(
+            subject=find_labels(get_column(frame, self.subject, "subject"), self.subjects),
+            time=self.clock.scale(get_column(frame, self.time, "time")),
+            response=np.full(len(frame), np.nan),
+            variables=np.reshape(variables, (len(variables), len(frame))).T,
+            group=group,
+        )
+        if responses and self.response is not None:
+            values = get_column(frame, self.response.name, "response")
+            return replace(visits, response=self.response.read(values, self.role(visits, "trials", 1)))
+        return visits
+
+    def observed(self, frame: pd.DataFrame) -> Floats:
+        """The responses on the scale of predictions: for the binomial family, shares of successes."""
+        visits = self.read(frame, responses=True, strict=False)
+        return visits.response / self.role(visits, "trials", 1.0)
+
+    def subject_order(self) -> Ints:
+        """The subject codes in the order of their ids."""
+        return self.subjects.get_indexer(sorted_levels(self.subjects.to_series()))
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The columns that the user named."""
+
+    subject: Hashable
+    time: Hashable
+    curves: Any
+    response: Hashable = None
+    family: str = "gaussian"
+    variables: Sequence[tuple[Hashable, str]] = ()  # each with its role
+    group: Hashable = None
+
+
+def learn(frame: pd.DataFrame, roles: Roles) -> tuple[Schema, Visits, list[CurveTable]]:
+    """Read the frame of a fit. Visits come back in an order that row order and ids do not affect."""
+    if frame.empty:
+        raise DataError("The frame is empty. It needs one row for each visit.")
+    ids = complete(get_column(frame, roles.subject, "subject"))
+    taken = [roles.subject, roles.time, roles.response, roles.group, *(name for name, _ in roles.variables)]
+    schema = Schema(
+        roles.subject,
+        roles.time,
+        Clock.learn(get_column(frame, roles.time, "time")),
+        pd.Index(ids.unique()),
+        find_curves(frame, roles.curves, taken),
+    )
+    if len(schema.subjects) == len(frame):
+        raise DataError(f"Every subject in {roles.subject!r} has one visit. The model needs repeated visits.")
+    if len(schema.subjects) < 2:
+        raise DataError(f"Column {roles.subject!r} holds one subject. The model needs several.")
+    if roles.response is not None:
+        schema = _learn_regression(frame, roles, schema)
+    visits = schema.read(frame, responses=True, strict=False)
+    tables = [table for layout in schema.curves if (table := layout.read(frame)) is not None]
+
+    order, subjects = _canonical_order(visits, tables[0])
+    visits = replace(visits.take(order), subject=np.argsort(subjects)[visits.subject[order]])
+    schema = replace(schema, subjects=schema.subjects[subjects])
+    if schema.groups is not None:
+        groups = pd.unique(visits.group[visits.group >= 0])
+        schema = replace(schema, groups=schema.groups[groups])
+        visits = replace(visits, group=np.r_[np.argsort(groups), UNKNOWN_GROUP][visits.group])
+    return schema, visits, [table.take(order) for table in tables]
+
+
+def _learn_regression(frame: pd.DataFrame, roles: Roles, schema: Schema) -> Schema:
+    response = get_column(frame, roles.response, "response")
+    columns = [(get_column(frame, name, role), role) for name, role in roles.variables]
+    if any(name == roles.response for name, _ in roles.variables):
+        raise OptionError(f"The response {roles.response!r} cannot also be a covariate.")
+    usable = np.logical_and.reduce([values.notna().to_numpy() for values, _ in [(response, ""), *columns]])
+    if not usable.any():
+        needed = listing([roles.response, *(name for name, _ in roles.variables)], 8)
+        raise DataError(f"No row has a value in each of {needed}.")
+    if response[usable].nunique() < 2:
+        raise DataError(f"The response {roles.response!r} is constant, so there is nothing to explain.")
+    return replace(
+        schema,
+        response=Response.learn(response, roles.family),
+        variables=tuple(Variable.learn(values[usable], role) for values, role in columns),
+        group=roles.group,
+        groups=None if roles.group is None else _learn_groups(frame, roles, usable),
+    )
+
+
+def _learn_groups(frame: pd.DataFrame, roles: Roles, usable: Flags) -> pd.Index:
+    groups = complete(get_column(frame, roles.group, "group"))
+    codes, ids = pd.factorize(get_column(frame, roles.subject, "subject"))
+    counts = groups.groupby(codes).nunique()
+    if counts.max() > 1:
+        culprit = int(counts.idxmax())
+        raise DataError(
+            f"Subject {listing([ids[culprit]])} is in more than one group of {roles.group!r}: "
+            f"{listing(groups[codes == culprit].unique())}. Give the subjects of different groups different ids."
+        )
+    levels = pd.Index(groups[usable].unique())
+    if not 1 < len(levels) < len(np.unique(codes[usable])):
+        raise DataError(f"Column {roles.group!r} must hold at least two groups, and fewer groups than subjects.")
+    return levels
+
+
+def _canonical_order(visits: Visits, curves: CurveTable) -> tuple[Ints, Ints]:
+    """An order of the rows and of the subjects, set by their values alone, so that sums round alike."""
+    key = visits.response
+    if np.isnan(key).any() or len(pd.unique(key)) < 0.99 * len(key):
+        ramp = np.linspace(1, 2, curves.n_points)
+        sums = [np.nansum(block * ramp, axis=1) for _, block in curves.blocks("ordering")]
+        key = np.nan_to_num(key) + np.concatenate(sums).astype(np.float32)
+    by_value = np.lexsort((key, visits.time))
+    subjects = pd.unique(visits.subject[by_value])
+    return by_value[np.argsort(np.argsort(subjects)[visits.subject[by_value]], kind="stable")], subjects

@@ -1,0 +1,87 @@
+"""The coding of the response and of the scalar columns."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pyldfr._checks import listing, warn
+from pyldfr._numerics.arrays import Floats
+from pyldfr._visits.columns import find_labels, holds_numbers, plain, refuse, sorted_levels, to_numbers
+from pyldfr.errors import DataError, DataWarning
+
+_YES = {"yes", "y", "true", "t", "1", "success", "positive", "present", "case"}
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A scalar column: a number, or a factor read as the position of its level."""
+
+    name: Hashable
+    role: str  # "covariate", "smooth", "by", "offset" or "trials"
+    levels: pd.Index | None = None
+
+    @staticmethod
+    def learn(values: pd.Series, role: str) -> "Variable":
+        """From the rows that the mixed model will use."""
+        is_factor = role == "by" or (role == "covariate" and not holds_numbers(values))
+        if role in ("covariate", "smooth") and values.nunique() < (3 if role == "smooth" else 2):
+            problem = "is constant" if values.nunique() < 2 else "has only two values, too few for a smooth,"
+            raise DataError(f"The covariate {values.name!r} {problem} in the rows with a response. Leave it out.")
+        if is_factor and values.dtype.kind in "OUT" and not isinstance(values.dtype, pd.CategoricalDtype):
+            _refuse_numbers_as_text(values)
+        return Variable(values.name, role, sorted_levels(values) if is_factor else None)
+
+    def read(self, values: pd.Series, *, strict: bool = True) -> Floats:
+        if self.levels is None:
+            numbers = to_numbers(values)
+            if self.role == "trials":
+                bad = (numbers < 1) | (numbers % 1 > 0)
+                refuse(values, bad, "is not a whole number from 1", "It must give the number of trials.")
+            return numbers
+        codes = find_labels(values, self.levels)
+        if strict:
+            remedy = f"The levels in the fit are {listing(self.levels, 8)}."
+            refuse(values, (codes < 0) & values.notna().to_numpy(), "has an unseen level", remedy)
+        return np.where(codes < 0, np.nan, codes)
+
+
+def _refuse_numbers_as_text(values: pd.Series) -> None:
+    """One stray word turns a column of numbers into text, which would become a factor of many levels."""
+    numbers = pd.to_numeric(values.astype(object), errors="coerce")
+    if numbers.nunique() > 10 and numbers.notna().mean() > 0.8:
+        remedy = "Correct it, or make the column categorical if it is a factor."
+        refuse(values, numbers.isna().to_numpy(), "is not a number", remedy)
+        warn(f"Column {values.name!r} holds numbers as text, and is taken as a factor.", DataWarning)
+
+
+@dataclass(frozen=True)
+class Response:
+    name: Hashable
+    family: str
+    levels: pd.Index | None = None  # of a binary response that is not 0 and 1; the second counts as 1
+
+    @staticmethod
+    def learn(values: pd.Series, family: str) -> "Response":
+        if family != "binomial" or holds_numbers(plain(values)):
+            return Response(values.name, family)
+        levels = sorted_levels(values)
+        if len(levels) != 2:
+            raise DataError(
+                f"A binary response needs two levels, and {values.name!r} has {len(levels)}: {listing(levels, 5)}."
+            )
+        return Response(values.name, family, levels[::-1] if str(levels[0]).casefold() in _YES else levels)
+
+    def read(self, values: pd.Series, trials: Floats) -> Floats:
+        if self.levels is not None:
+            return Variable(self.name, "response", self.levels).read(values)
+        y = to_numbers(values)
+        remedy = f"Correct it, or choose another family than {self.family!r}."
+        if self.family == "gamma":
+            refuse(values, y <= 0, "is not positive", remedy)
+        elif self.family != "gaussian":
+            refuse(values, (y < 0) | (y % 1 > 0), "is not a count", remedy)
+        if self.family == "binomial":
+            refuse(values, y > trials, "exceeds the number of trials", "Use 0 and 1, or name a `trials` column.")
+        return y

@@ -1,0 +1,109 @@
+# The design of the mixed model, shared by ldfr_lme() and ldfr_gam().
+
+# Truncated linear splines of time in [0, 1], with equally spaced knots.
+ldfr_time_basis <- function(time, n_knots = 15) {
+  knots <- seq_len(n_knots) / (n_knots + 1)
+  list(line = cbind(1, time), bends = pmax(outer(time, knots, "-"), 0))
+}
+
+# Columns that let the effect of each variable change along a basis.
+ldfr_varying <- function(variables, basis) {
+  variables <- as.matrix(variables)
+  do.call(cbind, lapply(seq_len(ncol(variables)), function(k) {
+    variables[, k] * basis
+  }))
+}
+
+# g(mu) = offset + fixed b + sum(penalised[[j]] u_j) + group + subject effects
+#
+# penalised   list of matrices; each has independent coefficients with one
+#             variance
+# effects     list of matrices whose coefficients belong to the subject; each
+#             has one variance, unless it is a correlated pair
+# correlated  one flag for each element of effects
+# subject, group  whole numbers from 1; group may be NULL
+ldfr_design <- function(response, fixed, penalised = list(), subject = NULL,
+                        effects = list(), correlated = FALSE, group = NULL,
+                        family = "gaussian", offset = 0, trials = 1) {
+  n <- length(response)
+  list(
+    response = response, fixed = fixed, penalised = unname(penalised),
+    subject = subject, effects = unname(effects),
+    correlated = rep_len(correlated, length(effects)), group = group,
+    family = family, offset = rep_len(offset, n), trials = rep_len(trials, n)
+  )
+}
+
+# The same model in columns that optimisers handle well: orthonormal fixed
+# columns, and the others projected off them and scaled. Without this, lme
+# can stop at a wrong optimum without a word.
+ldfr_condition <- function(design) {
+  n <- length(design$response)
+  decomposition <- qr(design$fixed, tol = 1e-12)
+  size <- function(columns) max(sqrt(sum(columns^2) / n), 1e-150)
+  projected <- lapply(design$penalised, qr.resid, qr = decomposition)
+  block_size <- vapply(projected, size, 1)
+  effect_size <- vapply(design$effects, size, 1)
+  unit <- 1
+  if (design$family == "gaussian") {
+    unit <- size(qr.resid(decomposition, design$response - design$offset))
+  }
+  columns <- c(
+    list(X = qr.Q(decomposition) * sqrt(n)),
+    ldfr_name(Map("/", projected, block_size), "P"),
+    ldfr_name(Map("/", design$effects, effect_size), "Z")
+  )
+  list(
+    columns = columns, unit = unit, decomposition = decomposition,
+    block_size = block_size, effect_size = effect_size
+  )
+}
+
+# Variances, from the design's units to the conditioned ones (power = 1) or
+# back (power = -1).
+ldfr_rescale <- function(variances, conditioned, power) {
+  factor <- function(size) (size / conditioned$unit)^(2 * power)
+  list(
+    blocks = variances$blocks * factor(conditioned$block_size),
+    effects = unname(
+      Map("*", variances$effects, factor(conditioned$effect_size))
+    ),
+    group = variances$group * factor(1),
+    dispersion = variances$dispersion * factor(1)
+  )
+}
+
+# A conditioned fit, in the design's own units.
+ldfr_restore <- function(design, conditioned, fit) {
+  unit <- conditioned$unit
+  penalised <- Map("*", fit$penalised, unit / conditioned$block_size)
+  shared <- conditioned$columns$X %*% fit$fixed * unit
+  for (j in seq_along(penalised)) {
+    shared <- shared - design$penalised[[j]] %*% penalised[[j]]
+  }
+  fixed <- qr.coef(conditioned$decomposition, shared)
+  list(
+    coefficients = unname(c(fixed, unlist(penalised))),
+    group_effects = as.numeric(fit$group_effects) * unit,
+    variances = ldfr_rescale(fit$variances, conditioned, -1),
+    linear_predictor = as.numeric(fit$predictor) * unit + design$offset,
+    converged = fit$converged
+  )
+}
+
+ldfr_name <- function(items, prefix) {
+  stats::setNames(items, sprintf("%s%d", prefix, seq_along(items)))
+}
+
+# Evaluates a fit, turning its optimiser's warnings into converged = FALSE.
+ldfr_watch <- function(expression) {
+  converged <- TRUE
+  doubt <- "converg|step fail|iteration limit|singular precision|optimization"
+  model <- withCallingHandlers(expression, warning = function(condition) {
+    if (grepl(doubt, conditionMessage(condition), ignore.case = TRUE)) {
+      converged <<- FALSE
+      invokeRestart("muffleWarning")
+    }
+  })
+  list(model = model, converged = converged)
+}

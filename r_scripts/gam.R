@@ -1,0 +1,132 @@
+# Step 2 for every family, by mgcv. Needs design.R.
+
+# Fits an ldfr_design() by REML, with Laplace's approximation where the
+# response is not Gaussian. `start` is NULL, or the `variances` of an earlier
+# result. A correlated pair needs `near`, a rough value of its covariance.
+ldfr_gam <- function(design, start = NULL, near = start) {
+  conditioned <- ldfr_condition(design)
+  if (!is.null(start)) start <- ldfr_rescale(start, conditioned, 1)
+  if (!is.null(near)) near <- ldfr_rescale(near, conditioned, 1)
+  terms <- ldfr_gam_terms(design, conditioned$columns, near)
+
+  data <- c(list(X = conditioned$columns$X), lapply(terms, "[[", "columns"))
+  data$y <- design$response / design$trials / conditioned$unit
+  data$n <- design$trials
+  data$shift <- design$offset / conditioned$unit
+  formula <- stats::reformulate(
+    c("X", names(terms), "offset(shift)"), "y",
+    intercept = FALSE
+  )
+  penalties <- if (length(terms)) lapply(terms, "[[", "penalties")
+  scaled <- design$family %in% c("gaussian", "gamma")
+
+  n <- design$trials
+  watched <- ldfr_watch(
+    if (design$family == "gaussian" && is.null(near) && length(terms)) {
+      # bam is faster, but exact only here: elsewhere it maximises a working
+      # model's REML, not Laplace's approximation.
+      mgcv::bam(formula, data = data, paraPen = penalties, method = "fREML")
+    } else {
+      mgcv::gam(formula,
+        family = ldfr_family(design$family, start$dispersion), data = data,
+        weights = n, paraPen = penalties, method = "REML",
+        in.out = ldfr_gam_start(design, start, scaled),
+        control = mgcv::gam.control(epsilon = 1e-9, newton = list(conv.tol = 1e-9))
+      )
+    }
+  )
+  fit <- ldfr_gam_estimates(watched$model, design, terms, scaled)
+  fit$predictor <- watched$model$linear.predictors - data$shift
+  ldfr_restore(design, conditioned, c(fit, converged = watched$converged))
+}
+
+ldfr_family <- function(name, dispersion) {
+  switch(name,
+    gaussian = stats::gaussian(),
+    binomial = stats::binomial(),
+    poisson = stats::poisson(),
+    gamma = stats::Gamma(link = "log"),
+    # To mgcv, a negative theta is a starting value.
+    negative_binomial = mgcv::nb(theta = if (!is.null(dispersion)) -dispersion)
+  )
+}
+
+# mgcv's penalties are sums of fixed matrices with positive weights. For a
+# correlated pair, three directions 60 degrees apart, in coordinates where
+# `near` is the identity, span every covariance around it.
+ldfr_directions <- lapply(0:2 * pi / 3, function(angle) {
+  tcrossprod(c(cos(angle), sin(angle))) * 2 / 3
+})
+
+# Every random effect as dense columns with their penalties.
+ldfr_gam_terms <- function(design, columns, near) {
+  ridge <- function(x) list(columns = x, penalties = list(diag(ncol(x))))
+  by_level <- function(x, level) {
+    ldfr_varying(x, outer(level, seq_len(max(level)), "=="))
+  }
+  terms <- lapply(columns[startsWith(names(columns), "P")], ridge)
+  for (j in seq_along(design$effects)) {
+    name <- paste0("Z", j)
+    if (design$correlated[j]) {
+      root <- t(chol(near$effects[[j]]))
+      terms[[name]] <- list(
+        columns = by_level(columns[[name]] %*% root, design$subject),
+        penalties = lapply(ldfr_directions, kronecker, diag(max(design$subject))),
+        root = root
+      )
+    } else {
+      terms[[name]] <- ridge(by_level(columns[[name]], design$subject))
+    }
+  }
+  if (!is.null(design$group)) {
+    terms$G <- ridge(by_level(rep(1, length(design$group)), design$group))
+  }
+  terms
+}
+
+ldfr_gam_start <- function(design, start, scaled) {
+  if (is.null(start)) {
+    return(NULL)
+  }
+  effects <- Map(
+    function(variance, pair) if (pair) rep(1, 3) else variance[1],
+    start$effects, design$correlated
+  )
+  group <- if (!is.null(design$group)) start$group
+  scale <- if (scaled) start$dispersion else 1
+  list(sp = scale / c(start$blocks, unlist(effects), group), scale = scale)
+}
+
+ldfr_gam_estimates <- function(model, design, terms, scaled) {
+  # gam reports a moment estimate as `scale`; the variances go with REML's own.
+  scale <- if (scaled) c(model$reml.scale, model$scale)[1] else 1
+  split_by <- function(values, sizes) {
+    split(unname(values), factor(rep(names(sizes), sizes), names(sizes)))
+  }
+  widths <- vapply(terms, function(term) ncol(term$columns), 1)
+  coefficients <- split_by(model$coefficients, c(X = ncol(design$fixed), widths))
+  precisions <- split_by(
+    model$sp / scale, vapply(terms, function(term) length(term$penalties), 1)
+  )
+  blocks <- sprintf("P%d", seq_along(design$penalised))
+  effects <- lapply(seq_along(design$effects), function(j) {
+    name <- paste0("Z", j)
+    if (!design$correlated[j]) {
+      return(diag(1 / precisions[[name]], ncol(design$effects[[j]])))
+    }
+    precision <- Reduce("+", Map("*", ldfr_directions, precisions[[name]]))
+    terms[[name]]$root %*% solve(precision, t(terms[[name]]$root), tol = 0)
+  })
+  theta <- design$family == "negative_binomial"
+  list(
+    fixed = coefficients$X,
+    penalised = unname(coefficients[blocks]),
+    group_effects = coefficients$G,
+    variances = list(
+      blocks = 1 / as.numeric(precisions[blocks]),
+      effects = effects,
+      group = sum(1 / precisions$G),
+      dispersion = if (theta) model$family$getTheta(TRUE) else scale
+    )
+  )
+}
