@@ -1,0 +1,76 @@
+"""From the bytes of a text file to its text."""
+
+import codecs
+import re
+
+from pyldfr._checks import warn
+from pyldfr.errors import DataError, DataWarning
+
+# UTF-32's mark begins with UTF-16's, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+# Western text has an accent here and there. Other scripts, and UTF-8, show as runs or as rare signs.
+_NOT_WESTERN = re.compile(
+    rb"[\x81-\x83\x86-\x89\x8b\x8d\x8f\x90\x98\x9b\x9d]"
+    rb"|[\x80-\xff]{3}"
+    rb"|[\xc2-\xdf][\x80-\xbf]"
+    rb"|(?<![A-Za-z])[\xc0-\xff]{2}(?![A-Za-z])"
+)
+_BINARY = re.compile(r"[\x00-\x08]")
+
+
+def decode(content: bytes, encoding: str | None) -> str:
+    known = _marked(content) or encoding or _unmarked_utf16(content)
+    try:
+        text = content.decode(known or "utf-8")
+    except UnicodeError as error:
+        text = _decode_western(content, known, getattr(error, "start", 0))
+    _refuse_binary(text)
+    return text.lstrip("\ufeff").rstrip("\x1a")  # DOS programs end a file with Ctrl-Z.
+
+
+def _marked(content: bytes) -> str | None:
+    return next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+
+
+def _unmarked_utf16(content: bytes) -> str | None:
+    """In UTF-16, every other byte of Latin letters and of digits is zero."""
+    even, odd = content[0:400:2], content[1:400:2]
+    if odd.count(0) > len(odd) / 2 > 4 * even.count(0):
+        return "utf-16-le"
+    if even.count(0) > len(even) / 2 > 4 * odd.count(0):
+        return "utf-16-be"
+    return None
+
+
+def _decode_western(content: bytes, known: str | None, position: int) -> str:
+    if known is None:
+        _refuse_binary(content[:4096].decode("latin-1"))
+    line = content.count(b"\n", 0, position) + 1
+    if known or _NOT_WESTERN.search(content):
+        raise DataError(
+            f"Line {line} is not valid {(known or 'utf-8').upper()}. Save the file as UTF-8, or name its "
+            "encoding with the option encoding, such as 'cp1252', 'cp1251', 'gbk' or 'cp932'."
+        )
+    text = content.decode("cp1252")
+    sample = text[max(position - 10, 0) : position + 10]
+    warn(
+        f"The file is not UTF-8, and was read as Western European text (cp1252): line {line} has "
+        f"{sample!r}. Set the option encoding to confirm or to correct that.",
+        DataWarning,
+    )
+    return text
+
+
+def _refuse_binary(text: str) -> None:
+    if found := _BINARY.search(text):
+        line = text.count("\n", 0, found.start()) + 1
+        raise DataError(
+            f"Line {line} holds the control character {found[0]!r}, so this is not plain text. "
+            "The formats that can be read are CSV, TSV, xlsx, Parquet, .rds and .RData."
+        )

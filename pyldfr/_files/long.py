@@ -1,0 +1,130 @@
+"""`visits_from_long`: from one row a measurement to one row a visit."""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from pyldfr._checks import warn
+from pyldfr._files.limits import check_shape
+from pyldfr._files.widen import Grouping, cell_means, group_rows, join, read_values, wide
+from pyldfr._numerics.arrays import Floats
+from pyldfr._visits.columns import as_frame, complete, get_column, to_numbers
+from pyldfr.errors import DataError, DataWarning, OptionError
+
+
+def visits_from_long(
+    frame: pd.DataFrame,
+    *,
+    subject: Hashable,
+    time: Hashable,
+    position: Hashable,
+    value: Hashable | Sequence[Hashable],
+    grid: ArrayLike | None = None,
+) -> pd.DataFrame:
+    """Turn one row a measurement into one row a visit, with curves in columns `<value>_<position>`.
+
+    Each position gets a column, with NaN where a visit lacks it. If the visits share too few positions
+    for that, curves are interpolated linearly to an even grid, with a warning, and never beyond a
+    visit's own range. Repeated measurements at one position are averaged, with a warning. Other columns
+    are kept if they are constant within each visit, and named in a warning if not.
+
+    Args:
+        frame: The measurements, in any order.
+        subject: The column of subject ids.
+        time: The column that tells a subject's visits apart.
+        position: The column of positions along the curve: numbers, or timedeltas or clock times such
+            as "6:30", which count as minutes.
+        value: The measured column, or a list of them.
+        grid: Increasing positions to interpolate every curve to.
+
+    Returns:
+        The visits, sorted by subject and time.
+    """
+    frame = as_frame(frame)
+    keys = [complete(get_column(frame, name, role)) for role, name in (("subject", subject), ("time", time))]
+    positions = _read_positions(complete(get_column(frame, position, "position")))
+    values = read_values(frame, value, [subject, time, position])
+    common = None if grid is None else _read_grid(grid)
+    others = frame.drop(columns=[subject, time, position, *values], errors="ignore")
+    grouping = group_rows({subject: keys[0], time: keys[1]}, others)
+    curves = [_curves(name, grouping, positions, measured, common) for name, measured in values.items()]
+    return join(grouping.visits, curves)
+
+
+def _read_positions(column: pd.Series) -> Floats:
+    if pd.api.types.infer_dtype(column) in ("string", "time"):
+        clock = column.astype(str).str.extract(r"^\s*(\d+):([0-5]\d)(?::([0-5]\d))?\s*$").astype(float)
+        if clock[0].notna().all():
+            column = 60 * clock[0] + clock[1] + clock[2].fillna(0) / 60
+    if column.dtype.kind == "m":
+        column = column / pd.Timedelta(minutes=1)
+    return _rounded(to_numbers(column))
+
+
+def _rounded(positions: Floats) -> Floats:
+    """To 13 digits, so that 0.1 + 0.2 and 0.3 are one position."""
+    distinct, index = np.unique(positions, return_inverse=True)
+    return np.array([float(f"{point:.13g}") + 0.0 for point in distinct])[index]
+
+
+def _read_grid(grid: ArrayLike) -> Floats:
+    problem = "grid must hold two or more finite numbers in increasing order, such as np.linspace(0, 1, 50)."
+    try:
+        points = np.asarray(grid, dtype=float)
+    except (TypeError, ValueError):
+        raise OptionError(problem) from None
+    if points.ndim != 1 or points.size < 2 or not np.isfinite(points).all():
+        raise OptionError(problem)
+    points = _rounded(points)
+    if (np.diff(points) <= 0).any():
+        raise OptionError(problem)
+    return points
+
+
+def _curves(
+    name: Hashable, grouping: Grouping, positions: Floats, values: Floats, grid: Floats | None
+) -> pd.DataFrame:
+    seen, n_visits = ~np.isnan(values), len(grouping.visits)
+    if not seen.any():
+        raise DataError(f"Column {name!r} holds no values.")
+    means = pd.Series(values[seen]).groupby([grouping.visit_of_row[seen], positions[seen]]).mean()
+    if repeats := seen.sum() - len(means):
+        warn(
+            f"{repeats:,} values of {name!r} repeat a position within their visit, and were averaged with "
+            "it. If they belong to different visits, give those different times.",
+            DataWarning,
+        )
+    visit, at = (means.index.get_level_values(level).to_numpy() for level in (0, 1))
+    if grid is None:
+        union, point = np.unique(at, return_inverse=True)
+        longest = int(np.bincount(visit).max())
+        # Sparse curves on a short lattice have many gaps, but every column is seen often enough to fill them.
+        if len(union) <= 2 * longest or len(union) <= min(200, len(at) / 5):
+            check_shape(n_visits, len(union), bytes_each=32)
+            return wide(name, cell_means(visit, point, means.to_numpy(), (n_visits, len(union))), union)
+        grid = np.unique(_rounded(np.linspace(union[0], union[-1], max(longest, 2))))
+        warn(
+            f"The visits measure {name!r} at {len(union):,} different positions, so the curves were "
+            f"interpolated to {len(grid):,} even points from {grid[0]:g} to {grid[-1]:g}. "
+            "Set grid to choose the points.",
+            DataWarning,
+        )
+    return wide(name, _interpolate(name, means, n_visits, grid), grid)
+
+
+def _interpolate(name: Hashable, means: pd.Series, n_visits: int, grid: Floats) -> Floats:
+    check_shape(n_visits, len(grid), bytes_each=32)
+    curves = np.full((n_visits, len(grid)), np.nan)
+    lost = 0
+    for visit, curve in means.groupby(level=0):
+        curves[visit] = np.interp(grid, curve.index.get_level_values(1), curve, left=np.nan, right=np.nan)
+        lost += bool(np.isnan(curves[visit]).all())
+    if lost:
+        warn(
+            f"In {lost:,} visits the measurements of {name!r} span no point of the grid, so their curves "
+            "are empty. Set a finer or wider grid.",
+            DataWarning,
+        )
+    return curves

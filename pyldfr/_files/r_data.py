@@ -1,0 +1,161 @@
+"""R's .rds and .RData files. The package rdata parses them; its converter knows no matrix columns."""
+
+import re
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyldfr._checks import import_extra
+from pyldfr._files.limits import check_bytes, check_cells, check_shape
+from pyldfr._files.options import Options
+from pyldfr._files.source import failures_as_damage
+from pyldfr._files.typed import assemble
+from pyldfr.errors import DataError
+
+_SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 604800}
+_LAST_NUMBER = re.compile(r"(?:(?<![^_])-)?\d+(?:[.:]\d+)*(?:e[-+]\d+)?$")
+_LATIN1, _UTF8 = 4, 8  # R's flags on a string
+
+
+def read_r_data(content: bytes, options: Options) -> pd.DataFrame:
+    parser = import_extra("rdata.parser", "files")
+    check_bytes(len(content), copies=8)
+    # Each string becomes some 400 bytes of Python objects. This is how most strings begin.
+    check_cells(content.count(b"\0\4\0\x09"), bytes_each=500)
+    is_workspace = content.startswith(b"RD")
+    with failures_as_damage("R file"):
+        parsed = parser.parse_data(
+            content,
+            extension=".rda" if is_workspace else ".rds",
+            altrep_constructor_dict=_bounded_sequences(parser.DEFAULT_ALTREP_MAP),
+        )
+        reader = _Reader(options.encoding or parsed.extra.encoding or "utf-8")
+        objects = reader.pairs(parsed.object) if is_workspace else {options.sheet or "": parsed.object}
+        frames = [name for name, value in objects.items() if "data.frame" in reader.attribute(value, "class")]
+        columns = list(reader.columns(objects[options.choose(frames, "data frame")]))
+        return assemble(columns, options)
+
+
+def _bounded_sequences(constructors: dict[bytes, Callable[[Any], Any]]) -> dict[bytes, Callable[[Any], Any]]:
+    """R stores 1:1e9 in a few bytes, and the parser would write it out."""
+    total = 0
+
+    def bounded(constructor: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        def expand(state: Any) -> Any:
+            nonlocal total
+            total += abs(int(state.value[0]))
+            check_cells(total, bytes_each=48)
+            return constructor(state)
+
+        return expand
+
+    return {
+        name: bounded(make) if name.startswith(b"compact") else make for name, make in constructors.items()
+    }
+
+
+class _Reader:
+    """Walks the parser's tree of R objects."""
+
+    def __init__(self, encoding: str) -> None:
+        self.encoding = encoding  # of the strings that carry no flag
+
+    def columns(self, frame: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+        for own_name, column in zip(self.attribute(frame, "names"), frame.value, strict=True):
+            name = f"{prefix}{own_name}"
+            shape = self.attribute(column, "dim")
+            if "data.frame" in self.attribute(column, "class"):
+                yield from self.columns(column, prefix=f"{name}_")
+            elif len(shape) > 2:
+                raise DataError(f"Column {name!r} is an array of {len(shape)} dimensions. Make it a matrix.")
+            elif len(shape) == 2 and shape[1] != 1:
+                check_shape(shape[0], shape[1], bytes_each=24)
+                matrix = np.asarray(self.vector(name, column)).reshape(shape, order="F")
+                yield from zip(self.matrix_names(name, column, shape[1]), matrix.T, strict=True)
+            else:
+                yield name, self.vector(name, column)
+
+    def matrix_names(self, name: str, matrix: Any, width: int) -> list[str]:
+        """The numbers in the matrix's own column names give the grid; failing that, 1, 2, ..."""
+        dimnames = self.pairs(matrix.attributes).get("dimnames")
+        own = self.values(dimnames.value[1]) if dimnames is not None else []
+        found = [_LAST_NUMBER.search(str(label).removeprefix(name)) for label in own]
+        points = [match[0] for match in found if match]
+        return [f"{name}_{point}" for point in (points if len(set(points)) == width else range(1, width + 1))]
+
+    def vector(self, name: str, column: Any) -> Any:
+        kind, classes = column.info.type.name, self.attribute(column, "class")
+        if kind == "STR":
+            return self.values(column)
+        if kind == "VEC" and "POSIXlt" not in classes:
+            if all(item.info.type.name in ("REAL", "INT", "NILVALUE") for item in column.value):
+                return [None if item.value is None else _floats(item.value) for item in column.value]
+        elif "integer64" in classes:  # bit64 keeps its integers in the bits of doubles.
+            whole = column.value.view(np.int64)
+            gaps = whole == np.iinfo(np.int64).min
+            return pd.arrays.IntegerArray(whole, gaps) if gaps.any() else whole
+        elif kind in ("REAL", "INT", "LGL"):
+            return self.numbers(column, classes)
+        raise DataError(
+            f"Column {name!r} is of a kind that cannot be read ({', '.join(classes) or kind}). "
+            "In R, turn it into numbers, text, a factor, a Date or a POSIXct, or leave it out."
+        )
+
+    def numbers(self, column: Any, classes: list[str]) -> Any:
+        real = _floats(column.value)
+        if "factor" in classes:
+            levels = self.attribute(column, "levels")
+            labels = [None if np.isnan(code) else levels[int(code) - 1] for code in real]
+            known = [level for level in levels if level is not None]
+            return pd.Categorical(labels, known, ordered="ordered" in classes)
+        if "Date" in classes:
+            return _duration(real * _SECONDS["days"]) + np.datetime64(0, "us")
+        if "POSIXct" in classes:
+            zone = next(iter(self.attribute(column, "tzone")), "") or "UTC"
+            return pd.DatetimeIndex(_duration(real) + np.datetime64(0, "us"), tz="UTC").tz_convert(zone)
+        if "difftime" in classes:
+            return _duration(real * _SECONDS[self.attribute(column, "units")[0]])
+        if column.info.type.name == "LGL" and not np.isnan(real).all():
+            return pd.array(real, dtype="boolean") if np.isnan(real).any() else real.astype(bool)
+        return real if column.info.type.name == "REAL" or np.isnan(real).any() else real.astype(np.int64)
+
+    def attribute(self, value: Any, name: str) -> list[Any]:
+        return self.values(self.pairs(value.attributes).get(name))
+
+    def values(self, vector: Any) -> list[Any]:
+        if vector is None or vector.value is None:
+            return []
+        if vector.info.type.name == "STR":
+            return [self.string(item) for item in vector.value]
+        return vector.value.tolist()
+
+    def pairs(self, pairlist: Any) -> dict[str, Any]:
+        found = {}
+        while pairlist is not None and pairlist.info.type.name == "LIST":
+            symbol = pairlist.tag.referenced_object or pairlist.tag
+            found[str(self.string(symbol.value))], pairlist = pairlist.value
+        return found
+
+    def string(self, item: Any) -> str | None:
+        if item.value is None:
+            return None
+        flags = item.info.gp
+        encoding = "utf-8" if flags & _UTF8 else "latin-1" if flags & _LATIN1 else self.encoding
+        try:
+            return item.value.decode(encoding)
+        except UnicodeError:
+            raise DataError(
+                f"The text {item.value[:40]!r} is not valid {encoding}. "
+                "Name its encoding with the option encoding, such as 'cp1252'."
+            ) from None
+
+
+def _floats(values: Any) -> Any:
+    real = np.ma.filled(np.ma.asarray(values).astype(float), np.nan)
+    return np.where(np.isnan(real), np.nan, real)  # R's NA is a NaN that makes numpy's arithmetic warn.
+
+
+def _duration(seconds: Any) -> Any:
+    return np.where(np.abs(seconds) < 9e12, seconds * 1e6, np.nan).round().astype("timedelta64[us]")

@@ -1,0 +1,74 @@
+"""`read_visits`: one way in for every kind of file."""
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from pyldfr._files.delimited import read_delimited
+from pyldfr._files.options import Options, fold_names
+from pyldfr._files.parquet import read_parquet
+from pyldfr._files.r_data import read_r_data
+from pyldfr._files.source import load_bytes
+from pyldfr._files.workbook import read_workbook
+from pyldfr.errors import DataError, OptionError, TooLargeError
+
+_R_MAGIC = re.compile(rb"RD[ABX][23]\r?\n|[BX]\n[\0\2\3]|A\r?\n[23]\r?\n")
+
+
+def read_visits(
+    path: str | os.PathLike[str],
+    *,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    text: Sequence[str] = (),
+) -> pd.DataFrame:
+    """Read a table from a CSV, TSV, xlsx, Parquet, .rds or .RData file.
+
+    The format, separator, encoding, decimal mark and order of dates are found from the content. Where
+    the content leaves one open, the error names the option that settles it. A matrix column `cca` of
+    an R data frame becomes the columns `cca_1`, `cca_2`, and so on.
+
+    Args:
+        path: The file, which may be compressed with gzip, bzip2 or xz.
+        dayfirst: Whether 01/02/2024 is 1 February (True) or 2 January (False).
+        decimal: The decimal mark, "." or ",".
+        encoding: The encoding of text that does not declare its own, such as "cp1251".
+        sheet: The name of a workbook's sheet, or of a data frame in an .RData file.
+        text: Columns to keep as written, such as ids like 1e5, 1.10 or NA. Letter case and outer
+            spaces in these names are ignored, and so are names that the file lacks.
+
+    Returns:
+        The table, with its rows numbered from 0.
+
+    Raises:
+        DataError: The file is missing, damaged or ambiguous.
+        TooLargeError: It passes 500 MB unpacked, 50 million cells, 100,000 columns, or the free memory.
+    """
+    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
+        raise OptionError(f"path must be the name of a file, not {path!r:.60}.")
+    options = Options(dayfirst, decimal, encoding, sheet, fold_names(text))
+    try:
+        # Path.expanduser raises for a name such as Excel's "~$visits.xlsx".
+        return _read(load_bytes(Path(os.path.expanduser(path))), options)  # noqa: PTH111
+    except (DataError, TooLargeError) as error:
+        raise type(error)(f"{path}: {error}") from error.__cause__
+
+
+def _read(content: bytes, options: Options) -> pd.DataFrame:
+    # By content, since a file's extension is so often wrong.
+    if content.startswith(b"PK\3\4"):
+        return read_workbook(content, options)
+    if _R_MAGIC.match(content):
+        return read_r_data(content, options)
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise DataError("This is an old .xls workbook, or has a password. Save it as plain .xlsx or CSV.")
+    if options.sheet is not None:
+        raise OptionError("The option sheet is for workbooks and .RData files, and this file is neither.")
+    if content.startswith(b"PAR1") and b"\0" in content:
+        return read_parquet(content, options)
+    return read_delimited(content, options)
