@@ -1,5 +1,6 @@
 """From columns of text to columns of numbers, dates, truth values or labels."""
 
+import unicodedata
 from collections.abc import Collection, Container, Sequence
 from typing import Any
 
@@ -7,14 +8,13 @@ import pandas as pd
 
 from pyldfr._checks import warn
 from pyldfr._files.dates import is_date, parse_dates
-from pyldfr._files.layout import Column
+from pyldfr._files.layout import MISSING, Column
 from pyldfr._files.numbers import is_number, parse_numbers, possible_marks
 from pyldfr._files.options import Options, tidy
 from pyldfr.errors import DataError, DataWarning
 
-_MISSING = {"", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL"}
 # Among numbers and dates these too mean "missing". Among labels, "None" or "-" may be a level.
-_NO_VALUE = {word.lower() for word in _MISSING} | {
+_NO_VALUE = {word.lower() for word in MISSING} | {
     *("-", "--", "\N{EN DASH}", "\N{EM DASH}", "?", "none", "nat", "n.a.", "missing"),
     *("#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#nv"),
 }
@@ -49,7 +49,9 @@ def to_frame(
         elif parsed is None:
             parsed = _truth_values(column.cells, values[i])
             strays += _stray(column, values[i])
-        typed[column.name] = labels(column.cells, _MISSING) if parsed is None else parsed
+            if parsed is None:
+                _warn_of_lookalikes(column, values[i])
+        typed[column.name] = labels(column.cells, MISSING) if parsed is None else parsed
     if strays:
         more = f" So were {len(strays) - 1:,} more columns." if len(strays) > 1 else ""
         warn(
@@ -119,3 +121,17 @@ def _stray(column: Column, values: Sequence[str]) -> list[str]:
             suspects = odd or {value for value in values if "." not in possible_marks([value])}
             return [column.quote(next(value for value in values if value in suspects))]
     return []
+
+
+def _warn_of_lookalikes(column: Column, values: Sequence[str]) -> None:
+    """Labels are never merged, but "male" and "Male." are seldom meant as two levels."""
+    first_spelling: dict[str, str] = {}
+    for value in values:
+        twin = first_spelling.setdefault(unicodedata.normalize("NFKC", value).casefold().rstrip("."), value)
+        if tidy(twin) != tidy(value):
+            warn(
+                f"{column.quote(value)} and {twin!r} count as different labels. Spell them alike if they "
+                "are one, or else name the column in the option text.",
+                DataWarning,
+            )
+            return

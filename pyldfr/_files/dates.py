@@ -30,7 +30,8 @@ _SPELLINGS = [
     )
 ]
 _DIGITS_ONLY = re.compile(rf"(?P<year>{_FULL_YEAR})(?P<month>[01]\d)(?P<day>[0-3]\d)", re.ASCII)
-_DATE_IN_NAME = re.compile("date|datum", re.IGNORECASE)
+_SERIAL = re.compile(r"[345]\d{4}(?:\.\d+)?", re.ASCII)  # a spreadsheet's count of days, 1982 to 2064
+_DATE_IN_NAME = re.compile(r"(?:(?<![A-Za-z])(?i:date|datum)|(?<=[a-z])Date)$")  # but not "candidate"
 _KEEP = "If these are not dates, name the column in the option text."
 
 Parts = dict[str, str]
@@ -42,8 +43,13 @@ def is_date(cell: str) -> bool:
 
 def parse_dates(column: Column, values: Sequence[str], dayfirst: bool | None) -> pd.Series | None:
     """The cells as datetimes, NaT where not among the distinct `values`. None if they are not dates."""
-    # 20240131 could as well be an id, so the column's name has to vouch for it.
-    spellings = [*_SPELLINGS, _DIGITS_ONLY] if _DATE_IN_NAME.search(column.name) else _SPELLINGS
+    spellings = _SPELLINGS
+    # 20240131 and 45322 could as well be ids, so the column's name has to vouch for them.
+    if values and _DATE_IN_NAME.search(column.name):
+        spellings = [*_SPELLINGS, _DIGITS_ONLY]
+        if all(map(_SERIAL.fullmatch, values)):
+            seconds = [round(float(value) * 86400) for value in values]
+            return _spread(pd.to_datetime(seconds, unit="s", origin="1899-12-30"), values, column)
     parts: dict[str, Parts] = {}
     for value in values:
         match = next(filter(None, (spelling.fullmatch(value) for spelling in spellings)), None)
@@ -73,6 +79,11 @@ def parse_dates(column: Column, values: Sequence[str], dayfirst: bool | None) ->
             "For local days and hours, use its .dt.tz_convert(zone).",
             DataWarning,
         )
+    return _spread(stamps, values, column)
+
+
+def _spread(stamps: pd.DatetimeIndex, values: Sequence[str], column: Column) -> pd.Series:
+    """From one datetime a distinct value to one a cell."""
     return pd.Series(stamps.as_unit("us"), index=values).reindex(column.cells).reset_index(drop=True)
 
 

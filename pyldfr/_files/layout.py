@@ -14,6 +14,8 @@ from pyldfr.errors import DataError, DataWarning
 
 Rows = dict[int, list[str]]  # the rows that are not empty, by their number in the file
 
+MISSING = frozenset(["", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL"])
+_BLANK = MISSING | {"-", "--"}
 _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 
 
@@ -34,6 +36,7 @@ class Column:
 
 def find_table(rows: Rows, unit: str) -> dict[int, Column]:
     """The columns under the header, by position. `unit` is what the file's user calls a row."""
+    rows = {number: row for number, row in rows.items() if not _BLANK.issuperset(row)}
     if not rows:
         raise DataError("The file is empty.")
     check_shape(len(rows), max(map(len, rows.values())), bytes_each=40)
@@ -71,7 +74,7 @@ def check_names(names: Iterable[str]) -> None:
 
 def _find_header(rows: Rows, unit: str) -> int:
     """The first row that is not a title or a note, which are short and leave busy columns unnamed."""
-    filled = {n: {i for i, cell in enumerate(row) if cell} for n, row in islice(rows.items(), 100)}
+    filled = {n: {i for i, cell in enumerate(row) if cell} for n, row in islice(rows.items(), 50)}
     widest = max(map(len, filled.values()))
     long_rows = [places for places in filled.values() if len(places) > widest / 2]
     use = Counter(i for places in long_rows for i in places)
@@ -83,7 +86,10 @@ def _find_header(rows: Rows, unit: str) -> int:
     )
     if all(is_number(cell) for cell in rows[start] if cell):
         raise DataError(f"The first full row ({unit} {start}) holds only numbers. Put column names above it.")
-    if notes := [number for number, places in filled.items() if number < start and len(places) > 1]:
+    notes = [number for number, places in filled.items() if number < start and len(places) > 1]
+    if notes and widest <= 4 and any(map(is_number, rows[start])):
+        return notes[-1]  # In so narrow a table, a header that lacks a name is as short as a note.
+    if notes:
         warn(
             f"The header was found in {unit} {start}, and the notes in {unit} {listing(notes)} were passed "
             "over. Delete them to be sure of the header.",
