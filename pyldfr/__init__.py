@@ -1,6 +1,6 @@
 """Longitudinal dynamic functional regression: a repeated response on a curve whose effect changes in time."""
 
-from pyldfr import datasets, errors
+from pyldfr import datasets, errors, evaluation
 from pyldfr._estimators.base import load
 from pyldfr._estimators.fpca import LongitudinalFPCA
 from pyldfr._estimators.ldfr import LDFR
@@ -18,6 +18,7 @@ __all__ = [
     "__version__",
     "datasets",
     "errors",
+    "evaluation",
     "load",
     "read_visits",
     "visits_from_logger",

@@ -1,5 +1,7 @@
 """The adaptive method's design, this project's extension of the paper. docs/adaptive.md has the formulas."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import block_diag
 
@@ -101,4 +103,6 @@ def _score_error(study: Study, loadings: list[Floats]) -> ScoreError | None:
     if not directions.size:
         return None
     mixings = np.split(vectors / root @ directions, np.cumsum([part.shape[1] for part in loadings])[:-1])
-    return ScoreError(interpolate(_NODES, moved @ directions), tuple(mixings))
+    error = ScoreError(interpolate(_NODES, moved @ directions), tuple(mixings))
+    sizes = np.trace(error.covariances(study.knowledge), axis1=1, axis2=2)
+    return replace(error, ceiling=float(sizes[study.rows.subject].max()))

@@ -8,7 +8,7 @@ import numpy as np
 
 from pyldfr._checks import require_memory
 from pyldfr._designs.sources import Knowledge, Source
-from pyldfr._mixed.design import Block, Design
+from pyldfr._mixed.design import Block, Design, Variances
 from pyldfr._numerics.arrays import Floats, chunks, row_kronecker
 from pyldfr._numerics.splines import Spline, polynomial
 from pyldfr._visits.schema import Schema, Visits
@@ -58,10 +58,18 @@ class ScoreError:
 
     loadings: Spline  # q functions
     mixings: tuple[Floats, ...]  # for each predictor, (sum L_k, q)
+    ceiling: float = np.inf  # the largest total variance of a fitted subject's error
 
-    def columns(self, knowledge: Knowledge, rows: Visits) -> Floats:
-        covariances = sum(p.covariance_of(m) for p, m in zip(knowledge.paths, self.mixings, strict=True))
-        roots = np.linalg.cholesky(covariances + 1e-10 * np.eye(self.loadings.size))
+    def covariances(self, knowledge: Knowledge) -> Floats:
+        return np.sum([p.covariance_of(m) for p, m in zip(knowledge.paths, self.mixings, strict=True)], axis=0)
+
+    def columns(self, knowledge: Knowledge, rows: Visits, variance: float) -> Floats:
+        """`variance` is REML's for this effect. Theory says 1, and more means other variation rides on it."""
+        covariances = self.covariances(knowledge) + 1e-10 * np.eye(self.loadings.size)
+        # For a subject less well known than any in the fit, only the score error itself grows.
+        size = np.trace(covariances, axis1=1, axis2=2)
+        share = 1 - np.maximum(1 - self.ceiling / size, 0) * (1 - 1 / max(variance, 1))
+        roots = np.linalg.cholesky(covariances * share[:, None, None])
         return np.einsum("na,nab->nb", self.loadings(rows.time), roots[rows.subject])
 
 
@@ -123,9 +131,11 @@ class Formula:
             columns[span] = self.contrast(values, some.time)
         return columns
 
-    def subject_columns(self, knowledge: Knowledge, rows: Visits) -> Floats:
+    def subject_columns(self, knowledge: Knowledge, rows: Visits, fitted: Variances | None = None) -> Floats:
         line = np.c_[np.ones(len(rows)), np.clip(rows.time, 0, 1)][:, : self.n_random]
-        return np.c_[line, self.score_error.columns(knowledge, rows)] if self.score_error else line
+        if self.score_error is None:
+            return line
+        return np.c_[line, self.score_error.columns(knowledge, rows, fitted.subject[-1, -1] if fitted else 1.0)]
 
     def slopes(self, source: Source, time: Floats) -> Floats:
         """The change in the columns for a unit of each of the source's variables, (times, variables, P)."""

@@ -31,8 +31,8 @@ def curve_moments(curves: CurveTable, time: Floats, gap_model: GapModel) -> tupl
 def lpfr_weights(grid: Floats, covariance: Floats, n_basis: int) -> Floats:
     """Goldsmith et al. (2012): a curve's leading principal components, times truncated lines in s."""
     n_basis, root = min(n_basis, len(grid)), np.sqrt(cell_weights(grid))[:, None]
-    values, vectors = descending_eigen(root * covariance * root.T)
-    leading = vectors[:, :n_basis][:, values[:n_basis] > 1e-12 * values[0]]
+    values, vectors = descending_eigen(root * covariance * root.T, n_basis)
+    leading = vectors[:, values > 1e-12 * values[0]]
     lines = np.c_[polynomial([0, 1])(grid), truncated_lines(n_basis - 2)(grid)]
     return root * leading @ (leading.T @ (root * lines))
 
@@ -44,8 +44,8 @@ def lpeer_weights(grid: Floats, second_moments: Floats) -> Floats:
     """
     steps = np.r_[grid[1:], 2 * grid[-1] - grid[-2]]
     prior = cell_weights(grid)[:, None] * np.maximum(steps - grid[:, None], 0) * np.sqrt(cell_weights(grid))
-    values, vectors = descending_eigen(prior.T @ second_moments @ prior)
-    return prior @ vectors[:, : min(_MOST_DIRECTIONS, np.count_nonzero(values > 1e-14 * values[0]))]
+    values, vectors = descending_eigen(prior.T @ second_moments @ prior, _MOST_DIRECTIONS)
+    return prior @ vectors[:, values > 1e-14 * values[0]]
 
 
 def lpfr_design(study: Study, intercept: str) -> tuple[Formula, Design]:

@@ -63,7 +63,7 @@ class LowRank:
         squares = float(score @ score) / unit**2
         last = self._em(sums, squares, _Candidate(np.zeros((self.basis.size, 1)), 1.0, np.ones(2)))
         level = np.c_[last.coefficients, np.eye(self.basis.size, 1) * np.sqrt(last.noise / 2)]
-        candidates = [last, self._em(sums, squares, _Candidate(level, last.noise / 2, last.penalties), flat=True)]
+        candidates = [last, self._em(sums, squares, _Candidate(level, last.noise / 2, last.penalties, last.bic), flat=True)]
         for _ in range(self.most_rank if moving else 0):
             candidates.append(self._em(sums, squares, self._one_more(sums, last)))
             if candidates[-1].bic >= last.bic:
@@ -81,16 +81,16 @@ class LowRank:
         excess = (residuals.T @ residuals - last.noise * self.grams.sum(axis=0)) * np.outer(smooth, smooth)
         direction = smooth * np.linalg.eigh(excess)[1][:, -1]
         coefficients = np.c_[last.coefficients, direction * np.sqrt(last.noise / 2) / np.linalg.norm(direction)]
-        return _Candidate(coefficients, last.noise / 2, np.array([last.penalties[0], 0.1]))
+        return _Candidate(coefficients, last.noise / 2, np.array([last.penalties[0], 0.1]), last.bic)
 
     def _em(self, sums: Floats, squares: float, start: _Candidate, *, flat: bool = False) -> _Candidate:
-        """`flat` holds the loading constant in time."""
+        """`start.bic` is the one to beat. `flat` holds the loading constant in time."""
         weights, noise, penalties = start.coefficients, start.noise, start.penalties.copy()
         n, (size, width) = len(self.subject), weights.shape
         grams, before = self.grams.reshape(self.n_subjects, -1), np.inf
         for _ in range(60):
             # E: each subject's z, and the likelihood.
-            inner = (grams @ np.kron(weights, weights)).reshape(-1, width, width)
+            inner = (grams @ (weights[:, None, :, None] * weights[:, None]).reshape(size**2, -1)).reshape(-1, width, width)
             seen = sums @ weights
             evidence = (seen[:, 1:] - inner[:, 1:, 0]) / noise
             variances, log_det = invert_each(inner[:, 1:, 1:] / noise + np.eye(width - 1))
@@ -107,7 +107,9 @@ class LowRank:
             penalty[1:, 1:] += _FROZEN * flat
             inverse = np.linalg.inv(gram / noise + np.diag(penalty.ravel()))
             freedom = 1 - np.diag(inverse).reshape(width, size) * penalty
-            if abs(before - deviance) < 0.05:
+            bic = deviance + np.log(n) * (freedom.sum() - (width - 1) * (width - 2) / 2)
+            # A superfluous loading converges slowly, and need not: it has already lost.
+            if abs(before - deviance) < max(0.1, (bic - start.bic) / 10):
                 break
             right, before = (factors.T @ sums).ravel(), deviance
             solved = inverse @ right / noise
@@ -116,12 +118,8 @@ class LowRank:
 
             # Each penalty is the freedom that it leaves over the roughness that it finds (Schall 1991).
             rough, free = self.roughness @ weights**2, freedom[:, 2:].sum(axis=1)
-            penalties = np.clip(
-                (np.array([free[0], free[1:].sum()]) + 1e-6) / (np.array([rough[0], rough[1:].sum()]) + 1e-14),
-                1e-4,
-                1e8,
-            )
+            ratios = (free[0] + 1e-6) / (rough[0] + 1e-14), (free[1:].sum() + 1e-6) / (rough[1:].sum() + 1e-14)
+            penalties = np.array([min(max(ratio, 1e-4), 1e8) for ratio in ratios])
             # Returning z to mean 0 and variance 1 makes EM many times faster (Liu, Rubin and Wu 1998).
             weights = weights @ np.linalg.cholesky(moments.mean(axis=0))
-        bic = deviance + np.log(n) * (freedom.sum() - (width - 1) * (width - 2) / 2)
         return _Candidate(weights, noise, penalties, float(bic), factors)

@@ -58,16 +58,17 @@ def fit_nonparametric(schedule: Schedule, scores: Floats, pve: float) -> list[Pr
     basis, penalty = natural_cubic(knots, grid)
     size, products = len(knots), row_kronecker(basis, basis)
     gram = (products.T @ pairs @ products).reshape((size,) * 4).transpose(0, 2, 1, 3).reshape(size**2, -1)
-    penalties = [np.kron(penalty, np.eye(size)), np.kron(np.eye(size), penalty)]
+    # The products are symmetric, so one penalty serves both directions.
+    penalty = np.kron(penalty, np.eye(size)) + np.kron(np.eye(size), penalty)
 
     processes = []
     for score in scores.T:
         totals = np.bincount(schedule.cell, score, len(grid))
-        mean = mean_basis @ gcv_fit(mean_gram, totals @ mean_basis, score @ score, len(score), [mean_penalty])
+        mean = mean_basis @ gcv_fit(mean_gram, totals @ mean_basis, score @ score, len(score), mean_penalty)
         residuals = score - mean[schedule.cell]
         sums = schedule.pair_sums(residuals)
         squares = (sums[pairs > 0] ** 2 / pairs[pairs > 0]).sum()
-        smooth = gcv_fit(gram, (basis.T @ sums @ basis).ravel(), squares, np.count_nonzero(pairs), penalties)
+        smooth = gcv_fit(gram, (basis.T @ sums @ basis).ravel(), squares, np.count_nonzero(pairs), penalty)
         covariance = basis @ smooth.reshape(size, size) @ basis.T
 
         values, functions = principal_functions((covariance + covariance.T) / 2, trapezoid_weights(grid))

@@ -39,7 +39,7 @@ def fit_linear(subject: Ints, time: Floats, score: Floats) -> Process:
         subject_blocks=(Block("subject", 2, correlated=True),),
         group=np.zeros(subject.max() + 1, dtype=np.int64),
     )
-    estimate = optimise(GaussianCriterion(design), tolerance=1e-6).estimate
+    estimate = optimise(GaussianCriterion(design), tolerance=1e-5).estimate
     loadings = np.c_[np.ones(2), _ENDS] @ np.linalg.cholesky(estimate.variances.subject)
     mean = np.full((2, 1), estimate.effects.columns[0])
     return Process(interpolate(_ENDS, mean), interpolate(_ENDS, loadings), estimate.variances.dispersion)

@@ -3,7 +3,7 @@
 It is exact for Gaussian responses, and Laplace's approximation for the others (Wood 2011).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ class Evaluation:
     variances: Variances
     gradient: Variances  # with respect to each variance, and to the log of the dispersion
     effects: Effects
+    log_det_gradient: Variances  # times a variance, this part is its effects' degrees of freedom
 
 
 class Criterion:
@@ -27,6 +28,7 @@ class Criterion:
     def __init__(self, design: Design, weights: Floats) -> None:
         self.design = design
         self.sums = Sums.of(design, weights)
+        self._spans = spans(design.blocks, design.n_fixed)
         self.fixed_units = np.sqrt(len(weights) / np.diag(self.sums.columns)[: design.n_fixed])
 
     def __call__(self, variances: Variances) -> Evaluation:
@@ -46,21 +48,32 @@ class Criterion:
         """log |H| - p log(2 pi), with the fixed effects in the design's own units."""
         return equations.log_det - np.log(2 * np.pi * self.fixed_units**2).sum()
 
-    def _gradient(self, equations: Equations, unit: Effects, pull: Effects, dispersion: float) -> Variances:
-        """For effects u with covariance L L', the slope is L^-T (I - var(u) - sym(pull u')) L^-1."""
+    def _slopes(self, equations: Equations, unit: Effects, pull: Effects) -> tuple[Variances, Variances]:
+        """The gradient, and its part from log |H|.
+
+        For effects with covariance L L' and unit values u, it is L^-T (I - var(u) - sym(pull u')) L^-1.
+        """
         design, scales = self.design, equations.scales
-        columns, groups, subjects = equations.unit_variances()
-        columns = (1 - columns - pull.columns * unit.columns) / scales.columns**2
-        groups = design.n_groups - groups - pull.groups @ unit.groups
-        cross = pull.subjects.T @ unit.subjects
-        subjects = design.n_subjects * np.eye(len(cross)) - subjects - (cross + cross.T) / 2
         inverse = np.linalg.inv(scales.subject)
-        return Variances(
-            np.array([columns[span].sum() for span in spans(design.blocks, design.n_fixed)]),
-            inverse.T @ subjects @ inverse,
-            groups / scales.group**2 if design.grouped else 0.0,
-            dispersion,
+
+        def per_variance(columns: Floats, groups: float, subjects: Floats) -> Variances:
+            columns = columns / scales.columns**2
+            return Variances(
+                np.array([columns[span].sum() for span in self._spans]),
+                inverse.T @ (subjects + subjects.T) @ inverse / 2,
+                groups / scales.group**2 if design.grouped else 0.0,
+                0.0,
+            )
+
+        columns, groups, subjects = equations.unit_variances()
+        columns, groups = 1 - columns, design.n_groups - groups
+        subjects = design.n_subjects * np.eye(len(subjects)) - subjects
+        gradient = per_variance(
+            columns - pull.columns * unit.columns,
+            groups - pull.groups @ unit.groups,
+            subjects - pull.subjects.T @ unit.subjects,
         )
+        return gradient, per_variance(columns, groups, subjects)
 
 
 class GaussianCriterion(Criterion):
@@ -88,11 +101,13 @@ class GaussianCriterion(Criterion):
         residual = max(self.total - unit.dot(right), 1e-14 * self.total) / freedom
         value = freedom * (np.log(2 * np.pi * residual) + 1) + self._log_det(equations)
         effects = equations.scales.to_effects(unit)
+        gradient, of_log_det = self._slopes(equations, unit, Effects(*(part / residual for part in unit)))
         return Evaluation(
             value + self.design.n_fixed * np.log(2 * np.pi),
             ratios.scaled(residual),
-            self._gradient(equations, unit, Effects(*(part / residual for part in unit)), 0.0),
+            gradient,
             effects._replace(columns=effects.columns + self._rough),
+            of_log_det,
         )
 
     def equations_at(self, estimate: Evaluation) -> Equations:
@@ -123,9 +138,9 @@ class LaplaceCriterion(Criterion):
             level, score, weight = self._family.dispersion_slopes(design.response, eta, dispersion)
             moved = equations.scales.to_effects(drift).at_rows(design)
             by_dispersion = float(-2 * level.sum() + spread @ weight + moved @ score)
-        gradient = self._gradient(equations, unit, unit.plus(drift, -1.0), by_dispersion)
-        effects = equations.scales.to_effects(unit)
-        return Evaluation(penalised + self._log_det(equations), variances, gradient, effects)
+        gradient, of_log_det = self._slopes(equations, unit, unit.plus(drift, -1.0))
+        value, effects = penalised + self._log_det(equations), equations.scales.to_effects(unit)
+        return Evaluation(value, variances, replace(gradient, dispersion=by_dispersion), effects, of_log_det)
 
     def _mode(self, scales: Scales, dispersion: float) -> tuple[Equations, Effects, Floats, float]:
         design, family = self.design, self._family

@@ -5,7 +5,7 @@ import numpy as np
 from pyldfr._backends import Choices
 from pyldfr._checks import require_memory
 from pyldfr._mixed.criterion import Criterion, GaussianCriterion, criterion_for
-from pyldfr._mixed.design import Design, MixedFit, Variances
+from pyldfr._mixed.design import Design, MixedFit
 from pyldfr._mixed.families import FAMILIES
 from pyldfr._mixed.r_engines import fit_in_r
 from pyldfr._mixed.reml import Optimum, optimise, summarise
@@ -22,13 +22,13 @@ from pyldfr.errors import (
 _SLOW_SECONDS, _LARGE_BYTES = 60, 2e9
 
 
-def fit_mixed(design: Design, asked: str, choices: Choices, start: Variances | None = None) -> tuple[MixedFit, str]:
+def fit_mixed(design: Design, asked: str, choices: Choices) -> tuple[MixedFit, str]:
     """The fit, and the name of the engine that made it."""
     engine = _choose(design, asked, choices)
     criterion = criterion_for(design)
     if isinstance(criterion, GaussianCriterion) and criterion.total <= 1e-20 * design.response.var() * len(design.response):
         raise DataError("The covariates and the time give the response exactly, so there is no noise to model.")
-    optimum = optimise(criterion, start)
+    optimum = optimise(criterion)
     if engine != "python":
         try:
             optimum = fit_in_r(engine, criterion, optimum)

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
+from pyldfr._mixed.coordinates import Coordinates
 from pyldfr._mixed.criterion import Criterion, Evaluation
 from pyldfr._mixed.design import Design, Variances, spans
-from pyldfr._mixed.reml import Coordinates, Optimum
+from pyldfr._mixed.reml import Optimum
 from pyldfr._r import session
 from pyldfr.errors import RError
 

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.linalg import eigh
 
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.integer[Any]]
@@ -72,9 +73,10 @@ def row_kronecker(left: Floats, right: Floats) -> Floats:
     return (left[:, :, None] * right[:, None, :]).reshape(len(left), left.shape[1] * right.shape[1])
 
 
-def descending_eigen(matrix: Floats) -> tuple[Floats, Floats]:
-    """Eigenvalues and eigenvectors of a symmetric matrix, largest first."""
-    values, vectors = np.linalg.eigh(matrix)
+def descending_eigen(matrix: Floats, most: int | None = None) -> tuple[Floats, Floats]:
+    """Eigenvalues and eigenvectors of a symmetric matrix, largest first; all, or the `most` largest."""
+    n = len(matrix)
+    values, vectors = eigh(matrix, subset_by_index=(n - most, n - 1)) if most and most < n else np.linalg.eigh(matrix)
     return values[::-1], vectors[:, ::-1]
 
 

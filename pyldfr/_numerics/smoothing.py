@@ -2,8 +2,8 @@
 
 import numpy as np
 from scipy import fft
-from scipy.linalg import cho_solve, eigh
-from scipy.optimize import minimize, minimize_scalar
+from scipy.linalg import eigh
+from scipy.optimize import minimize_scalar
 
 from pyldfr._numerics.arrays import Floats
 from pyldfr._numerics.splines import difference_penalty
@@ -49,50 +49,23 @@ def smoothing_spline(y: Floats) -> Floats:
     return y - np.diff(np.pad(fft.dst(solve(best.x)[0], type=1, norm="ortho"), 2), 2)
 
 
-def gcv_fit(gram: Floats, right: Floats, squares: float, n: float, penalties: list[Floats]) -> Floats:
-    """Coefficients that minimise |y - X c|^2 + sum_j lambda_j c' P_j c, from X'X, X'y and y'y.
+def gcv_fit(gram: Floats, right: Floats, squares: float, n: float, penalty: Floats) -> Floats:
+    """The c that minimises |y - X c|^2 + lambda c' P c, from X'X, X'y and y'y, with lambda by GCV."""
+    penalty = penalty * np.trace(gram) / np.trace(penalty)
+    # Directions in which both X'X and P are diagonal. Their sum is regular even where X'X is not.
+    rough, directions = eigh(penalty, gram + penalty + 1e-12 * gram.max() * np.eye(len(gram)))
+    rough, seen = np.clip(rough, 0, 1), np.maximum((directions * (gram @ directions)).sum(axis=0), 0)
+    projected = directions.T @ right
 
-    The lambdas minimise GCV: all alike first, and then apart where that does better.
-    """
-    penalties = [penalty * np.trace(gram) / np.trace(sum(penalties)) for penalty in penalties]
-    total = sum(penalties)
-    rough, directions = eigh(total, gram + total + 1e-12 * np.trace(gram) / len(gram) * np.eye(len(gram)))
-    rough = np.clip(rough, 0, 1)
-    projected, seen = directions.T @ right, np.maximum((directions * (gram @ directions)).sum(axis=0), 0)
+    def inverse(log_penalty: Floats) -> Floats:
+        return 1 / (seen + np.exp(log_penalty)[..., None] * rough + 1e-14)
 
-    def shared(log_penalty: Floats) -> Floats:
-        inverse = 1 / (seen + np.exp(log_penalty)[..., None] * rough + 1e-14)
-        error = squares - inverse * (2 - inverse * seen) @ projected**2
-        return np.maximum(error, 1e-14 * squares) / np.maximum(n - inverse @ seen, 1e-3) ** 2
+    def gcv(log_penalty: Floats) -> Floats:
+        kept = inverse(log_penalty)
+        error = np.maximum(squares - kept * (2 - kept * seen) @ projected**2, 1e-14 * squares)
+        return error / np.maximum(n - kept @ seen, 1e-3) ** 2
 
-    grid = np.linspace(-14, 20, 137)
-    start = grid[_downhill(shared(grid), int(np.searchsorted(grid, START)))]
-    best = minimize_scalar(shared, bounds=(start - 0.25, start + 0.25), method="bounded", options={"xatol": 1e-6})
-    coefficients = directions @ (projected / (seen + np.exp(best.x) * rough + 1e-14))
-    if len(penalties) == 1 or not APART:
-        return coefficients
-
-    def apart(log_penalties: Floats) -> tuple[float, Floats]:
-        penalty = sum(np.exp(x) * P for x, P in zip(log_penalties, penalties, strict=True))
-        root = np.linalg.cholesky(gram + penalty + 1e-12 * np.trace(gram) / len(gram) * np.eye(len(gram)))
-        solved = cho_solve((root, True), np.c_[right, gram])
-        c = solved[:, 0]
-        return np.log((squares - c @ (2 * right - gram @ c)) / (n - np.trace(solved[:, 1:])) ** 2), c
-
-    if apart(best.x + np.array([0.3, -0.3]))[0] < apart(best.x + np.zeros(2))[0]:
-        found = minimize(lambda x: 1e3 * apart(x)[0], best.x + np.array([0.3, -0.3]), bounds=[(-14, 20)] * 2)
-        return apart(found.x)[1]
-    return coefficients
-
-
-START, APART = 0.0, True
-
-
-def _downhill(values: Floats, position: int) -> int:
-    """The local minimum below `position`."""
-    if START > 15:
-        return int(np.argmin(values))
-    for step in (1, -1):
-        while 0 <= position + step < len(values) and values[position + step] < values[position]:
-            position += step
-    return position
+    grid = np.linspace(-12, 20, 129)
+    start = grid[np.argmin(gcv(grid))]
+    best = minimize_scalar(gcv, bounds=(start - 0.25, start + 0.25), method="bounded", options={"xatol": 1e-7})
+    return directions @ (projected * inverse(best.x))

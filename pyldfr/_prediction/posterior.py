@@ -87,7 +87,7 @@ class Posterior:
         columns = model.formula.columns(self.knowledge, rows)
         # The effect of a group that the fit has not seen is one more effect of the subject.
         unseen = (group == UNKNOWN_GROUP) * np.sqrt(fit.variances.group)
-        own = np.c_[model.formula.subject_columns(self.knowledge, rows) @ self._scale, unseen]
+        own = np.c_[model.formula.subject_columns(self.knowledge, rows, fit.variances) @ self._scale, unseen]
         shared = columns @ fit.coefficients + np.r_[fit.group_effects, 0.0][group]
         return columns, own, shared + model.schema.role(rows, "offset", 0.0)
 

@@ -1,0 +1,56 @@
+"""The paper's ways to hold visits out. Each returns a flag for each row: True for the test set."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyldfr._checks import check_count, check_share
+from pyldfr._numerics.arrays import Flags, Floats, Ints
+from pyldfr._visits.clock import Clock
+from pyldfr._visits.columns import as_frame, complete, get_column
+
+
+def split_random_visits(visits: Any, *, subject: Hashable, size: float = 0.2, seed: int = 0) -> Flags:
+    """Hold out visits at random: `size` of each subject's, as a count or a share. Each keeps at least one."""
+    codes = _codes(visits, subject)
+    rng = np.random.default_rng(seed)
+    return _highest(codes, rng.random(len(codes)), size, rng)
+
+
+def split_last_visits(
+    visits: Any, *, subject: Hashable, time: Hashable, size: float = 0.2, subjects: float | None = None, seed: int = 0
+) -> Flags:
+    """Hold out the last `size` visits, a count or a share, of each subject. Each keeps at least one.
+
+    `subjects`, a count or a share, does so only for a random choice of subjects, so that the late
+    times are still seen in the others.
+    """
+    times = get_column(as_frame(visits), time, "time")
+    last = _highest(_codes(visits, subject), Clock.learn(times).scale(times), size, np.random.default_rng([seed, 1]))
+    return last if subjects is None else last & split_subjects(visits, subject=subject, size=subjects, seed=seed)
+
+
+def split_subjects(visits: Any, *, subject: Hashable, size: float = 0.2, seed: int = 0) -> Flags:
+    """Hold out whole subjects at random: `size` of them, as a count or a share."""
+    codes, rng = _codes(visits, subject), np.random.default_rng(seed)
+    n = codes.max() + 1
+    return _highest(np.zeros(n, dtype=int), rng.random(n), size, rng)[codes]
+
+
+def _codes(visits: Any, subject: Hashable) -> Ints:
+    return pd.factorize(complete(get_column(as_frame(visits), subject, "subject")))[0]
+
+
+def _highest(codes: Ints, key: Floats, size: float, rng: np.random.Generator) -> Flags:
+    counts = np.bincount(codes)
+    if isinstance(size, float):
+        check_share("size", size)
+        # Rounded at random, so that the share is right even when subjects have few visits.
+        wanted = np.floor(size * counts + rng.random(len(counts)))
+    else:
+        check_count("size", size)
+        wanted = np.full(len(counts), size)
+    ranks = pd.Series(key).groupby(codes).rank(method="first", ascending=False).to_numpy()
+    return ranks <= np.minimum(wanted, counts - 1)[codes]
