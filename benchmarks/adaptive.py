@@ -60,7 +60,9 @@ def gaussian(study):
 
     means = groups.mean().filter(like="|")
     ranges = means.min().map("{:.3f} to ".format) + means.max().map("{:.3f}".format)
-    ranges.index = pd.MultiIndex.from_tuples([name.split("|") for name in ranges.index], names=["method", "subjects", ""])
+    ranges.index = pd.MultiIndex.from_tuples(
+        [name.split("|") for name in ranges.index], names=["method", "subjects", ""]
+    )
     show("95% bands: the range of the cells' means", ranges.unstack(sort=False))
     for who in ("fitted", "new"):
         ratio = means[f"adaptive|{who}|length"] / means[f"published|{who}|length"]

@@ -8,13 +8,24 @@ import pandas as pd
 
 from pyldfr.evaluation import run_study
 
-PYTHON = {"subject": "id", "time": "time", "response": "y", "curves": "w_*", "fpca": "python", "engine": "python"}
+PYTHON = {
+    "subject": "id",
+    "time": "time",
+    "response": "y",
+    "curves": "w_*",
+    "fpca": "python",
+    "engine": "python",
+}
 RESULTS = Path(__file__).with_name("results")
 
 
 def show(title, table, digits=3):
     """Print a frame, or a dict of rows, as a Markdown table."""
-    table = pd.DataFrame.from_dict(table, orient="index").rename_axis("work") if isinstance(table, dict) else table
+    table = (
+        pd.DataFrame.from_dict(table, orient="index").rename_axis("work")
+        if isinstance(table, dict)
+        else table
+    )
     table = table.reset_index()
     cells = table.map(lambda x: f"{x:,.{digits if abs(x) < 100 else 0}f}" if isinstance(x, float) else str(x))
     lines = [list(map(str, table.columns)), ["---"] * table.shape[1], *cells.to_numpy().tolist()]

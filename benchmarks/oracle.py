@@ -1,4 +1,4 @@
-"""The best possible predictor on the paper's Gaussian design: the posterior mean under the true parameters."""
+"""The best possible predictor on the paper's Gaussian design: the true model's posterior mean."""
 
 import numpy as np
 
@@ -20,7 +20,9 @@ def oracle(simulation):
             angle = 2 * np.pi * (k + 1) * t
             scores[:, k, 2 * k : 2 * k + 2] = np.c_[np.cos(angle), np.sin(angle)]
         response = np.einsum("nk,nkf->nf", betas[at], scores) + np.eye(5)[4]
-        mean = simulation.intercept["alpha"].to_numpy()[at] - (2 + 4 * t) / (np.sqrt(2) * np.pi) * betas[at, 1]
+        mean = (
+            simulation.intercept["alpha"].to_numpy()[at] - (2 + 4 * t) / (np.sqrt(2) * np.pi) * betas[at, 1]
+        )
         return t, scores, response, mean
 
     t, scores, response, mean = parts(visits)
@@ -29,7 +31,10 @@ def oracle(simulation):
     seen = np.c_[np.linalg.lstsq(phi, curves.T, rcond=None)[0].T, visits["y"] - mean]
     loadings = np.concatenate([scores, response[:, None]], axis=1)
     subject = visits["id"].to_numpy() - 1
-    precision, evidence = np.tile(np.diag(1 / PRIOR), (subject.max() + 1, 1, 1)), np.zeros((subject.max() + 1, 5))
+    precision, evidence = (
+        np.tile(np.diag(1 / PRIOR), (subject.max() + 1, 1, 1)),
+        np.zeros((subject.max() + 1, 5)),
+    )
     np.add.at(precision, subject, np.einsum("nkf,k,nkg->nfg", loadings, 1 / noise, loadings))
     np.add.at(evidence, subject, np.einsum("nkf,nk->nf", loadings, seen / noise))
     factors = np.linalg.solve(precision, evidence[:, :, None])[:, :, 0]

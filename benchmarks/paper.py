@@ -62,15 +62,23 @@ def table_1_cell(seed, subjects, design, delta):
     simulation = simulate_paper(subjects + N_NEW, design=design, delta=delta, n_test=5, seed=seed)
     (visits, new), test = with_new_subjects(simulation, subjects), simulation.test.query("id <= @subjects")
     ldfr, lpfr = (fit(model(**PYTHON), visits) for model in (LDFR, LPFR))
-    row = errors(ldfr, visits, test, simulation.truth["y"]) | errors(lpfr, visits, test, simulation.truth["y"])
-    return row | bands(ldfr, visits, new, simulation.truth, [0.95]) | {"linear": ldfr.fpca_.dynamics_ == "linear"}
+    row = errors(ldfr, visits, test, simulation.truth["y"]) | errors(
+        lpfr, visits, test, simulation.truth["y"]
+    )
+    return (
+        row
+        | bands(ldfr, visits, new, simulation.truth, [0.95])
+        | {"linear": ldfr.fpca_.dynamics_ == "linear"}
+    )
 
 
 def table_1_in_r(seed, subjects, design, delta):
     simulation = simulate_paper(subjects + N_NEW, design=design, delta=delta, n_test=5, seed=seed)
     visits, test = with_new_subjects(simulation, subjects)[0], simulation.test.query("id <= @subjects")
     in_r = fit(LDFR(**PYTHON | {"fpca": "refund", "engine": "nlme"}), visits)
-    row, own = (errors(model, visits, test, simulation.truth["y"]) for model in (in_r, fit(LDFR(**PYTHON), visits)))
+    row, own = (
+        errors(model, visits, test, simulation.truth["y"]) for model in (in_r, fit(LDFR(**PYTHON), visits))
+    )
     return row | {"difference from numpy": abs(row["LDFR out"] - own["LDFR out"])}
 
 
@@ -121,16 +129,25 @@ def beside(title, results, columns, paper, *, medians=True):
     groups = results.assign(study="all").groupby(cells or "study", sort=False)[columns]
     ours, error = (groups.median(), groups.agg(median_error)) if medians else (groups.mean(), groups.sem())
     paper = np.array(paper)
-    text = ours.map("{:.3f}".format) + error.map(" ({:.3f}) / ".format) + np.char.mod("%.2f", paper).astype(object)
+    text = (
+        ours.map("{:.3f}".format)
+        + error.map(" ({:.3f}) / ".format)
+        + np.char.mod("%.2f", paper).astype(object)
+    )
     show(f"{title}: {'medians' if medians else 'means'} of {results['replicate'].nunique()} replicates", text)
-    print(f"\nOurs over the paper's: {(ours / paper).min().round(3).to_dict()} to {(ours / paper).max().round(3).to_dict()}")
+    show("Ours over the paper's", (ours / paper).agg(["min", "max"]).rename_axis(""))
 
 
 def both(*names):
     return [f"{name} {part}" for name in names for part in ("in", "out")]
 
 
-BANDS = [f"{level} {who}{what}" for level in ("95%", "90%") for who in ("fitted", "new") for what in ("", " length")]
+BANDS = [
+    f"{level} {who}{what}"
+    for level in ("95%", "90%")
+    for who in ("fitted", "new")
+    for what in ("", " length")
+]
 
 
 def table_1(study):
@@ -142,15 +159,22 @@ def table_1(study):
 def through_r(study):
     chosen = [0, 2, 4, 8]
     results = study(table_1_in_r, 25, [TABLE_1[j] for j in chosen])
-    beside("Table 1 through refund and nlme", results, both("LDFR"), [paper_values.TABLE_1[j][:2] for j in chosen])
-    print(f"Test errors differ from numpy's by: {results['difference from numpy'].quantile([0.5, 0.9, 1]).to_dict()}")
+    beside(
+        "Table 1 through refund and nlme",
+        results,
+        both("LDFR"),
+        [paper_values.TABLE_1[j][:2] for j in chosen],
+    )
+    print("Test errors differ from numpy's by:", results["difference from numpy"].describe(), sep="\n")
 
 
 def figure(study):
     from matplotlib.figure import Figure
 
     results, picture = study(table_1_cell, 100, TABLE_1), Figure(figsize=(10, 3.8), layout="constrained")
-    for axes, (design, rows) in zip(picture.subplots(1, 2, sharey=True), results.groupby("design", sort=False), strict=True):
+    for axes, (design, rows) in zip(
+        picture.subplots(1, 2, sharey=True), results.groupby("design", sort=False), strict=True
+    ):
         cells = dict(list(rows.groupby(["delta", "subjects"])))
         for shift, who, colour in ((-0.18, "fitted", "white"), (0.18, "new", "lightgrey")):
             values, at = [cell[f"{who} error"] for cell in cells.values()], np.arange(len(cells)) + shift
@@ -168,7 +192,9 @@ def table_2(study):
 
 
 def table_3(study):
-    results = study(table_3_cell, 40, grid(subjects=[100, 200, 300], design=["sparse", "moderate"], delta=[0, 5]))
+    results = study(
+        table_3_cell, 40, grid(subjects=[100, 200, 300], design=["sparse", "moderate"], delta=[0, 5])
+    )
     columns = [*both("LDFR", "LPFR"), "LDFR TPR", "LPFR TPR", "LDFR out, no subject effect"]
     beside("Table 3", results, columns, [(*cell, cell[1]) for cell in paper_values.TABLE_3])
 
@@ -180,12 +206,27 @@ def table_4(study):
 
 def sows(study):
     results = study(sow_bands, 40, [{}])
-    beside("Sows' trajectories", results, ["fitted error", "new error", *BANDS], paper_values.SOW_BANDS, medians=False)
-    beside("Sows' standard deviations", results, ["group", "subject", "slope", "residual"], [(0.21, 0.71, 0.8, 1.3)], medians=False)
-    print(f"Spread over replicates: {results[['group', 'subject', 'slope', 'residual', 'components']].std().round(3).to_dict()}")
+    beside(
+        "Sows' trajectories",
+        results,
+        ["fitted error", "new error", *BANDS],
+        paper_values.SOW_BANDS,
+        medians=False,
+    )
+    beside(
+        "Sows' standard deviations",
+        results,
+        ["group", "subject", "slope", "residual"],
+        [(0.21, 0.71, 0.8, 1.3)],
+        medians=False,
+    )
+    print("Numbers of components:", results["components"].value_counts().to_dict())
     results = study(sow_errors, 8, grid(split=["last days", "random days"]))
     beside("Sows' errors", results, both("LDFR", "LPEER", "LPFR"), paper_values.SOW_ERRORS)
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {part.__name__: part for part in (table_1, figure, table_2, table_3, table_4, sows, through_r)})
+    run_parts(
+        __doc__,
+        {part.__name__: part for part in (table_1, figure, table_2, table_3, table_4, sows, through_r)},
+    )

@@ -49,7 +49,11 @@ def measure(work, repeats, options):
     Path("/proc/self/clear_refs").write_text("5")  # Forget the simulator's peak.
     arguments = PYTHON | {"family": work.get("family", "gaussian")} | options
     seconds = best_time(lambda: LDFR(**arguments).fit(visits), repeats)
-    peak = next(int(line.split()[1]) for line in Path("/proc/self/status").open() if line.startswith("VmHWM"))
+    peak = next(
+        int(line.split()[1])
+        for line in Path("/proc/self/status").read_text().splitlines()
+        if line.startswith("VmHWM")
+    )
     return {
         "seconds": seconds,
         "peak MB": peak / 1024,
@@ -75,14 +79,22 @@ def in_r(work, repeats):
 
 
 def peer():
-    rows = {name: in_r(work, 1 if "family" in work else 2) | in_python(work, 5) for name, work in WORK.items()}
-    show("numpy beside R", {name: row | {"times faster": row["R seconds"] / row["seconds"]} for name, row in rows.items()})
+    rows = {
+        name: in_r(work, 1 if "family" in work else 2) | in_python(work, 5) for name, work in WORK.items()
+    }
+    show(
+        "numpy beside R",
+        {name: row | {"times faster": row["R seconds"] / row["seconds"]} for name, row in rows.items()},
+    )
 
 
 def bridge():
     rows = {}
     for name, work in {"100 x 8 x 101": {"design": (8, 8)}, "300 x 18 x 101": {"n_subjects": 300}}.items():
-        direct, through = in_r(work, 4)["R seconds"], in_python(work, 4, fpca="refund", engine="nlme")["seconds"]
+        direct, through = (
+            in_r(work, 4)["R seconds"],
+            in_python(work, 4, fpca="refund", engine="nlme")["seconds"],
+        )
         rows[name] = {"directly in R": direct, "through pyldfr": through, "ratio": through / direct}
     show("A warm fit through R", rows)
 

@@ -32,7 +32,7 @@ ldfr_guard <- function(scripts) {
           # By name, so that the data are not deparsed into the call.
           call <- as.call(c(as.name(name), sapply(names(arguments), as.name)))
           value <- eval(call, arguments, scripts)
-          outcome$value <- value
+          outcome["value"] <- list(value)
         },
         warning = function(condition) {
           keep("warnings", condition)
@@ -48,4 +48,10 @@ ldfr_guard <- function(scripts) {
     )
     outcome
   }
+}
+
+# Stops if a package is installed but cannot be loaded.
+ldfr_load <- function(package) {
+  suppressMessages(loadNamespace(package))
+  NULL
 }

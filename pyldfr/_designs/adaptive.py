@@ -31,11 +31,14 @@ def adaptive_design(study: Study, lags: list[float]) -> tuple[Formula, Design]:
 
     loadings = []
     for p, predictor in enumerate(study.knowledge.predictors):
-        effects = {lag: formula.effect(Source("trajectory", p, lag), _NODES, coefficients) for lag in [0.0, *lags]}
+        effects = {
+            lag: formula.effect(Source("trajectory", p, lag), _NODES, coefficients) for lag in [0.0, *lags]
+        }
         # An error in the trajectory is the opposite error in the departure.
         effects[0.0] -= formula.effect(Source("departure", p), _NODES, coefficients)
         dynamics = predictor.fpca.dynamics
-        loadings.append(sum(dynamics.factor_loadings(_NODES - lag, effect) for lag, effect in effects.items()))
+        by_lag = [dynamics.factor_loadings(_NODES - lag, effect) for lag, effect in effects.items()]
+        loadings.append(np.sum(by_lag, axis=0))
         spread = np.sqrt(sum(dynamics.noise_variance(effect) for effect in effects.values()))
         terms += _correction_terms(p, predictor, loadings[-1], spread, min(study.n_times, 12))
     return study.build(Formula.of(terms, study.random, _score_error(study, loadings)))
@@ -82,7 +85,9 @@ def _curve_terms(p: int, predictor: Predictor, grid: Floats, n_varying: int, lag
     return terms
 
 
-def _correction_terms(p: int, predictor: Predictor, loadings: Floats, spread: Floats, size: int) -> list[Term]:
+def _correction_terms(
+    p: int, predictor: Predictor, loadings: Floats, spread: Floats, size: int
+) -> list[Term]:
     """Room for the responses to correct step 1's mean and loadings, in proportion to their effect."""
     values, vectors = descending_eigen(loadings.T @ loadings)
     rank = min(count_for_share(values, 0.995), _MOST_CORRECTED_FACTORS)
@@ -95,7 +100,9 @@ def _correction_terms(p: int, predictor: Predictor, loadings: Floats, spread: Fl
 
 def _score_error(study: Study, loadings: list[Floats]) -> ScoreError | None:
     """The few directions of z in which a typical subject's error moves the response most."""
-    values, vectors = np.linalg.eigh(block_diag(*(paths.mean_covariance() for paths in study.knowledge.paths)))
+    values, vectors = np.linalg.eigh(
+        block_diag(*(paths.mean_covariance() for paths in study.knowledge.paths))
+    )
     root = np.sqrt(np.maximum(values, 1e-12))
     moved = np.hstack(loadings) @ (vectors * root)
     sizes, directions = descending_eigen(moved.T @ moved)

@@ -47,7 +47,9 @@ class Study:
             if label.startswith(_COVARIATE):
                 raise DataError(f"The {label} repeats what the time or other covariates give. Leave it out.")
         if aliased:
-            return formula.without(aliased), replace(design, columns=np.delete(design.columns, aliased, axis=1))
+            return formula.without(aliased), replace(
+                design, columns=np.delete(design.columns, aliased, axis=1)
+            )
         return formula, design
 
 
@@ -64,9 +66,15 @@ def baseline_terms(study: Study, line: Spline = LINE, bends: Spline | None = Non
             else:
                 terms.append(Term(label, (Input(Source("levels", j), indicators[:, 1:]),)))
         elif variable.role == "covariate":
-            terms.append(Term(label, (Input(Source("number", j), np.eye(1) / values.std(), values.mean(keepdims=True)),)))
+            terms.append(
+                Term(
+                    label, (Input(Source("number", j), np.eye(1) / values.std(), values.mean(keepdims=True)),)
+                )
+            )
         elif variable.role == "smooth":
-            terms += _smooth_terms(label, Source("number", j), values, study.n_knots, f"smooth {variable.name}")
+            terms += _smooth_terms(
+                label, Source("number", j), values, study.n_knots, f"smooth {variable.name}"
+            )
     bends = truncated_lines(study.time_knots()) if bends is None else bends
     return [Term("intercept", intercept, line), Term("intercept", intercept, bends, "intercept"), *terms]
 
@@ -77,7 +85,12 @@ def _smooth_terms(label: str, source: Source, values: Floats, n_knots: int, vari
     parts = {None: polynomial([1]), variance: truncated_lines(min(n_knots, len(np.unique(values)) - 2))}
     scaled = (values - values.min()) / np.ptp(values)
     return [
-        Term(label, (unit,), variance=name, transform=replace(f, coefficients=f.coefficients - f(scaled).mean(axis=0)))
+        Term(
+            label,
+            (unit,),
+            variance=name,
+            transform=replace(f, coefficients=f.coefficients - f(scaled).mean(axis=0)),
+        )
         for name, f in parts.items()
     ]
 

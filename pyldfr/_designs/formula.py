@@ -54,14 +54,16 @@ class Term:
 
 @dataclass(frozen=True)
 class ScoreError:
-    """The predicted scores' error, as a subject's random effect: loadings(t) sum_p mixings[p]' (z_p - mean)."""
+    """The scores' error as a subject's random effect: loadings(t) sum_p mixings[p]' (z_p - mean)."""
 
     loadings: Spline  # q functions
     mixings: tuple[Floats, ...]  # for each predictor, (sum L_k, q)
     ceiling: float = np.inf  # the largest total variance of a fitted subject's error
 
     def covariances(self, knowledge: Knowledge) -> Floats:
-        return np.sum([p.covariance_of(m) for p, m in zip(knowledge.paths, self.mixings, strict=True)], axis=0)
+        return np.sum(
+            [p.covariance_of(m) for p, m in zip(knowledge.paths, self.mixings, strict=True)], axis=0
+        )
 
     def columns(self, knowledge: Knowledge, rows: Visits, variance: float) -> Floats:
         """`variance` is REML's for this effect. Theory says 1, and more means other variation rides on it."""
@@ -101,12 +103,16 @@ class Formula:
     @cached_property
     def owners(self) -> Floats:
         """The term that each column belongs to."""
-        return np.delete(np.repeat(np.arange(len(self.terms)), [term.size for term in self.terms]), self.aliased)
+        return np.delete(
+            np.repeat(np.arange(len(self.terms)), [term.size for term in self.terms]), self.aliased
+        )
 
     @property
     def blocks(self) -> tuple[Block, ...]:
         names = dict.fromkeys(term.variance for term in self.terms if term.variance)
-        return tuple(Block(name, sum(term.size for term in self.terms if term.variance == name)) for name in names)
+        return tuple(
+            Block(name, sum(term.size for term in self.terms if term.variance == name)) for name in names
+        )
 
     @property
     def subject_blocks(self) -> tuple[Block, ...]:
@@ -135,7 +141,9 @@ class Formula:
         line = np.c_[np.ones(len(rows)), np.clip(rows.time, 0, 1)][:, : self.n_random]
         if self.score_error is None:
             return line
-        return np.c_[line, self.score_error.columns(knowledge, rows, fitted.subject[-1, -1] if fitted else 1.0)]
+        return np.c_[
+            line, self.score_error.columns(knowledge, rows, fitted.subject[-1, -1] if fitted else 1.0)
+        ]
 
     def slopes(self, source: Source, time: Floats) -> Floats:
         """The change in the columns for a unit of each of the source's variables, (times, variables, P)."""
@@ -149,7 +157,9 @@ class Formula:
         whole = np.zeros(sum(term.size for term in self.terms))
         whole[np.delete(np.arange(len(whole)), self.aliased)] = coefficients
         effect = np.zeros((len(time), self.widths[source]))
-        for term, own in zip(self.terms, np.split(whole, np.cumsum([t.size for t in self.terms])), strict=False):
+        for term, own in zip(
+            self.terms, np.split(whole, np.cumsum([t.size for t in self.terms])), strict=False
+        ):
             for part in term.inputs:
                 if part.source == source:
                     effect += term.basis(time) @ (part.mixing @ own.reshape(-1, term.basis.size)).T
@@ -161,7 +171,9 @@ class Formula:
         width, q = len(self.owners), sum(block.size for block in self.subject_blocks)
         present, subject = np.unique(rows.subject, return_inverse=True)
         cells = width * (len(rows) + 5 * len(present) * q + 8 * width)
-        require_memory(8 * cells, f"A design of {len(rows):,} rows by {width:,} columns", "Use fewer components.")
+        require_memory(
+            8 * cells, f"A design of {len(rows):,} rows by {width:,} columns", "Use fewer components."
+        )
         group = np.zeros(len(present), dtype=np.int64)
         group[subject] = np.maximum(rows.group, 0)
         return Design(

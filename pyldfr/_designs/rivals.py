@@ -77,9 +77,15 @@ def degree_by_aic(study: Study, intercept: str, most: int) -> int:
     criteria = []
     for degree in range(min(most, study.n_times - 1) + 1):
         design = lpeer_design(study, intercept, degree)[1]
-        criteria.append(optimise(criterion_for(design), tolerance=0.01).estimate.value + 2 * design.n_variances)
+        criteria.append(
+            optimise(criterion_for(design), tolerance=0.01).estimate.value + 2 * design.n_variances
+        )
     return int(np.argmin(criteria))
 
 
 def _baseline(study: Study, intercept: str) -> list[Term]:
-    return baseline_terms(study) if intercept == "smooth" else baseline_terms(study, CONSTANT, truncated_lines(0))
+    return (
+        baseline_terms(study)
+        if intercept == "smooth"
+        else baseline_terms(study, CONSTANT, truncated_lines(0))
+    )

@@ -27,9 +27,13 @@ class Predictor:
         """What a model keeps of each curve: its raw scores, then its features. NaN without a curve."""
         features = self.feature_weights
         if curves is None:
-            return np.full((len(time), self.n_components + (0 if features is None else features.shape[1])), np.nan)
+            return np.full(
+                (len(time), self.n_components + (0 if features is None else features.shape[1])), np.nan
+            )
         scores = self.fpca.raw_scores(curves, time)
-        return scores if features is None else np.c_[scores, self.fpca.gap_model.project(curves, time, features)]
+        return (
+            scores if features is None else np.c_[scores, self.fpca.gap_model.project(curves, time, features)]
+        )
 
 
 @dataclass(frozen=True)
@@ -64,7 +68,9 @@ class Knowledge:
     @staticmethod
     def of(predictors: tuple[Predictor, ...], visits: Visits, n_subjects: int) -> "Knowledge":
         paths = [
-            predictor.fpca.dynamics.given(visits.subject, visits.time, read[:, : predictor.n_components], n_subjects)
+            predictor.fpca.dynamics.given(
+                visits.subject, visits.time, read[:, : predictor.n_components], n_subjects
+            )
             for predictor, read in zip(predictors, visits.readings, strict=True)
         ]
         return Knowledge(predictors, paths)

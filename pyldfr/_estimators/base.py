@@ -40,7 +40,9 @@ class Estimator(Generic[Fitted]):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model to a file that `pyldfr.load` opens, with or without R."""
-        storage.write(path, {"estimator": self._saved_as, "model": self._model, "arguments": self._fitted_arguments})
+        storage.write(
+            path, {"estimator": self._saved_as, "model": self._model, "arguments": self._fitted_arguments}
+        )
 
     @property
     def backend_(self) -> Backend:

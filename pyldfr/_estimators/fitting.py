@@ -74,13 +74,17 @@ class Fitting(Estimator[Model]):
 
         rows = visits if visits.usable.all() else visits.take(visits.usable)
         if self.random != "none" and self.family == "gaussian" and np.bincount(rows.subject).max() == 1:
-            raise DataError("No subject has two responses, so its effect cannot be told from noise. Use random='none'.")
+            raise DataError(
+                "No subject has two responses, so its effect cannot be told from noise. Use random='none'."
+            )
         knowledge = Knowledge.of(tuple(predictors), visits, len(schema.subjects))
         formula, design = self._design(Study(schema, rows, knowledge, self.random, self.n_knots))
         fit, engine = fit_mixed(design, engine, choices)
         choices.announce()
         backend = Backend.of([predictor.fpca.backend for predictor in predictors], engine)
-        return self._keep(Model(schema, visits, tuple(predictors), backend, tuple(choices.notes), formula, fit))
+        return self._keep(
+            Model(schema, visits, tuple(predictors), backend, tuple(choices.notes), formula, fit)
+        )
 
     def _design(self, study: Study) -> tuple[Formula, Design]:
         raise NotImplementedError
@@ -91,7 +95,9 @@ class Fitting(Estimator[Model]):
     def _engine(self) -> str:
         return self.engine
 
-    def _feature_weights(self, curves: CurveTable, time: Floats, grid: Floats, fpca: FPCAResult) -> Floats | None:
+    def _feature_weights(
+        self, curves: CurveTable, time: Floats, grid: Floats, fpca: FPCAResult
+    ) -> Floats | None:
         return None
 
     def _check(self) -> None:
@@ -100,7 +106,9 @@ class Fitting(Estimator[Model]):
         check_choice("engine", self.engine, ("auto", "nlme", "mgcv", "python"))
         check_count("n_knots", self.n_knots, 0)
         if self.engine == "nlme" and self.family != "gaussian":
-            raise OptionError(f"nlme fits only Gaussian responses. For {self.family!r}, use engine='mgcv' or 'python'.")
+            raise OptionError(
+                f"nlme fits only Gaussian responses. For {self.family!r}, use engine='mgcv' or 'python'."
+            )
         if self.trials is not None and self.family != "binomial":
             raise OptionError("`trials` goes with family='binomial'.")
 
@@ -109,7 +117,9 @@ class Fitting(Estimator[Model]):
         variables += [(name, "smooth") for name in as_list(self.smooth)]
         singles = {"by": self.by, "offset": self.offset, "trials": self.trials}
         variables += [(name, role) for role, name in singles.items() if name is not None]
-        return Roles(self.subject, self.time, self.curves, self._response_name, self.family, variables, self.group)
+        return Roles(
+            self.subject, self.time, self.curves, self._response_name, self.family, variables, self.group
+        )
 
     @property
     def _response_name(self) -> Hashable:
@@ -122,7 +132,9 @@ class Fitting(Estimator[Model]):
             return frame
         values = y.array if isinstance(y, pd.Series) else np.asarray(y).squeeze()
         if values.shape != (len(frame),):
-            raise DataError(f"y must have one value for each of the {len(frame):,} rows, not the shape {values.shape}.")
+            raise DataError(
+                f"y must have one value for each of the {len(frame):,} rows, not the shape {values.shape}."
+            )
         frame = frame.copy(deep=False)
         frame[self._response_name] = values
         return frame

@@ -98,7 +98,9 @@ class LongitudinalFPCA(Estimator[CurveModel], saved_as="LongitudinalFPCA"):
         scaled, given = resolve_times(self._model, times)
         self._model.check_times(scaled)
         columns = pd.Index(self.grid_, name=self._model.predictors[0].name)
-        return pd.DataFrame(self._result.marginal.mean(scaled), given.rename(self._model.schema.time), columns)
+        return pd.DataFrame(
+            self._result.marginal.mean(scaled), given.rename(self._model.schema.time), columns
+        )
 
     def summary(self) -> Summary:
         """What was fitted, and with what."""
@@ -150,7 +152,9 @@ class LongitudinalFPCA(Estimator[CurveModel], saved_as="LongitudinalFPCA"):
 
     def _paths(self, query: Query) -> Paths:
         curves = Evidence.gather(self._model, np.unique(query.rows.subject), *query.additions).curves
-        return self._result.dynamics.given(curves.subject, curves.time, curves.readings[0], len(query.schema.subjects))
+        return self._result.dynamics.given(
+            curves.subject, curves.time, curves.readings[0], len(query.schema.subjects)
+        )
 
 
 def step_one(model: CurveModel, index: int, arguments: dict[str, Any]) -> LongitudinalFPCA:

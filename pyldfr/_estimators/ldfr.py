@@ -65,7 +65,9 @@ class LDFR(Regression, saved_as="LDFR"):
     lags: Any = None
     method: str = "published"
 
-    def gamma(self, times: Any = None, *, curve: str | None = None, lag: Any = None, part: str = "trajectory") -> pd.DataFrame:
+    def gamma(
+        self, times: Any = None, *, curve: str | None = None, lag: Any = None, part: str = "trajectory"
+    ) -> pd.DataFrame:
         """gamma(s, t) = sum_k beta_k(t) phi_k(s): a row for each time, a column for each point.
 
         It integrates in the grid's own units. It is identified only within the span of the curves:
@@ -81,18 +83,26 @@ class LDFR(Regression, saved_as="LDFR"):
         return estimates.gamma(self._model, self._source(curve, lag, part), times)
 
     def beta(
-        self, times: Any = None, level: float = 0.95, *, curve: str | None = None, lag: Any = None, part: str = "trajectory"
+        self,
+        times: Any = None,
+        level: float = 0.95,
+        *,
+        curve: str | None = None,
+        lag: Any = None,
+        part: str = "trajectory",
     ) -> pd.DataFrame:
-        """beta_k(t) for each `component`, with `estimate`, `se`, `lower` and `upper`. Arguments as in `gamma`."""
+        """beta_k(t) for each `component`, with `estimate`, `se`, `lower` and `upper`. See `gamma`."""
         return estimates.coefficient_functions(self._model, self._source(curve, lag, part), times, level)
 
     def _source(self, curve: str | None, lag: Any, part: str) -> Source:
         check_choice("part", part, ("trajectory", "departure"))
-        index, share = self._predictor(curve), self._model.schema.clock.scale_lag(lag) if lag else 0.0
+        index, share = self._model.find(curve), self._model.schema.clock.scale_lag(lag) if lag else 0.0
         for source in self._model.formula.widths:
             if (source.kind, source.index) == (part, index) and np.isclose(source.lag, share):
                 return source
-        raise OptionError(f"The model has no such effect: part={part!r} at lag={lag!r}. See `method` and `lags`.")
+        raise OptionError(
+            f"The model has no such effect: part={part!r} at lag={lag!r}. See `method` and `lags`."
+        )
 
     def _design(self, study: Study) -> tuple[Formula, Design]:
         lags = sorted({study.schema.clock.scale_lag(lag) for lag in as_list(self.lags) if lag != 0})

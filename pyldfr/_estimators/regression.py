@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyldfr._checks import check_choice, suggest
+from pyldfr._checks import check_choice
 from pyldfr._estimators.fitting import Fitting
 from pyldfr._estimators.fpca import LongitudinalFPCA, step_one
 from pyldfr._numerics.arrays import Floats
@@ -55,7 +55,13 @@ class Regression(Fitting):
 
     @single_threaded()
     def predict_interval(
-        self, rows: Any, level: float = 0.95, *, kind: str = "auto", scale: str = "response", history: Any = None
+        self,
+        rows: Any,
+        level: float = 0.95,
+        *,
+        kind: str = "auto",
+        scale: str = "response",
+        history: Any = None,
     ) -> pd.DataFrame:
         """`mean`, `se`, `lower` and `upper`, on the rows' index.
 
@@ -67,7 +73,9 @@ class Regression(Fitting):
             scale: `"response"` or `"link"`.
             history: As in `predict`.
         """
-        return intervals(self._model, at_rows(self._model, rows, history), Band.of(self._model, level, kind, scale))
+        return intervals(
+            self._model, at_rows(self._model, rows, history), Band.of(self._model, level, kind, scale)
+        )
 
     @single_threaded()
     def trajectories(
@@ -96,7 +104,9 @@ class Regression(Fitting):
             history: As in `predict`.
         """
         band = Band.of(self._model, level, kind, scale)
-        return intervals(self._model, along_times(self._model, times, rows, history), band, simultaneous=simultaneous)
+        return intervals(
+            self._model, along_times(self._model, times, rows, history), band, simultaneous=simultaneous
+        )
 
     def score(self, X: Any, y: Any = None) -> float:
         """R squared of `predict`, over the rows with a response."""
@@ -167,16 +177,11 @@ class Regression(Fitting):
     @property
     def fpca_(self) -> LongitudinalFPCA | dict[str, LongitudinalFPCA]:
         """The fitted step 1; keyed by the predictors' names if there are several."""
-        steps = {p.name: step_one(self._model, j, self._fitted_arguments) for j, p in enumerate(self._model.predictors)}
+        steps = {
+            p.name: step_one(self._model, j, self._fitted_arguments)
+            for j, p in enumerate(self._model.predictors)
+        }
         return steps if len(steps) > 1 else steps.popitem()[1]
-
-    def _predictor(self, curve: str | None) -> int:
-        names = [predictor.name for predictor in self._model.predictors]
-        if curve is None and len(names) == 1:
-            return 0
-        if curve not in names:
-            raise OptionError(f"Say which predictor, with `curve`. {suggest(curve, names)}")
-        return names.index(curve)
 
     def _title(self) -> str:
         raise NotImplementedError

@@ -29,7 +29,7 @@ class _Rival(Regression):
 
     def gamma(self, times: Any = None, *, curve: str | None = None) -> pd.DataFrame:
         """gamma(s, t), as `LDFR.gamma` gives it."""
-        return estimates.gamma(self._model, Source("features", self._predictor(curve)), times)
+        return estimates.gamma(self._model, Source("features", self._model.find(curve)), times)
 
     def _check(self) -> None:
         super()._check()
@@ -93,7 +93,9 @@ class LPEER(_Rival, saved_as="LPEER"):
         return rivals.lpeer_weights(grid, covariance + np.outer(mean, mean))
 
     def _design(self, study: Study) -> tuple[Formula, Design]:
-        degree = rivals.degree_by_aic(study, self.baseline, _MOST_DEGREE) if self.degree is None else self.degree
+        degree = (
+            rivals.degree_by_aic(study, self.baseline, _MOST_DEGREE) if self.degree is None else self.degree
+        )
         return rivals.lpeer_design(study, self.baseline, degree)
 
     def _title(self) -> str:

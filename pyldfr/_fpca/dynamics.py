@@ -13,7 +13,7 @@ from pyldfr._numerics.splines import Spline
 N_TIMES, MOST_LATTICE_TIMES = 41, 101
 
 
-class CannotCarry(Exception):  # noqa: N818
+class CannotCarry(Exception):
     """The visits, or the estimate, cannot carry a kind of dynamics. The message says why."""
 
 
@@ -75,7 +75,9 @@ class Dynamics:
     def factor_loadings(self, time: Floats, effect: Floats) -> Floats:
         """How sum_k effect_k xi_k(t) loads on all the z of a subject: (n,), (n, K) -> (n, sum L_k)."""
         turned = (effect @ self.rotation).T
-        return np.hstack([p.loadings(time) * on[:, None] for p, on in zip(self.processes, turned, strict=True)])
+        return np.hstack(
+            [p.loadings(time) * on[:, None] for p, on in zip(self.processes, turned, strict=True)]
+        )
 
     def noise_variance(self, effect: Floats) -> Floats:
         """The variance of sum_k effect_k times a visit's own departure: (n, K) -> (n,)."""
@@ -102,7 +104,9 @@ class Paths:
     def process_variances(self, subject: Ints, time: Floats) -> Floats:
         """The error variance of each process, (n, K)."""
         variances = np.zeros((len(time), len(self.means)))
-        for k, (process, covariance) in enumerate(zip(self.dynamics.processes, self.covariances, strict=True)):
+        for k, (process, covariance) in enumerate(
+            zip(self.dynamics.processes, self.covariances, strict=True)
+        ):
             for rows in chunks(len(time), process.loadings.size**2):
                 loadings = process.loadings(time[rows])
                 variances[rows, k] = row_dot(loadings, times_each(covariance[subject[rows]], loadings))

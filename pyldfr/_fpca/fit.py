@@ -49,7 +49,9 @@ def fit_fpca(
     present = np.flatnonzero(gaps < len(grid))
     subject, ids = pd.factorize(visits.subject[present])
     if not 1 < len(ids) < len(present):
-        raise DataError(f"The curves {curves.name!r} must come from several subjects, some seen more than once.")
+        raise DataError(
+            f"The curves {curves.name!r} must come from several subjects, some seen more than once."
+        )
     n_leading, n_components = _count_components(marginal, options, curves.name)
     step = _Step(curves.take(present), grid, subject, visits.time[present], gap_model, options, choices)
     backend, marginal, dynamics, found = step.run(marginal.first(n_components), n_leading)
@@ -104,7 +106,9 @@ class _Step:
             if self.options.dynamics != "auto":
                 raise DataError(f"{message} Use dynamics='linear', 'exponential' or 'matern'.") from None
             result = self._attempt("linear", marginal, n_leading, schedule)
-            self.choices.note(f"{message} Linear dynamics were used; dynamics='linear' asks for them.", DynamicsWarning)
+            self.choices.note(
+                f"{message} Linear dynamics were used; dynamics='linear' asks for them.", DynamicsWarning
+            )
             return result
 
     @property
@@ -129,7 +133,9 @@ class _Step:
         if adaptive:
             marginal = _plain_projections(marginal, self.time)
         weights = marginal.score_weights
-        scores = self.gap_model.project(self.curves, self.time, weights) - marginal.mean.combine(weights)(self.time)
+        scores = self.gap_model.project(self.curves, self.time, weights) - marginal.mean.combine(weights)(
+            self.time
+        )
         if adaptive:
             dynamics = self._adaptive_dynamics(kind, scores, n_leading, schedule)
         elif dynamics is None:
@@ -147,11 +153,18 @@ class _Step:
             limit = "refund would take many minutes for so many subjects"
         return self.choices.takes_r("fpca", asked, "refund", limit and f"For {self.curves.name!r}, {limit}")
 
-    def _refund(self, kind: str | None, marginal: Marginal, times: Floats) -> tuple[Marginal, Dynamics | None]:
+    def _refund(
+        self, kind: str | None, marginal: Marginal, times: Floats
+    ) -> tuple[Marginal, Dynamics | None]:
         refund.check_memory(len(self.time), len(self.grid), int(self.subject.max()) + 1, len(times))
         curves = np.vstack([block for _, block in self.gap_model.filled(self.curves, self.time, "to R")])
-        by_share = self.options.n_components is None and self.options.method == "published" and self.options.pve < 1
-        counts = {"pve": min(self.options.pve, 1 - 1e-9), "npc": None if by_share else len(marginal.eigenvalues)}
+        by_share = (
+            self.options.n_components is None and self.options.method == "published" and self.options.pve < 1
+        )
+        counts = {
+            "pve": min(self.options.pve, 1 - 1e-9),
+            "npc": None if by_share else len(marginal.eigenvalues),
+        }
         return refund.run_refund(curves, self.subject, self.time, marginal, kind, times, **counts)
 
     def _processes(self, kind: str, scores: Floats, schedule: Schedule) -> list[Process]:

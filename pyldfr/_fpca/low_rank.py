@@ -36,7 +36,7 @@ class LowRank:
         self.most_rank = min(_MOST_RANK, self.n_subjects - 1, np.bincount(subject).max() - 1, self.basis.size)
 
     def separating_rotation(self, scores: Floats) -> Floats:
-        """The rotation that makes the components' trajectories most nearly uncorrelated at all pairs of times.
+        """The rotation that makes the components' trajectories most nearly uncorrelated at all times.
 
         Eigenfunctions with similar eigenvalues come out in any mixture, and a mixture of two simple
         processes is not simple. This jointly diagonalises the covariances between different visits,
@@ -45,8 +45,8 @@ class LowRank:
         values, k = self.values[:, :9], scores.shape[1]
         products = row_kronecker(values, scores)
         sums = group_cross(values, scores, self.subject, self.n_subjects).reshape(self.n_subjects, -1)
-        moments = (sums.T @ sums - products.T @ products).reshape(-1, k, values.shape[1], k)
-        moments = moments.transpose(0, 2, 1, 3).reshape(-1, k, k)
+        between = (sums.T @ sums - products.T @ products).reshape(-1, k, values.shape[1], k)
+        moments = between.transpose(0, 2, 1, 3).reshape(-1, k, k)
         moments, rotation = moments + moments.transpose(0, 2, 1), np.eye(k)
         for _, (a, b) in itertools.product(range(6 if k > 2 else 1), itertools.combinations(range(k), 2)):
             apart, across = moments[:, a, a] - moments[:, b, b], 2 * moments[:, a, b]
@@ -63,7 +63,10 @@ class LowRank:
         squares = float(score @ score) / unit**2
         last = self._em(sums, squares, _Candidate(np.zeros((self.basis.size, 1)), 1.0, np.ones(2)))
         level = np.c_[last.coefficients, np.eye(self.basis.size, 1) * np.sqrt(last.noise / 2)]
-        candidates = [last, self._em(sums, squares, _Candidate(level, last.noise / 2, last.penalties, last.bic), flat=True)]
+        candidates = [
+            last,
+            self._em(sums, squares, _Candidate(level, last.noise / 2, last.penalties, last.bic), flat=True),
+        ]
         for _ in range(self.most_rank if moving else 0):
             candidates.append(self._em(sums, squares, self._one_more(sums, last)))
             if candidates[-1].bic >= last.bic:
@@ -80,7 +83,9 @@ class LowRank:
         smooth = (1 + self.roughness / 100) ** -0.5
         excess = (residuals.T @ residuals - last.noise * self.grams.sum(axis=0)) * np.outer(smooth, smooth)
         direction = smooth * np.linalg.eigh(excess)[1][:, -1]
-        coefficients = np.c_[last.coefficients, direction * np.sqrt(last.noise / 2) / np.linalg.norm(direction)]
+        coefficients = np.c_[
+            last.coefficients, direction * np.sqrt(last.noise / 2) / np.linalg.norm(direction)
+        ]
         return _Candidate(coefficients, last.noise / 2, np.array([last.penalties[0], 0.1]), last.bic)
 
     def _em(self, sums: Floats, squares: float, start: _Candidate, *, flat: bool = False) -> _Candidate:
@@ -90,7 +95,9 @@ class LowRank:
         grams, before = self.grams.reshape(self.n_subjects, -1), np.inf
         for _ in range(60):
             # E: each subject's z, and the likelihood.
-            inner = (grams @ (weights[:, None, :, None] * weights[:, None]).reshape(size**2, -1)).reshape(-1, width, width)
+            inner = (grams @ (weights[:, None, :, None] * weights[:, None]).reshape(size**2, -1)).reshape(
+                -1, width, width
+            )
             seen = sums @ weights
             evidence = (seen[:, 1:] - inner[:, 1:, 0]) / noise
             variances, log_det = invert_each(inner[:, 1:, 1:] / noise + np.eye(width - 1))
@@ -118,7 +125,10 @@ class LowRank:
 
             # Each penalty is the freedom that it leaves over the roughness that it finds (Schall 1991).
             rough, free = self.roughness @ weights**2, freedom[:, 2:].sum(axis=1)
-            ratios = (free[0] + 1e-6) / (rough[0] + 1e-14), (free[1:].sum() + 1e-6) / (rough[1:].sum() + 1e-14)
+            ratios = (
+                (free[0] + 1e-6) / (rough[0] + 1e-14),
+                (free[1:].sum() + 1e-6) / (rough[1:].sum() + 1e-14),
+            )
             penalties = np.array([min(max(ratio, 1e-4), 1e8) for ratio in ratios])
             # Returning z to mean 0 and variance 1 makes EM many times faster (Liu, Rubin and Wu 1998).
             weights = weights @ np.linalg.cholesky(moments.mean(axis=0))

@@ -96,7 +96,9 @@ def fit_marginal(sums: CurveSums, name: str) -> Marginal:
     squares = sums.squares + np.vdot(surface, sums.bb @ fitted - 2 * sums.bp)
     squares += n * n_points * (sums.weights * centre) @ (centre - 2 * residual_means)
     if not np.trace(scatter) > 1e-11 * sums.squares + 1e-26 * n * n_points * sums.level**2:
-        raise DataError(f"The curves {name!r} do not vary around their mean, so they cannot explain anything.")
+        raise DataError(
+            f"The curves {name!r} do not vary around their mean, so they cannot explain anything."
+        )
 
     kept = 1 / (1 + np.outer(_PENALTIES, sums.roughness))
     error = squares - kept * (2 - kept) @ np.diag(scatter)

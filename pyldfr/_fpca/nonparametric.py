@@ -29,13 +29,15 @@ class Schedule:
 
     def pair_sums(self, values: Floats) -> Floats:
         """For each pair of times, the sum of products over all pairs of two different visits of a subject."""
-        table = sparse.csr_matrix((values, (self.subject, self.cell)), (self.subject.max() + 1, len(self.grid)))
+        table = sparse.csr_matrix(
+            (values, (self.subject, self.cell)), (self.subject.max() + 1, len(self.grid))
+        )
         return (table.T @ table).toarray() - np.diag(np.bincount(self.cell, values**2, len(self.grid)))
 
     @property
     def paired(self) -> Flags:
         """The times that take part in some pair."""
-        return self.pairs.any(axis=0)
+        return self.pairs.sum(axis=0) > 0
 
     @property
     def has_repeats(self) -> bool:
@@ -43,7 +45,9 @@ class Schedule:
 
     def check(self, least_times: int) -> None:
         if self.paired.sum() < least_times:
-            raise CannotCarry(f"repeated visits fall on {self.paired.sum()} distinct times, not {least_times}")
+            raise CannotCarry(
+                f"repeated visits fall on {self.paired.sum()} distinct times, not {least_times}"
+            )
         # The smoother needs more cells than the functions that its penalty leaves free.
         if np.count_nonzero(self.pairs) < min(least_times, 5) * 2:
             raise CannotCarry("too few pairs of times are seen in one subject")
@@ -68,7 +72,7 @@ def fit_nonparametric(schedule: Schedule, scores: Floats, pve: float) -> list[Pr
         residuals = score - mean[schedule.cell]
         sums = schedule.pair_sums(residuals)
         squares = (sums[pairs > 0] ** 2 / pairs[pairs > 0]).sum()
-        smooth = gcv_fit(gram, (basis.T @ sums @ basis).ravel(), squares, np.count_nonzero(pairs), penalty)
+        smooth = gcv_fit(gram, (basis.T @ sums @ basis).ravel(), squares, (pairs > 0).sum(), penalty)
         covariance = basis @ smooth.reshape(size, size) @ basis.T
 
         values, functions = principal_functions((covariance + covariance.T) / 2, trapezoid_weights(grid))

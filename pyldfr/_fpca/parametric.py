@@ -55,7 +55,7 @@ def fit_stationary(subject: Ints, time: Floats, score: Floats, grid: Floats, kin
     for smoothness in [0.5] if kind == "exponential" else _MATERN:
         correlation = _MATERN[smoothness]
         starts = [np.array([np.log(reach), 0.0]) for reach in (0.02, 0.15, 1.0)]
-        start = min(starts, key=lambda x: series.profile(x, correlation)[0])  # noqa: B023
+        start = min(starts, key=lambda x: series.profile(x, correlation)[0])
         found = minimize(
             lambda x, c: series.profile(x, c)[0], start, args=(correlation,), bounds=[(-8, 6), (-12, 10)]
         )

@@ -15,7 +15,7 @@ from pyldfr._r import session
 from pyldfr.errors import BackendError, RError
 
 _LEAST_POINTS = N_INTERVALS + 4
-_METHODS = {"nonparametric": "fpca.sc", "linear": "lme"}
+METHODS = {"nonparametric": "fpca.sc", "linear": "lme"}
 
 
 def curve_limit(grid: Floats, n_components: int) -> str | None:
@@ -55,12 +55,16 @@ def run_refund(
     gives the total and the noise variance, which refund does not report.
     """
     level, unit = float(own.mean.coefficients.mean()), np.sqrt(own.total_variance)
-    arguments = {"curves": (curves - level) / unit, "time": time, "knots": (time_intervals(time), N_INTERVALS)}
+    arguments = {
+        "curves": (curves - level) / unit,
+        "time": time,
+        "knots": (time_intervals(time), N_INTERVALS),
+    }
     try:
         if kind is None:
             result = session.call("ldfr_marginal", "running refund", **arguments, **counts)
         else:
-            arguments |= {"subject": subject + 1, "dynamics": _METHODS[kind], "n_times": len(grid)}
+            arguments |= {"subject": subject + 1, "dynamics": METHODS[kind], "n_times": len(grid)}
             result = session.call("ldfr_fpca", "running refund::fpca.lfda", **arguments, **counts)
     except RError as error:
         if kind == "nonparametric" and "error estimated to be zero" in str(error):
@@ -106,5 +110,7 @@ def adapt(
     paths = dynamics.given(subject, time, result["scores"] * signs * unit, len(theirs))
     ours = paths.scores(np.repeat(np.arange(len(theirs)), len(grid)), np.tile(grid, len(theirs)))
     if np.median(np.abs(ours - theirs.reshape(ours.shape))) > 1e-5 * unit:
-        raise BackendError("This release of refund gives trajectories that pyldfr cannot retrace. Use fpca='python'.")
+        raise BackendError(
+            "This release of refund gives trajectories that pyldfr cannot retrace. Use fpca='python'."
+        )
     return marginal, dynamics

@@ -39,11 +39,7 @@ class Coordinates:
             (block.name, free[span].sum())
             for block, span in zip(design.blocks, spans(design.blocks, p), strict=True)
         ]
-        plain += [
-            (block.name, own[span].sum())
-            for block, span in subject_spans
-            if not block.correlated
-        ]
+        plain += [(block.name, own[span].sum()) for block, span in subject_spans if not block.correlated]
         if design.grouped:
             plain.append(("group", sums.groups[:, -1].mean()))
         self.names = [name for name, _ in plain]

@@ -41,7 +41,9 @@ class Criterion:
     def scales(self, variances: Variances) -> Scales:
         penalised = np.repeat(np.sqrt(variances.blocks), [block.size for block in self.design.blocks])
         return Scales(
-            np.r_[self.fixed_units, penalised], np.sqrt(variances.group), np.linalg.cholesky(variances.subject)
+            np.r_[self.fixed_units, penalised],
+            np.sqrt(variances.group),
+            np.linalg.cholesky(variances.subject),
         )
 
     def _log_det(self, equations: Equations) -> float:
@@ -70,7 +72,7 @@ class Criterion:
         subjects = design.n_subjects * np.eye(len(subjects)) - subjects
         gradient = per_variance(
             columns - pull.columns * unit.columns,
-            groups - pull.groups @ unit.groups,
+            groups - float(pull.groups @ unit.groups),
             subjects - pull.subjects.T @ unit.subjects,
         )
         return gradient, per_variance(columns, groups, subjects)

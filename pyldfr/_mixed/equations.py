@@ -112,7 +112,7 @@ class Sums(NamedTuple):
     @staticmethod
     def of(design: Design, weights: Floats) -> "Sums":
         group, n_groups = design.row_group, design.n_groups
-        totals = np.zeros((1, design.columns.shape[1]))
+        totals: Floats = np.zeros((1, design.columns.shape[1]))
         if design.grouped:
             totals = group_cross(weights[:, None], design.columns, group, n_groups)[:, 0]
         return Sums(
@@ -194,7 +194,9 @@ class Equations:
         loadings, alone = self._whiten(self.subjects.coupling.reshape(-1, width), group)
         loadings, alone = loadings.reshape(n, q, width - 1), alone.reshape(n, q)
         subjects = self.subjects.variance.sum(axis=0) + alone.T @ alone
-        subjects += (loadings @ loadings.transpose(0, 2, 1)).sum(axis=0) if q > 1 else np.vdot(loadings, loadings)
+        subjects += (
+            (loadings @ loadings.transpose(0, 2, 1)).sum(axis=0) if q > 1 else np.vdot(loadings, loadings)
+        )
         groups = self.group_variance.sum() + ((self.group_coupling @ self.root) ** 2).sum()
         return (self._inverse_root**2).sum(axis=0), groups, subjects
 

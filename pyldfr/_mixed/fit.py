@@ -26,8 +26,12 @@ def fit_mixed(design: Design, asked: str, choices: Choices) -> tuple[MixedFit, s
     """The fit, and the name of the engine that made it."""
     engine = _choose(design, asked, choices)
     criterion = criterion_for(design)
-    if isinstance(criterion, GaussianCriterion) and criterion.total <= 1e-20 * design.response.var() * len(design.response):
-        raise DataError("The covariates and the time give the response exactly, so there is no noise to model.")
+    if isinstance(criterion, GaussianCriterion) and criterion.total <= 1e-20 * design.response.var() * len(
+        design.response
+    ):
+        raise DataError(
+            "The covariates and the time give the response exactly, so there is no noise to model."
+        )
     optimum = optimise(criterion)
     if engine != "python":
         try:
@@ -40,7 +44,9 @@ def fit_mixed(design: Design, asked: str, choices: Choices) -> tuple[MixedFit, s
         choices.note(f"{message} Use fewer components or covariates, or more data.", SeparationWarning)
     elif not optimum.converged:
         message = f"The {engine} engine did not reach the REML optimum, even after a restart."
-        choices.note(f"{message} Simplify the random effects, or compare engines with verify().", ConvergenceWarning)
+        choices.note(
+            f"{message} Simplify the random effects, or compare engines with verify().", ConvergenceWarning
+        )
     return summarise(criterion, optimum.estimate), engine
 
 
@@ -48,13 +54,8 @@ def _choose(design: Design, asked: str, choices: Choices) -> str:
     engine = asked if asked != "auto" else "nlme" if design.family == "gaussian" else "mgcv"
     if engine != "mgcv":
         return engine if engine == "python" or choices.takes_r("engine", asked, engine) else "python"
-    width, seconds, n_bytes = mgcv_cost(design)
-    slow = seconds > _SLOW_SECONDS or n_bytes > _LARGE_BYTES
-    cost = (
-        f"mgcv holds the random effects as {width:,} dense columns, and would take roughly "
-        f"{max(seconds / 60, 1):,.0f} minutes and {n_bytes / 1e9:,.1f} GB"
-    )
-    limit = cost if slow and asked == "auto" else None
+    (width, _, n_bytes), slow = mgcv_cost(design), mgcv_too_slow(design)
+    limit = slow if asked == "auto" else None
     if width > len(design.response) and version_key(find_installation().versions.get("mgcv", "9")) < (1, 9):
         limit = "mgcv before 1.9 refuses more coefficients than responses"
     if not choices.takes_r("engine", asked, engine, limit):
@@ -65,8 +66,17 @@ def _choose(design: Design, asked: str, choices: Choices) -> str:
         choices.give_way("engine", asked, error)
         return "python"
     if slow:
-        choices.note(f"{cost}. engine='python' fits the same model in seconds.", SlowFitWarning)
+        choices.note(f"{slow}. engine='python' fits the same model in seconds.", SlowFitWarning)
     return engine
+
+
+def mgcv_too_slow(design: Design) -> str | None:
+    """What mgcv would cost, if that is minutes or gigabytes."""
+    width, seconds, n_bytes = mgcv_cost(design)
+    if seconds < _SLOW_SECONDS and n_bytes < _LARGE_BYTES:
+        return None
+    cost = f"{max(seconds / 60, 1):,.0f} min and {max(n_bytes / 1e9, 0.1):,.1f} GB"
+    return f"mgcv holds all effects as {width:,} dense columns, and would take roughly {cost}"
 
 
 def mgcv_cost(design: Design) -> tuple[int, float, float]:

@@ -1,5 +1,6 @@
 """nlme and mgcv as engines. The numpy criterion checks every fit that they return."""
 
+import contextlib
 from dataclasses import replace
 from typing import Any
 
@@ -24,10 +25,8 @@ def fit_in_r(engine: str, criterion: Criterion, reference: Optimum) -> Optimum:
     best = reference.estimate
     attempts: list[tuple[Evaluation, float]] = []
     if starts_alone(criterion.design):
-        try:
+        with contextlib.suppress(RError):  # The restart reports the error if it recurs.
             attempts.append(_attempt(engine, criterion, None, best.variances))
-        except RError:
-            pass  # The restart reports the error if it recurs.
     if not attempts or attempts[0][0].value > best.value + _RESTART_GAP or attempts[0][1] > 1e-3:
         try:
             attempts.append(_attempt(engine, criterion, best.variances, best.variances))
@@ -35,7 +34,9 @@ def fit_in_r(engine: str, criterion: Criterion, reference: Optimum) -> Optimum:
             if not attempts:
                 raise
     estimate, misfit = min(attempts, key=lambda attempt: (attempt[1] > 1e-2, attempt[0].value))
-    return Optimum(estimate, reference.converged and estimate.value < best.value + _DOUBT_GAP and misfit < 1e-2)
+    return Optimum(
+        estimate, reference.converged and estimate.value < best.value + _DOUBT_GAP and misfit < 1e-2
+    )
 
 
 def starts_alone(design: Design) -> bool:

@@ -50,14 +50,18 @@ def _descend(criterion: Criterion, coordinates: Coordinates, x: Floats, toleranc
         return None
 
     best, gain = criterion(coordinates.variances(x)), np.inf
-    while gain > 1 and (trial := evaluate(point := coordinates.balanced(x, best))) and trial.value < best.value:
+    while (
+        gain > 1 and (trial := evaluate(point := coordinates.balanced(x, best))) and trial.value < best.value
+    ):
         x, best, gain = point, trial, best.value - trial.value
     stretch, origin = np.sqrt(coordinates.curvature(x, best)), best.value
     rounding = 1e-11 * len(criterion.design.response)
 
     def distance() -> float:
         step = coordinates.slope(x, best.gradient) / stretch**2
-        return float(np.abs((np.clip(x - step, coordinates.lower, coordinates.upper) - x) * stretch).max(initial=0))
+        return float(
+            np.abs((np.clip(x - step, coordinates.lower, coordinates.upper) - x) * stretch).max(initial=0)
+        )
 
     def objective(stretched: Floats) -> tuple[float, Floats]:
         nonlocal x, best

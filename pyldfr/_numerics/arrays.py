@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg import eigh
 
-Floats: TypeAlias = NDArray[np.floating[Any]]
-Ints: TypeAlias = NDArray[np.integer[Any]]
-Flags: TypeAlias = NDArray[np.bool_]
+# The names are for the reader: numpy's stubs lose the dtype in most expressions.
+Floats: TypeAlias = NDArray[Any]
+Ints: TypeAlias = NDArray[Any]
+Flags: TypeAlias = NDArray[Any]
 
 CHUNK_CELLS = 2**19  # 4 MB of doubles, which stays in the processor's cache
 
@@ -76,7 +77,9 @@ def row_kronecker(left: Floats, right: Floats) -> Floats:
 def descending_eigen(matrix: Floats, most: int | None = None) -> tuple[Floats, Floats]:
     """Eigenvalues and eigenvectors of a symmetric matrix, largest first; all, or the `most` largest."""
     n = len(matrix)
-    values, vectors = eigh(matrix, subset_by_index=(n - most, n - 1)) if most and most < n else np.linalg.eigh(matrix)
+    values, vectors = (
+        eigh(matrix, subset_by_index=(n - most, n - 1)) if most and most < n else np.linalg.eigh(matrix)
+    )
     return values[::-1], vectors[:, ::-1]
 
 

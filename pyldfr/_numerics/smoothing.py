@@ -67,5 +67,7 @@ def gcv_fit(gram: Floats, right: Floats, squares: float, n: float, penalty: Floa
 
     grid = np.linspace(-12, 20, 129)
     start = grid[np.argmin(gcv(grid))]
-    best = minimize_scalar(gcv, bounds=(start - 0.25, start + 0.25), method="bounded", options={"xatol": 1e-7})
+    best = minimize_scalar(
+        gcv, bounds=(start - 0.25, start + 0.25), method="bounded", options={"xatol": 1e-7}
+    )
     return directions @ (projected * inverse(best.x))

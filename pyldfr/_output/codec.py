@@ -75,7 +75,11 @@ def encode(value: Any, arrays: list[Any]) -> Any:
     """JSON's own values stay; any other becomes {tag: content}. Numeric arrays go to `arrays`."""
     if isinstance(value, np.generic) and value.dtype.kind not in "mM":
         value = value.item()
-    if value is None or isinstance(value, bool | int | str) or (isinstance(value, float) and math.isfinite(value)):
+    if (
+        value is None
+        or isinstance(value, bool | int | str)
+        or (isinstance(value, float) and math.isfinite(value))
+    ):
         return value
     if type(value) in _TAGS:
         return {_TAGS[type(value)]: {f.name: encode(getattr(value, f.name), arrays) for f in fields(value)}}
@@ -94,7 +98,9 @@ def encode(value: Any, arrays: list[Any]) -> Any:
     for tag, (kind, _) in _AS_TEXT.items():
         if isinstance(value, kind):
             return {tag: str(value)}
-    raise ModelFileError(f"A model file cannot hold {value!r}, a {type(value).__name__}. Use text or numbers.")
+    raise ModelFileError(
+        f"A model file cannot hold {value!r}, a {type(value).__name__}. Use text or numbers."
+    )
 
 
 def decode(value: Any, arrays: list[Any]) -> Any:
@@ -117,7 +123,11 @@ def decode(value: Any, arrays: list[Any]) -> Any:
 
 def _describe(labels: pd.Index) -> dict[str, Any]:
     if isinstance(labels, pd.CategoricalIndex):
-        return {"values": labels.codes, "dtype": "ordered" if labels.ordered else "category", "of": labels.categories}
+        return {
+            "values": labels.codes,
+            "dtype": "ordered" if labels.ordered else "category",
+            "of": labels.categories,
+        }
     return {"values": labels.tolist(), "dtype": str(labels.dtype)}
 
 

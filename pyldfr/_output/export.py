@@ -1,1 +1,130 @@
-def export(*a): ...
+"""A folder with the data and an R script that repeats a fit under plain Rscript.
+
+No text of the user's enters the script. Columns get fixed names, and subjects and levels get
+numbers; key.csv says what they stand for.
+"""
+
+import shutil
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyldfr._designs.sources import Knowledge, Source
+from pyldfr._files.write import write_csv
+from pyldfr._fpca import refund
+from pyldfr._fpca.marginal import N_INTERVALS, time_intervals
+from pyldfr._fpca.nonparametric import Schedule
+from pyldfr._mixed.design import Design, spans
+from pyldfr._mixed.r_engines import variances_for_r
+from pyldfr._output import r_script
+from pyldfr._prediction.model import Model
+from pyldfr._prediction.predict import fitted_predictor
+from pyldfr._prediction.refit import design_of, fitted_visits
+from pyldfr._r.installation import scripts_folder
+from pyldfr._visits.schema import Visits
+from pyldfr.errors import OptionError
+
+
+def export(model: Model, arguments: dict[str, Any], frame: pd.DataFrame, folder: Path) -> Path:
+    visits = fitted_visits(model, frame)
+    design, files = design_of(model, visits), {"visits.csv": _visits(model, visits), "key.csv": _key(model)}
+    if arguments.get("method") == "published":
+        steps = [_step_one(model, p, arguments, frame, visits, files) for p in range(len(model.predictors))]
+        body = [*steps, r_script.published_design(model)]
+    else:
+        files["design.csv"] = _columns(design)
+        body = [r_script.given_design(design)]
+    text = r_script.whole(model, design, body, variances_for_r(design, model.fit.variances))
+    script = folder / "fit.R"
+    if not script.exists() and any((folder / name).exists() for name in files):
+        raise OptionError(f"{folder} holds files that the export would overwrite. Name a new folder.")
+    try:
+        (folder / "r_scripts").mkdir(parents=True, exist_ok=True)
+        for name in ("fpca.R", "design.R", "lme.R", "gam.R"):
+            shutil.copyfile(scripts_folder() / name, folder / "r_scripts" / name)
+        for name, table in files.items():
+            write_csv(table, folder / name)
+        script.write_text(text, encoding="utf-8")
+    except OSError as error:
+        raise OptionError(f"Cannot write to {folder}: {error.strerror}.") from error
+    return script
+
+
+def _visits(model: Model, visits: Visits) -> pd.DataFrame:
+    schema = model.schema
+    columns = {"subject": visits.subject + 1, "time": visits.time, "response": visits.response}
+    columns |= {"group": visits.group + 1} if schema.groups is not None else {}
+    for j, variable in enumerate(schema.variables):
+        columns[f"x{j + 1}"] = visits.variables[:, j] + (variable.levels is not None)
+    return pd.DataFrame(columns | {"pyldfr": fitted_predictor(model, visits)})
+
+
+def _key(model: Model) -> pd.DataFrame:
+    schema = model.schema
+    assert schema.response is not None
+    columns = [("subject", schema.subject, schema.subjects, 1), ("time", schema.time, schema.clock.ends, 0)]
+    columns += [("response", schema.response.name, schema.response.levels, 0)]
+    columns += [("group", schema.group, schema.groups, 1)] if schema.groups is not None else []
+    columns += [
+        (f"x{j + 1}", variable.name, variable.levels, 1) for j, variable in enumerate(schema.variables)
+    ]
+    columns += [(f"curves_{p + 1}", layout.name, None, 0) for p, layout in enumerate(schema.curves)]
+    rows = [
+        (column, str(name), code, str(label))
+        for column, name, labels, first in columns
+        for code, label in ([("", "")] if labels is None else enumerate(labels, first))
+    ]
+    return pd.DataFrame(rows, columns=["column", "name", "code", "label"])
+
+
+def _step_one(
+    model: Model,
+    p: int,
+    arguments: dict[str, Any],
+    frame: pd.DataFrame,
+    visits: Visits,
+    files: dict[str, Any],
+) -> str:
+    """The script's step 1 for predictor p. Its data go to `files`."""
+    predictor, layout = model.predictors[p], model.schema.curves[p]
+    fpca, seen = predictor.fpca, ~np.isnan(visits.readings[p][:, 0])
+    lags = sorted(
+        source.lag for source in model.formula.widths if (source.kind, source.index) == ("trajectory", p)
+    )
+    knowledge = Knowledge.of(model.predictors, visits, len(model.schema.subjects))
+    scores = [knowledge.values(Source("trajectory", p, lag), visits, predictor.n_components) for lag in lags]
+    files[f"scores_{p + 1}.csv"] = pd.DataFrame(np.hstack(scores)).add_prefix("xi")
+    table = layout.read(frame)
+    assert table is not None
+    curves = np.vstack([block for _, block in fpca.gap_model.filled(table, visits.time, "export")])
+    files[f"curves_{p + 1}.csv"] = pd.DataFrame(curves, columns=layout.grid)
+
+    schedule = Schedule(pd.factorize(visits.subject[seen])[0], visits.time[seen], fpca.dynamics.grid)
+    limit = refund.curve_limit(layout.unit_grid, predictor.n_components)
+    limit = limit or refund.schedule_limit(fpca.dynamics.kind, schedule)
+    if fpca.dynamics.kind not in refund.METHODS:
+        limit = f"refund has no {fpca.dynamics.kind} dynamics"
+    elif len(np.unique(visits.subject[seen])) < len(model.schema.subjects) or np.ptp(visits.time[seen]) < 1:
+        limit = "refund cannot score subjects or times that no curve covers"
+    if limit:
+        return r_script.given_scores(p, len(lags), limit)
+    settings = {
+        "dynamics": refund.METHODS[fpca.dynamics.kind],
+        "pve": min(arguments["pve"], 1 - 1e-9),
+        "npc": None if arguments["n_components"] is None else predictor.n_components,
+        "n_times": len(fpca.dynamics.grid),
+        "knots": np.array([time_intervals(visits.time[seen]), N_INTERVALS]),
+    }
+    return r_script.refund_scores(p, lags, settings, np.sqrt(fpca.marginal.total_variance))
+
+
+def _columns(design: Design) -> pd.DataFrame:
+    """Named by their block, as the script expects."""
+    parts = {"fixed": design.columns[:, : design.n_fixed]}
+    for j, span in enumerate(spans(design.blocks, design.n_fixed), 1):
+        parts[f"penalised{j}"] = design.columns[:, span]
+    for j, span in enumerate(spans(design.subject_blocks), 1):
+        parts[f"effects{j}"] = design.subject_columns[:, span]
+    return pd.concat([pd.DataFrame(part).add_prefix(f"{name}_") for name, part in parts.items()], axis=1)

@@ -25,7 +25,9 @@ def write(path: str | os.PathLike[str], content: Any) -> None:
     arrays: list[Any] = []
     document = {"format": FORMAT, "pyldfr": __version__, "content": encode(content, arrays)}
     if sum(array.nbytes for array in arrays) > MAX_BYTES * 0.95:
-        raise ModelFileError(f"The model is too large for a file, whose limit is {MAX_BYTES / 2**30:.0f} GiB.")
+        raise ModelFileError(
+            f"The model is too large for a file, whose limit is {MAX_BYTES / 2**30:.0f} GiB."
+        )
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_DOCUMENT), json.dumps(document, allow_nan=False))
@@ -47,7 +49,9 @@ def read(path: str | os.PathLike[str]) -> Any:
     try:
         size = Path(path).stat().st_size
         if size > MAX_BYTES:
-            raise ModelFileError(f"{path} is too large for a model file, whose limit is {MAX_BYTES / 2**30:.0f} GiB.")
+            raise ModelFileError(
+                f"{path} is too large for a model file, whose limit is {MAX_BYTES / 2**30:.0f} GiB."
+            )
         require_memory(3 * size, f"Opening {path}")
         data = Path(path).read_bytes()
     except OSError as error:
@@ -55,7 +59,9 @@ def read(path: str | os.PathLike[str]) -> Any:
     if not data.startswith(b"PK") or _DOCUMENT.encode() not in data[:64]:
         raise ModelFileError(f"{path} is not a pyldfr model file.")
     if hashlib.sha256(memoryview(data)[:-_DIGEST_LENGTH]).hexdigest().encode() != data[-_DIGEST_LENGTH:]:
-        raise ModelFileError(f"{path} is truncated or altered: its checksum does not match. Use another copy.")
+        raise ModelFileError(
+            f"{path} is truncated or altered: its checksum does not match. Use another copy."
+        )
     try:
         return _unpack(data, path)
     except (ModelFileError, TooLargeError):
@@ -74,7 +80,9 @@ def _unpack(data: bytes, path: str | os.PathLike[str]) -> Any:
                 f"{path} has format {document['format']}, from pyldfr {document['pyldfr']}. "
                 f"This release reads format {FORMAT}; upgrade to a newer pyldfr."
             )
-        arrays = [_array(archive.read(f"arrays/{number}.npy")) for number in range(len(archive.infolist()) - 1)]
+        arrays = [
+            _array(archive.read(f"arrays/{number}.npy")) for number in range(len(archive.infolist()) - 1)
+        ]
     return decode(document["content"], arrays)
 
 
@@ -85,4 +93,8 @@ def _array(data: bytes) -> Any:
     shape, by_column, dtype = np.lib.format.read_array_header_1_0(stream)
     if dtype.kind not in "biuf":
         raise ValueError(f"an array of {dtype}")
-    return np.frombuffer(data, dtype, offset=stream.tell()).reshape(shape, order="F" if by_column else "C").copy("K")
+    return (
+        np.frombuffer(data, dtype, offset=stream.tell())
+        .reshape(shape, order="F" if by_column else "C")
+        .copy("K")
+    )

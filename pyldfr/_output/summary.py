@@ -28,22 +28,41 @@ class Summary:
         pad = max(map(len, self.facts)) + 2
         lines = [self.title, "=" * len(self.title)]
         for name, fact in self.facts.items():
-            lines.append(textwrap.fill(fact, _WIDTH, initial_indent=name.ljust(pad), subsequent_indent=" " * pad))
+            lines.append(
+                textwrap.fill(fact, _WIDTH, initial_indent=name.ljust(pad), subsequent_indent=" " * pad)
+            )
         for name, table in self.tables.items():
-            lines += ["", name, textwrap.indent(table.to_string(float_format=_number, index_names=False), "  ")]
+            lines += [
+                "",
+                name,
+                textwrap.indent(table.to_string(float_format=_number, index_names=False), "  "),
+            ]
         if self.notes:
             lines += ["", "Notes"]
-            lines += [textwrap.fill(note, _WIDTH, initial_indent="  - ", subsequent_indent="    ") for note in self.notes]
+            lines += [
+                textwrap.fill(note, _WIDTH, initial_indent="  - ", subsequent_indent="    ")
+                for note in self.notes
+            ]
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
         left = 'style="text-align: left"'
-        facts = (f"<tr><th {left}>{html.escape(k)}</th><td {left}>{html.escape(v)}</td></tr>" for k, v in self.facts.items())
+        facts = (
+            f"<tr><th {left}>{html.escape(k)}</th><td {left}>{html.escape(v)}</td></tr>"
+            for k, v in self.facts.items()
+        )
         parts = [f"<h3>{html.escape(self.title)}</h3><table>{''.join(facts)}</table>"]
         for name, table in self.tables.items():
-            parts += [f"<h4>{html.escape(name)}</h4>", table.to_html(float_format=_number, index_names=False, border=0)]
+            parts += [
+                f"<h4>{html.escape(name)}</h4>",
+                table.to_html(float_format=_number, index_names=False, border=0),
+            ]
         if self.notes:
-            parts += ["<h4>Notes</h4><ul>", *(f"<li>{html.escape(note)}</li>" for note in self.notes), "</ul>"]
+            parts += [
+                "<h4>Notes</h4><ul>",
+                *(f"<li>{html.escape(note)}</li>" for note in self.notes),
+                "</ul>",
+            ]
         return f'<div class="pyldfr-summary">{"".join(parts)}</div>'
 
 
@@ -73,9 +92,13 @@ def summarise_curves(model: CurveModel, title: str) -> Summary:
             counts = f"{fpca.n_filled_points:,} missing points in {fpca.n_filled_curves:,} curves"
             notes.append(f"{predictor.name}: {counts} were filled from the model.")
         if not seen.all():
-            notes.append(f"{predictor.name}: {np.sum(~seen):,} visits have no curve, and use the subject's trajectory.")
+            notes.append(
+                f"{predictor.name}: {np.sum(~seen):,} visits have no curve, and use the subject's trajectory."
+            )
         if blank := len(schema.subjects) - len(np.unique(visits.subject[seen])):
-            notes.append(f"{predictor.name}: {blank:,} subjects have no curve at all, and use the mean's scores.")
+            notes.append(
+                f"{predictor.name}: {blank:,} subjects have no curve at all, and use the mean's scores."
+            )
     return Summary(title, facts, {"Curves": pd.DataFrame.from_dict(rows, orient="index")}, tuple(notes))
 
 
@@ -83,17 +106,21 @@ def summarise(model: Model, title: str) -> Summary:
     curves, schema, fit = summarise_curves(model, title), model.schema, model.fit
     assert schema.response is not None
     used = model.visits.usable
+    n_subjects = len(np.unique(model.visits.subject[used]))
     response = f"{schema.response.name}: {schema.response.family}, {model.family.link} link"
     if schema.response.levels is not None:
         response += f"; {str(schema.response.levels[1])!r} is 1"
     facts = {
-        "Response": f"{response}; {used.sum():,} values from {len(np.unique(model.visits.subject[used])):,} subjects",
+        "Response": f"{response}; {used.sum():,} values from {n_subjects:,} subjects",
         "Data": curves.facts["Data"],
         "Terms": _terms(model),
-        "Fit": f"log-likelihood {fit.log_likelihood:,.2f}, AIC {fit.aic:,.2f}, REML {fit.restricted_log_likelihood:,.2f}",
+        "Fit": f"log-likelihood {fit.log_likelihood:,.2f}, AIC {fit.aic:,.2f}, "
+        f"REML {fit.restricted_log_likelihood:,.2f}",
     }
     if model.family.has_dispersion and model.family.link != "identity":
-        facts["Fit"] += f", {'theta' if model.family.discrete else 'dispersion'} {_number(fit.variances.dispersion)}"
+        facts["Fit"] += (
+            f", {'theta' if model.family.discrete else 'dispersion'} {_number(fit.variances.dispersion)}"
+        )
     if (correlation := estimates.correlation(model)) is not None:
         facts["Fit"] += f", correlation of intercept and slope {correlation:.3f}"
     variances = estimates.variances(model)
@@ -108,13 +135,21 @@ def summarise(model: Model, title: str) -> Summary:
 
 def _terms(model: Model) -> str:
     schema, random = model.schema, model.formula.random
-    terms = ["intercept", *(f"{v.role} {v.name}" for v in schema.variables), *(f"curve {p.name}" for p in model.predictors)]
+    terms = [
+        "intercept",
+        *(f"{v.role} {v.name}" for v in schema.variables),
+        *(f"curve {p.name}" for p in model.predictors),
+    ]
     lags = {source.lag for source in model.formula.widths if source.lag}
     terms += [f"lag {schema.clock.length(lag)}" for lag in sorted(lags)]
-    terms += {"none": [], "intercept": ["random intercept"], "slope": ["independent random intercept and slope"]}.get(
-        random, ["correlated random intercept and slope"]
+    terms += {
+        "none": [],
+        "intercept": ["random intercept"],
+        "slope": ["independent random intercept and slope"],
+    }.get(random, ["correlated random intercept and slope"])
+    return ", ".join(
+        terms + ([] if schema.groups is None else [f"{len(schema.groups):,} groups ({schema.group})"])
     )
-    return ", ".join(terms + ([] if schema.groups is None else [f"{len(schema.groups):,} groups ({schema.group})"]))
 
 
 def _freedom(model: Model) -> pd.DataFrame:
@@ -122,7 +157,10 @@ def _freedom(model: Model) -> pd.DataFrame:
     blocks, fit = model.formula.blocks, model.fit
     posterior = (fit.root**2).sum(axis=1)
     places = spans(blocks, len(posterior) - sum(block.size for block in blocks))
-    freedom = [b.size - posterior[at].sum() / v for b, at, v in zip(blocks, places, fit.variances.blocks, strict=True)]
+    freedom = [
+        b.size - posterior[at].sum() / v
+        for b, at, v in zip(blocks, places, fit.variances.blocks, strict=True)
+    ]
     columns = {"columns": [block.size for block in blocks], "effective df": np.abs(np.round(freedom, 1))}
     return pd.DataFrame(columns, [block.name for block in blocks])
 
@@ -134,23 +172,32 @@ def _notes(model: Model) -> list[str]:
         notes.append(f"{np.sum(~answered):,} visits have no response; their curves were used in step 1.")
     for variable, values in zip(model.schema.variables, visits.variables.T, strict=True):
         if lost := np.sum(answered & np.isnan(values)):
-            notes.append(f"{lost:,} responses were left out for lack of {variable.name!r}; their curves were used.")
+            notes.append(
+                f"{lost:,} responses were left out for lack of {variable.name!r}; their curves were used."
+            )
     lag = max(source.lag for source in formula.widths)
     if early := np.sum(visits.usable & (visits.time < lag - 1e-9)):
-        notes.append(f"For {early:,} responses a lag reaches before the first time, and takes the scores there.")
+        notes.append(
+            f"For {early:,} responses a lag reaches before the first time, and takes the scores there."
+        )
     if formula.aliased:
-        notes.append(f"{len(formula.aliased)} fixed columns repeat earlier ones; their coefficients are set to 0.")
+        notes.append(
+            f"{len(formula.aliased)} fixed columns repeat earlier ones; their coefficients are set to 0."
+        )
     for name in model.fit.at_boundary:
         if name == "correlation":
-            notes.append("The correlation of intercept and slope is at its boundary; random='slope' is simpler.")
+            notes.append(
+                "The correlation of intercept and slope is at its boundary; random='slope' is simpler."
+            )
         elif name in ("subject", "slope", "group"):
             notes.append(f"The {name} variance is at its boundary, 0.")
     if not any(source.kind in ("departure", "features") for source in formula.widths):
         for predictor in model.predictors:
             if (share := predictor.fpca.single_visit_share) > _HIGH_SHARE:
                 notes.append(
-                    f"{predictor.name}: {share:.0%} of the curves' variation belongs to single visits, which the "
-                    "published method discards. If a visit's own curve may matter, try method='adaptive'."
+                    f"{predictor.name}: {share:.0%} of the curves' variation belongs to single visits, "
+                    "which the published method discards. If a visit's own curve may matter, "
+                    "try method='adaptive'."
                 )
     return notes
 

@@ -36,7 +36,9 @@ class Band:
             raise OptionError("A binary observation is 0 or 1, and has no useful interval. Use kind='mean'.")
         return Band(level, kind == "observation" or (kind == "auto" and gaussian), scale == "link")
 
-    def table(self, model: Model, eta: Floats, variance: Floats, trials: Floats, z: Floats | None = None) -> pd.DataFrame:
+    def table(
+        self, model: Model, eta: Floats, variance: Floats, trials: Floats, z: Floats | None = None
+    ) -> pd.DataFrame:
         """mean, se, lower and upper. `z` replaces the normal quantile, for a simultaneous band."""
         family, dispersion = model.family, model.fit.variances.dispersion
         z = np.full(len(eta), special.ndtri((1 + self.level) / 2)) if z is None else z
@@ -48,12 +50,21 @@ class Band:
             means, weights = family.mean(nodes), _WEIGHTS / _WEIGHTS.sum()
             within = family.variance(means, trials[:, None], dispersion) @ weights
             mean, se = family.mean(eta), np.sqrt(within + (means - (means @ weights)[:, None]) ** 2 @ weights)
-            lower, upper = (_quantile(family, nodes, trials, dispersion, special.ndtr(x)) / trials for x in (-z, z))
+            lower, upper = (
+                _quantile(family, nodes, trials, dispersion, special.ndtr(x)) / trials for x in (-z, z)
+            )
         elif not self.link:
-            mean, se, lower, upper = family.mean(eta), se * family.mean_slope(eta), family.mean(lower), family.mean(upper)
+            mean, se, lower, upper = (
+                family.mean(eta),
+                se * family.mean_slope(eta),
+                family.mean(lower),
+                family.mean(upper),
+            )
         return pd.DataFrame({"mean": mean, "se": se, "lower": lower, "upper": upper})
 
-    def simultaneous_z(self, model: Model, errors: Errors, eta: Floats, trials: Floats, n_times: int) -> Floats:
+    def simultaneous_z(
+        self, model: Model, errors: Errors, eta: Floats, trials: Floats, n_times: int
+    ) -> Floats:
         """For trajectories of `n_times` adjacent rows: the multiple of se that holds all of a trajectory."""
         family, dispersion, own = model.family, model.fit.variances.dispersion, errors.own_variance
         if self.observation:  # The response's own noise, on the link scale.
@@ -80,7 +91,9 @@ def _quantile(family: Family, nodes: Floats, trials: Floats, dispersion: float, 
         middle = (low + high) / 2
         y = np.floor(np.exp(middle)) if family.discrete else np.exp(middle)
         with np.errstate(over="ignore"):
-            below = family.cdf(y[:, None], nodes, trials[:, None], dispersion) @ _WEIGHTS < share * _WEIGHTS.sum()
+            below = (
+                family.cdf(y[:, None], nodes, trials[:, None], dispersion) @ _WEIGHTS < share * _WEIGHTS.sum()
+            )
         low, high = np.where(below, middle, low), np.where(below, high, middle)
     quantile = np.floor(np.exp(high)) if family.discrete else np.exp(high)
     return np.where(np.isnan(nodes[:, 0]), np.nan, quantile)

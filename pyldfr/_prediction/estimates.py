@@ -37,7 +37,9 @@ def contrast_table(model: Model, contrasts: Floats, level: float) -> pd.DataFram
     check_share("level", level)
     estimate, se = contrasts @ model.fit.coefficients, np.linalg.norm(contrasts @ model.fit.root, axis=1)
     margin = special.ndtri((1 + level) / 2) * se
-    return pd.DataFrame({"estimate": estimate, "se": se, "lower": estimate - margin, "upper": estimate + margin})
+    return pd.DataFrame(
+        {"estimate": estimate, "se": se, "lower": estimate - margin, "upper": estimate + margin}
+    )
 
 
 def coefficients(model: Model) -> pd.DataFrame:
@@ -54,7 +56,7 @@ def coefficients(model: Model) -> pd.DataFrame:
 
 
 def intercept_functions(model: Model, times: Any, level: float) -> pd.DataFrame:
-    """alpha(t): with linear covariates at 0, factors at their first level, and smooth effects at their mean."""
+    """alpha(t), with linear covariates at 0, factors at their first level and smooth effects at 0."""
     scaled, given = _times(model, times)
     schema, values = model.schema, {ONE: np.ones((len(scaled), 1))}
     for j, variable in enumerate(schema.variables):
@@ -64,16 +66,29 @@ def intercept_functions(model: Model, times: Any, level: float) -> pd.DataFrame:
         if variable.role == "by" and variable.levels is not None:
             contrasts = model.formula.slopes(Source("levels", j), scaled).transpose(1, 0, 2)
             labels = pd.MultiIndex.from_product([variable.levels, given], names=[variable.name, schema.time])
-            return _labelled(labels, contrast_table(model, np.vstack(contrasts + model.formula.contrast(values, scaled)), level))
-    return _labelled(given.rename(schema.time), contrast_table(model, model.formula.contrast(values, scaled), level))
+            return _labelled(
+                labels,
+                contrast_table(
+                    model, np.concatenate(contrasts + model.formula.contrast(values, scaled)), level
+                ),
+            )
+    return _labelled(
+        given.rename(schema.time), contrast_table(model, model.formula.contrast(values, scaled), level)
+    )
 
 
 def smooth_effect(model: Model, name: Hashable, values: Any, level: float) -> pd.DataFrame:
     smooths = {v.name: j for j, v in enumerate(model.schema.variables) if v.role == "smooth"}
     if name not in smooths:
-        raise OptionError(f"{name!r} is not among the model's smooth effects. {suggest(name, smooths) * bool(smooths)}")
+        raise OptionError(
+            f"{name!r} is not among the model's smooth effects. {suggest(name, smooths) * bool(smooths)}"
+        )
     seen = model.visits.variables[model.visits.usable, smooths[name]]
-    x = np.linspace(seen.min(), seen.max(), 101) if values is None else np.atleast_1d(np.asarray(values, float))
+    x = (
+        np.linspace(seen.min(), seen.max(), 101)
+        if values is None
+        else np.atleast_1d(np.asarray(values, float))
+    )
     contrasts = model.formula.contrast({Source("number", smooths[name]): x[:, None]}, np.zeros(len(x)))
     return _labelled(pd.Index(x, name=name), contrast_table(model, contrasts, level))
 
@@ -82,8 +97,10 @@ def coefficient_functions(model: Model, source: Source, times: Any, level: float
     """beta_k(t) for each component."""
     scaled, given = _times(model, times)
     contrasts = model.formula.slopes(source, scaled).transpose(1, 0, 2)
-    labels = pd.MultiIndex.from_product([range(1, len(contrasts) + 1), given], names=["component", model.schema.time])
-    return _labelled(labels, contrast_table(model, np.vstack(contrasts), level))
+    labels = pd.MultiIndex.from_product(
+        [range(1, len(contrasts) + 1), given], names=["component", model.schema.time]
+    )
+    return _labelled(labels, contrast_table(model, np.concatenate(contrasts), level))
 
 
 def gamma(model: Model, source: Source, times: Any) -> pd.DataFrame:
@@ -101,7 +118,7 @@ def subject_effects(model: Model) -> pd.DataFrame:
     effects, errors = np.empty((2, len(firsts), model.formula.n_random))
     for posterior, positions, _ in posteriors(model, model.schema, firsts):
         effects[positions], errors[positions] = posterior.random_effects()
-    columns = {}
+    columns: dict[str, Floats] = {}
     for name, effect, error in zip(("intercept", "slope"), effects.T, errors.T, strict=False):
         columns |= {name: effect, f"{name}_se": error}
     index = model.schema.subjects.rename(model.schema.subject)
@@ -113,7 +130,9 @@ def group_effects(model: Model) -> pd.DataFrame | None:
     if groups is None:
         return None
     se = np.sqrt(fit.group_variances + ((fit.group_coupling @ fit.root) ** 2).sum(axis=1))
-    table = pd.DataFrame({"intercept": fit.group_effects, "intercept_se": se}, groups.rename(model.schema.group))
+    table = pd.DataFrame(
+        {"intercept": fit.group_effects, "intercept_se": se}, groups.rename(model.schema.group)
+    )
     return table.loc[sorted_levels(groups.to_series())].rename_axis(model.schema.group)
 
 

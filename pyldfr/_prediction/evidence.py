@@ -49,7 +49,7 @@ class Evidence:
         if len(moved):
             raise DataError(
                 f"Subject {listing(schema.subjects[moved])} is in more than one group of {schema.group!r}, "
-                "counting its group in the fit. Give the subjects of different groups different ids."
+                "counting its group in the fit. Give each subject an id of its own."
             )
         return groups
 
@@ -76,7 +76,11 @@ def _nearest(known: Visits, old: Floats, new: Visits, values: Floats) -> Floats:
     def keyed(visits: Visits, table: Floats, name: str) -> pd.DataFrame:
         rows = np.flatnonzero(~np.isnan(table[:, 0]))
         moment = np.round(visits.time[rows] * 1e9).astype(np.int64)
-        keys = {"subject": visits.subject[rows].astype(np.int64), "moment": moment, "key": table[rows].sum(axis=1)}
+        keys = {
+            "subject": visits.subject[rows].astype(np.int64),
+            "moment": moment,
+            "key": table[rows].sum(axis=1),
+        }
         return pd.DataFrame(keys | {name: rows}).sort_values("key")
 
     distance = np.full(len(new), np.nan)

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from pyldfr._backends import Backend
-from pyldfr._checks import listing, warn
+from pyldfr._checks import listing, suggest, warn
 from pyldfr._designs.formula import Formula
 from pyldfr._designs.sources import Predictor
 from pyldfr._mixed.design import MixedFit
 from pyldfr._mixed.families import FAMILIES, Family
 from pyldfr._numerics.arrays import Floats
 from pyldfr._visits.schema import Schema, Visits
-from pyldfr.errors import ExtrapolationWarning
+from pyldfr.errors import ExtrapolationWarning, OptionError
 
 
 @dataclass(frozen=True)
@@ -32,13 +32,23 @@ class CurveModel:
         pairs = zip(self.predictors, schema.curves, strict=True)
         return replace(visits, readings=tuple(p.read(layout.read(frame), visits.time) for p, layout in pairs))
 
+    def find(self, curve: str | None) -> int:
+        """The position of a predictor. Its name may be left out if it is the only one."""
+        names = [predictor.name for predictor in self.predictors]
+        if curve is None and len(names) == 1:
+            return 0
+        if curve not in names:
+            raise OptionError(f"Say which predictor, with `curve`. {suggest(curve, names)}")
+        return names.index(curve)
+
     def check_times(self, time: Floats) -> None:
         outside = (time < -1e-9) | (time > 1 + 1e-9)
         if outside.any():
             first, last = self.schema.clock.ends
+            strays = listing(self.schema.clock.restore(np.unique(time[outside])))
             warn(
-                f"{listing(self.schema.clock.restore(np.unique(time[outside])))} in {self.schema.time!r}: outside "
-                f"the fitted times, {first} to {last}. Every function of time is held at its value at the nearer end.",
+                f"{strays} in {self.schema.time!r}: outside the fitted times, {first} to {last}. "
+                "Every function of time is held at its value at the nearer end.",
                 ExtrapolationWarning,
             )
 

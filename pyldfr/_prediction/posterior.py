@@ -59,7 +59,9 @@ class Posterior:
                 break
         eta = shared + row_dot(own, self._unit[rows.subject])
         weight = model.family.expected_weight(eta, trials, dispersion)
-        self._subjects = Subjects(SubjectSums.of(own, columns, weight, rows.subject, len(groups)), np.eye(own.shape[1]))
+        self._subjects = Subjects(
+            SubjectSums.of(own, columns, weight, rows.subject, len(groups)), np.eye(own.shape[1])
+        )
 
     def mean(self, rows: Visits) -> Floats:
         _, own, shared = self._parts(rows)
@@ -70,7 +72,9 @@ class Posterior:
         columns, own, _ = self._parts(rows)
         loadings = self._loadings(columns, own, rows.subject, self.groups[rows.subject])
         predictors = range(len(self.model.predictors))
-        return Errors(loadings, np.sum([self._score_variance(p, rows, with_scores) for p in predictors], axis=0))
+        return Errors(
+            loadings, np.sum([self._score_variance(p, rows, with_scores) for p in predictors], axis=0)
+        )
 
     def random_effects(self) -> tuple[Floats, Floats]:
         """Each subject's intercept and slope, as far as the model has them, and their standard errors."""
@@ -91,7 +95,9 @@ class Posterior:
         shared = columns @ fit.coefficients + np.r_[fit.group_effects, 0.0][group]
         return columns, own, shared + model.schema.role(rows, "offset", 0.0)
 
-    def _loadings(self, columns: Floats, own: Floats, subject: Ints, group: Ints, *, in_group: bool = True) -> Floats:
+    def _loadings(
+        self, columns: Floats, own: Floats, subject: Ints, group: Ints, *, in_group: bool = True
+    ) -> Floats:
         fit = self.model.fit
         shared, _ = self._subjects.remainder(own, columns, subject)
         shared[:, -1] = (shared[:, -1] - (not in_group)) * (group != UNKNOWN_GROUP)
@@ -117,7 +123,9 @@ class Posterior:
             wanted = always | (paths.n_curves[rows.subject] == 0)
             if not wanted.any():
                 return np.zeros(len(rows))
-            return wanted * sum(paths.error_variance(rows.subject, rows.time - s.lag, e) for s, e in effects.items())
+            return wanted * sum(
+                paths.error_variance(rows.subject, rows.time - s.lag, e) for s, e in effects.items()
+            )
         if not unseen.any():
             return np.zeros(len(rows))
         lasting, counted = (paths.error_variance(rows.subject, rows.time, e) for e in (whole, whole - own))

@@ -21,10 +21,9 @@ def linear_predictor(model: Model, query: Query) -> Floats:
     return eta
 
 
-def fitted_values(model: Model) -> tuple[Visits, Floats]:
-    """The visits of the mixed model, and their fitted means."""
-    rows = model.visits.take(model.visits.usable)
-    return rows, model.family.mean(linear_predictor(model, Query(model.schema, rows, (), pd.DataFrame())))
+def fitted_predictor(model: Model, rows: Visits) -> Floats:
+    """For visits of the fit, which add nothing to it."""
+    return linear_predictor(model, Query(model.schema, rows, (), pd.DataFrame()))
 
 
 def intervals(model: Model, query: Query, band: Band, *, simultaneous: bool = False) -> pd.DataFrame:

@@ -28,12 +28,15 @@ def at_rows(model: CurveModel, rows: Any, history: Any = None) -> Query:
     return _checked(model, Query(schema, additions[-1], additions, pd.DataFrame(index=frame.index)))
 
 
-def along_times(model: CurveModel, times: Any, rows: Any = None, history: Any = None) -> Query:
-    """Each subject of `rows`, or else of the fit, at each time. Covariates are carried forward."""
+def along_times(
+    model: CurveModel, times: Any, rows: Any = None, history: Any = None, subjects: Ints | None = None
+) -> Query:
+    """The `subjects`, or else those of `rows`, or else all, at each time. Covariates are carried forward."""
     frame = None if rows is None else as_frame(rows)
     schema, additions = _read(model, frame, history)
     scaled, given = resolve_times(model, times)
-    subjects = model.schema.subject_order() if frame is None else pd.unique(additions[-1].subject)
+    if subjects is None:
+        subjects = model.schema.subject_order() if frame is None else pd.unique(additions[-1].subject)
     n = len(subjects) * len(scaled)
     require_memory(200 * n, f"A table of {n:,} rows", "Ask for fewer times, or pass some subjects as `rows`.")
     subject, time = np.repeat(subjects, len(scaled)), np.tile(scaled, len(subjects))
@@ -49,7 +52,10 @@ def along_times(model: CurveModel, times: Any, rows: Any = None, history: Any = 
         np.full(n, UNSTATED_GROUP),
         tuple(predictor.read(None, time) for predictor in model.predictors),
     )
-    labels = {schema.subject: schema.subjects[subject], schema.time: given[np.tile(np.arange(len(given)), len(subjects))]}
+    labels = {
+        schema.subject: schema.subjects[subject],
+        schema.time: given[np.tile(np.arange(len(given)), len(subjects))],
+    }
     return _checked(model, Query(schema, query, additions, pd.DataFrame(labels)))
 
 
@@ -93,14 +99,23 @@ def _checked(model: CurveModel, query: Query) -> Query:
     fitted = model.visits.variables[model.visits.usable]
     for variable, values, seen in zip(schema.variables, rows.variables.T, fitted.T, strict=True):
         if np.isnan(values).any() and variable.role != "trials":
-            warn(f"{np.isnan(values).sum():,} rows lack {variable.name!r}, and their results are NaN.", DataWarning)
+            warn(
+                f"{np.isnan(values).sum():,} rows lack {variable.name!r}, and their results are NaN.",
+                DataWarning,
+            )
         if variable.role == "smooth" and ((values < seen.min()) | (values > seen.max())).any():
             message = f"{variable.name!r} goes outside its fitted range, {seen.min():g} to {seen.max():g}."
             warn(f"{message} Its effect is held at its value at the nearer end.", ExtrapolationWarning)
 
-    blank = np.setdiff1d(rows.subject[rows.subject >= len(model.schema.subjects)], [
-        code for new in query.additions for read in new.readings for code in np.unique(new.subject[~np.isnan(read[:, 0])])
-    ])
+    blank = np.setdiff1d(
+        rows.subject[rows.subject >= len(model.schema.subjects)],
+        [
+            code
+            for new in query.additions
+            for read in new.readings
+            for code in np.unique(new.subject[~np.isnan(read[:, 0])])
+        ],
+    )
     if len(blank):
         who = f"Subject {listing(schema.subjects[blank])} is not in the fit and has no curve"
         warn(f"{who}, so it gets the population's scores. Check the ids, or add its curves.", DataWarning)

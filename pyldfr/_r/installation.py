@@ -40,10 +40,10 @@ class Installation:
     def package_obstacle(self, backend: str) -> Obstacle | None:
         for package in PACKAGES[backend]:
             if package not in self.versions:
-                return Obstacle(f"The R package {package} is not installed", _install_package(package))
+                return Obstacle(f"The R package {package} is not installed", install_package(package))
         if backend == "refund" and version_key(self.versions["mgcv"]) < (1, 9):
             reason = f"refund needs mgcv 1.9 or later, and R has {self.versions['mgcv']}"
-            return Obstacle(reason, _install_package("mgcv"))
+            return Obstacle(reason, install_package("mgcv"))
         return None
 
 
@@ -100,5 +100,5 @@ def install_rpy2(r_version: str) -> str:
     )
 
 
-def _install_package(name: str) -> str:
+def install_package(name: str) -> str:
     return f'Run install.packages("{name}") in R, or: conda install -c conda-forge r-{name}'

@@ -127,10 +127,12 @@ def _to_r(value: Any, rinterface: Any) -> Any:
     if array.dtype == bool:
         return rinterface.BoolSexpVector(array.ravel().tolist())
     kind, dtype = (
-        (rinterface.IntSexpVector, np.int32) if array.dtype.kind in "iu" else (rinterface.FloatSexpVector, float)
+        (rinterface.IntSexpVector, np.int32)
+        if array.dtype.kind in "iu"
+        else (rinterface.FloatSexpVector, float)
     )
     flat = np.asarray(array, dtype).ravel(order="F")
-    vector = kind.from_memoryview(memoryview(flat)) if flat.size else kind([])
+    vector = kind.from_memoryview(flat.data) if flat.size else kind([])
     if array.ndim == 2:
         vector.do_slot_assign("dim", rinterface.IntSexpVector(array.shape))
     return vector

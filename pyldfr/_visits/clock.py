@@ -37,7 +37,7 @@ class Clock:
         _, times = _parse(values)
         if _nature(times) != _nature(self.ends):
             raise DataError(
-                f"Column {values.name!r} holds {_nature(times)}, and the model was fitted on {_nature(self.ends)}."
+                f"Column {values.name!r} holds {_nature(times)}, and the fit had {_nature(self.ends)}."
             )
         # Rounding makes a time the same number in whichever unit it came.
         return np.round(np.asarray((times - self.ends[0]) / self.span, dtype=float), 12)
@@ -45,7 +45,9 @@ class Clock:
     def restore(self, scaled: Floats) -> pd.Index:
         if self.kind in ("integer", "number"):
             times = self.ends[0] + scaled * self.span
-            whole = self.kind == "integer" and np.allclose(times, times.round(), rtol=0, atol=1e-11 * self.span)
+            whole = self.kind == "integer" and np.allclose(
+                times, times.round(), rtol=0, atol=1e-11 * self.span
+            )
             return pd.Index(times.round().astype(np.int64) if whole else times)
         unit = "s" if self.span > _DAY else "us"
         times = self.ends[0] + pd.to_timedelta(scaled * self.span.total_seconds(), unit="s").round(unit)
@@ -64,7 +66,9 @@ class Clock:
             else:
                 share = (float(lag) * _DAY if isinstance(lag, Real) else pd.Timedelta(lag)) / self.span
         except (TypeError, ValueError):
-            raise OptionError(f"The lag {lag!r} is not a length of time in the time column's units.") from None
+            raise OptionError(
+                f"The lag {lag!r} is not a length of time in the time column's units."
+            ) from None
         if not 0 < share < 1:
             raise OptionError(f"The lag {lag!r} must be above 0 and below the study's span, {self.span}.")
         return float(share)

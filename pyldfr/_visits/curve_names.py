@@ -34,7 +34,7 @@ def grid_from_names(names: Sequence[Hashable]) -> Floats | None:
     """The number in each name, with 6:30 as 390 minutes. None if the names hold no numbers."""
     texts = [str(name).strip() for name in names]
     start = len(_prefix(texts))
-    suffix = os.path.commonprefix([text[::-1] for text in texts])[::-1].lstrip("0123456789.:")
+    suffix = _common_start([text[::-1] for text in texts])[::-1].lstrip("0123456789.:")
     grid = np.array([_number(text[start : len(text) - len(suffix)]) for text in texts])
     if not np.isfinite(grid).all():
         grid = np.array([_number(_last_number(text)) for text in texts])
@@ -53,7 +53,11 @@ def grid_from_names(names: Sequence[Hashable]) -> Floats | None:
 
 
 def _prefix(texts: list[str]) -> str:
-    return _NUMBER_BEGUN.sub("", os.path.commonprefix(texts))
+    return _NUMBER_BEGUN.sub("", _common_start(texts))
+
+
+def _common_start(texts: list[str]) -> str:
+    return os.path.commonprefix(texts)  # noqa: RUF071 (these are not paths)
 
 
 def _last_number(text: str) -> str:

@@ -61,7 +61,9 @@ class CurveTable:
         infinite = np.isinf(block[suspect]).any(axis=1)
         if infinite.any():
             rows = listing(self.labels[self.rows[span][suspect[infinite]]])
-            raise DataError(f"The curve {self.name!r} is infinite in row {rows}. Mark such points as missing.")
+            raise DataError(
+                f"The curve {self.name!r} is infinite in row {rows}. Mark such points as missing."
+            )
         gaps[suspect] = np.isnan(block[suspect]).sum(axis=1)
         return gaps
 
@@ -119,7 +121,9 @@ def find_curves(frame: pd.DataFrame, curves: Any, taken: Sequence[Hashable]) -> 
         raise OptionError("Say where the curves are, as in curves='cca_*'.")
     if len(entries) > 1 and all(_is_plain_column(frame, entry) for entry in entries):
         entries = [Curve(entries)]
-    layouts = [_layout(frame, entry if isinstance(entry, Curve) else Curve(entry), taken) for entry in entries]
+    layouts = [
+        _layout(frame, entry if isinstance(entry, Curve) else Curve(entry), taken) for entry in entries
+    ]
     names = [layout.name for layout in layouts]
     if len(set(names)) < len(names):
         raise OptionError(f"Two curves share a name among {listing(names, 8)}. Use Curve(..., name=...).")
@@ -144,7 +148,9 @@ def _layout(frame: pd.DataFrame, curve: Curve, taken: Sequence[Hashable]) -> Cur
         columns, grid = [columns[j] for j in np.argsort(grid)], np.sort(grid)
     if curve.grid is not None or grid is None:
         grid = _given_grid(curve, len(columns))
-    return CurveLayout(curve.name or stem(columns), tuple(columns[j] for j in np.argsort(grid)), np.sort(grid))
+    return CurveLayout(
+        curve.name or stem(columns), tuple(columns[j] for j in np.argsort(grid)), np.sort(grid)
+    )
 
 
 def _array_layout(frame: pd.DataFrame, curve: Curve) -> CurveLayout:
@@ -169,7 +175,9 @@ def _check_length(curve: Curve, n_points: int) -> None:
             "Use a pattern such as 'cca_*' or a column of arrays; single values go in `covariates`."
         )
     if n_points > MAX_POINTS:
-        raise TooLargeError(f"A curve has {n_points:,} points; the limit is {MAX_POINTS:,}. Average neighbours.")
+        raise TooLargeError(
+            f"A curve has {n_points:,} points; the limit is {MAX_POINTS:,}. Average neighbours."
+        )
 
 
 def _given_grid(curve: Curve, n_points: int) -> Floats:

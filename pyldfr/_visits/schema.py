@@ -184,11 +184,13 @@ def _learn_groups(frame: pd.DataFrame, roles: Roles, usable: Flags) -> pd.Index:
         culprit = int(counts.idxmax())
         raise DataError(
             f"Subject {listing([ids[culprit]])} is in more than one group of {roles.group!r}: "
-            f"{listing(groups[codes == culprit].unique())}. Give the subjects of different groups different ids."
+            f"{listing(groups[codes == culprit].unique())}. Give each subject an id of its own."
         )
     levels = pd.Index(groups[usable].unique())
     if not 1 < len(levels) < len(np.unique(codes[usable])):
-        raise DataError(f"Column {roles.group!r} must hold at least two groups, and fewer groups than subjects.")
+        raise DataError(
+            f"Column {roles.group!r} must hold at least two groups, and fewer groups than subjects."
+        )
     return levels
 
 

@@ -28,7 +28,9 @@ class Variable:
         is_factor = role == "by" or (role == "covariate" and not holds_numbers(values))
         if role in ("covariate", "smooth") and values.nunique() < (3 if role == "smooth" else 2):
             problem = "is constant" if values.nunique() < 2 else "has only two values, too few for a smooth,"
-            raise DataError(f"The covariate {values.name!r} {problem} in the rows with a response. Leave it out.")
+            raise DataError(
+                f"The covariate {values.name!r} {problem} in the rows with a response. Leave it out."
+            )
         if is_factor and values.dtype.kind in "OUT" and not isinstance(values.dtype, pd.CategoricalDtype):
             _refuse_numbers_as_text(values)
         return Variable(values.name, role, sorted_levels(values) if is_factor else None)
@@ -69,7 +71,7 @@ class Response:
         levels = sorted_levels(values)
         if len(levels) != 2:
             raise DataError(
-                f"A binary response needs two levels, and {values.name!r} has {len(levels)}: {listing(levels, 5)}."
+                f"The binary response {values.name!r} needs two levels, and has {listing(levels, 5)}."
             )
         return Response(values.name, family, levels[::-1] if str(levels[0]).casefold() in _YES else levels)
 
@@ -83,5 +85,7 @@ class Response:
         elif self.family != "gaussian":
             refuse(values, (y < 0) | (y % 1 > 0), "is not a count", remedy)
         if self.family == "binomial":
-            refuse(values, y > trials, "exceeds the number of trials", "Use 0 and 1, or name a `trials` column.")
+            refuse(
+                values, y > trials, "exceeds the number of trials", "Use 0 and 1, or name a `trials` column."
+            )
         return y

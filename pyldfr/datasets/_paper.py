@@ -108,7 +108,11 @@ def simulate_paper(
     ranks, counts = random_ranks(rng, n_subjects, n_times), rng.integers(least, most + 1, (n_subjects, 1))
     visits = observe(np.flatnonzero(ranks < counts))
     test = observe(np.flatnonzero(ranks >= n_times - n_test))
-    variances = {"residual": residual * (family == "gaussian"), "subject": covariance[0, 0], "slope": covariance[1, 1]}
+    variances = {
+        "residual": residual * (family == "gaussian"),
+        "subject": covariance[0, 0],
+        "slope": covariance[1, 1],
+    }
     times = pd.Index(t, name="time")
     return Simulation(
         visits,

@@ -58,8 +58,13 @@ def simulate_sows(
     young = 2.5 + 4 * (1 - np.exp(-4 * t))
     alpha = np.array([young, young + 1.25 * (1 - np.exp(-10 * t))])
     group, old = np.arange(n_sows) * n_groups // n_sows, rng.integers(0, 2, n_sows)
-    mean = alpha[old] + (scores * beta).sum(axis=2) + rng.normal(0, _DEVIATIONS["group"], (n_groups, 1))[group]
-    mean += rng.normal(0, _DEVIATIONS["subject"], (n_sows, 1)) + rng.normal(0, _DEVIATIONS["slope"], (n_sows, 1)) * t
+    mean = (
+        alpha[old] + (scores * beta).sum(axis=2) + rng.normal(0, _DEVIATIONS["group"], (n_groups, 1))[group]
+    )
+    mean += (
+        rng.normal(0, _DEVIATIONS["subject"], (n_sows, 1))
+        + rng.normal(0, _DEVIATIONS["slope"], (n_sows, 1)) * t
+    )
     scores = scores.reshape(-1, len(_EIGENVALUES))
     truth = pd.DataFrame(
         {
@@ -99,5 +104,13 @@ def _coefficient_functions(t: Floats) -> Floats:
     """beta_k(t), (times, 7): heat costs most in mid-lactation, and its timing matters early and late."""
     flat = np.ones_like(t)
     return np.transpose(
-        [-0.1 - 0.3 * np.sin(np.pi * t), 0.25 * np.cos(np.pi * t), -0.3 * t, 0.15 * flat, 0.1 * t, 0 * t, 0 * t]
+        [
+            -0.1 - 0.3 * np.sin(np.pi * t),
+            0.25 * np.cos(np.pi * t),
+            -0.3 * t,
+            0.15 * flat,
+            0.1 * t,
+            0 * t,
+            0 * t,
+        ]
     )

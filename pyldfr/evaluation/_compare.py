@@ -61,7 +61,11 @@ def compare(
         raise OptionError("Each split must have one True or False for each row, and hold some rows out.")
 
     labels = [{"model": name, "split": r} for name in models for r in range(len(tests))]
-    calls = (delayed(_judge)(type(m)(**m.get_params()), frame, test, level) for m in models.values() for test in tests)
+    calls = (
+        delayed(_judge)(type(m)(**m.get_params()), frame, test, level)
+        for m in models.values()
+        for test in tests
+    )
     rows, raised = zip(*in_parallel(calls, n_jobs, "comparing", len(labels)), strict=True)
     for category, message in dict.fromkeys(item for items in raised for item in items):
         warn(message, category)
@@ -71,7 +75,9 @@ def compare(
 def _split(kind: str, frame: pd.DataFrame, model: Regression, size: float, seed: int) -> Flags:
     check_choice("split", kind, ("random_visits", "last_visits", "subjects"))
     if kind == "last_visits":
-        return split_last_visits(frame, subject=model.subject, time=model.time, size=size, subjects=0.75, seed=seed)
+        return split_last_visits(
+            frame, subject=model.subject, time=model.time, size=size, subjects=0.75, seed=seed
+        )
     split = split_subjects if kind == "subjects" else split_random_visits
     return split(frame, subject=model.subject, size=size, seed=seed)
 
@@ -94,7 +100,9 @@ def _judge(
             subjects = get_column(rows, model.subject, "subject")
             row[name] = prediction_error(observed, band["mean"], subjects)
     if binary:
-        row["true_positive_rate"] = true_positive_rate(observed, band["mean"]) if (observed == 1).any() else np.nan
+        row["true_positive_rate"] = (
+            true_positive_rate(observed, band["mean"]) if (observed == 1).any() else np.nan
+        )
     else:
         row |= {"coverage": coverage(observed, band, subjects), "length": band_length(band, subjects)}
     raised = [(w.category, str(w.message)) for w in caught if issubclass(w.category, PyldfrWarning)]

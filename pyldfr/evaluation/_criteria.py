@@ -51,7 +51,9 @@ def _limits(band: pd.DataFrame) -> list[pd.Series]:
 def _aligned(*columns: Any) -> list[Floats]:
     arrays = [to_numbers(pd.Series(column)) for column in columns]
     if len({len(array) for array in arrays}) > 1:
-        raise DataError(f"Observed and predicted values differ in length: {len(arrays[0])} and {len(arrays[1])}.")
+        raise DataError(
+            f"Observed and predicted values differ in length: {len(arrays[0])} and {len(arrays[1])}."
+        )
     return arrays
 
 
@@ -61,5 +63,7 @@ def _average(values: Floats, observed: Floats, subjects: Any) -> float:
         raise DataError("No value is observed.")
     if subjects is None:
         return float(values[seen].mean())
-    codes = _aligned(observed, pd.factorize(pd.Series(subjects), use_na_sentinel=False)[0])[1][seen].astype(int)
+    codes = _aligned(observed, pd.factorize(pd.Series(subjects), use_na_sentinel=False)[0])[1][seen].astype(
+        int
+    )
     return float(np.average(values[seen], weights=1 / np.bincount(codes)[codes]))

@@ -20,7 +20,13 @@ def split_random_visits(visits: Any, *, subject: Hashable, size: float = 0.2, se
 
 
 def split_last_visits(
-    visits: Any, *, subject: Hashable, time: Hashable, size: float = 0.2, subjects: float | None = None, seed: int = 0
+    visits: Any,
+    *,
+    subject: Hashable,
+    time: Hashable,
+    size: float = 0.2,
+    subjects: float | None = None,
+    seed: int = 0,
 ) -> Flags:
     """Hold out the last `size` visits, a count or a share, of each subject. Each keeps at least one.
 
@@ -28,8 +34,12 @@ def split_last_visits(
     times are still seen in the others.
     """
     times = get_column(as_frame(visits), time, "time")
-    last = _highest(_codes(visits, subject), Clock.learn(times).scale(times), size, np.random.default_rng([seed, 1]))
-    return last if subjects is None else last & split_subjects(visits, subject=subject, size=subjects, seed=seed)
+    last = _highest(
+        _codes(visits, subject), Clock.learn(times).scale(times), size, np.random.default_rng([seed, 1])
+    )
+    return (
+        last if subjects is None else last & split_subjects(visits, subject=subject, size=subjects, seed=seed)
+    )
 
 
 def split_subjects(visits: Any, *, subject: Hashable, size: float = 0.2, seed: int = 0) -> Flags:

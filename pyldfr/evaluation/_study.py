@@ -45,15 +45,25 @@ def run_study(
     keys = [json.dumps([name, cell, own], sort_keys=True, default=repr) for cell, _, own in jobs]
     path = None if checkpoint is None else Path(checkpoint)
     done = _resume(path)
-    todo = {key: delayed(task)(seed=own, **cell) for key, (cell, _, own) in zip(keys, jobs, strict=True) if key not in done}
+    todo = {
+        key: delayed(task)(seed=own, **cell)
+        for key, (cell, _, own) in zip(keys, jobs, strict=True)
+        if key not in done
+    }
     for key, result in zip(todo, in_parallel(todo.values(), n_jobs, name, len(todo)), strict=True):
-        line = json.dumps({"key": key, "rows": [result] if isinstance(result, Mapping) else result}, default=_plain)
+        line = json.dumps(
+            {"key": key, "rows": [result] if isinstance(result, Mapping) else result}, default=_plain
+        )
         done[key] = json.loads(line)["rows"]
         if path is not None:
             with path.open("a", encoding="utf-8") as file:
                 file.write(f"\n{line}")
     return pd.DataFrame(
-        [{**cell, "replicate": r, **row} for key, (cell, r, _) in zip(keys, jobs, strict=True) for row in done[key]]
+        [
+            {**cell, "replicate": r, **row}
+            for key, (cell, r, _) in zip(keys, jobs, strict=True)
+            for row in done[key]
+        ]
     )
 
 

@@ -1,0 +1,29 @@
+# From the root of a checkout: conda env create -f environment.yml
+# conda-forge has no rpy2 for Windows. Delete that line there, and pyldfr runs on numpy.
+name: pyldfr
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python>=3.11
+  - numpy>=1.26
+  - pandas>=2.2
+  - scipy>=1.12
+  - joblib>=1.4
+  - psutil>=5.9
+  - threadpoolctl>=3.2
+  - tqdm>=4.66
+  - typer>=0.16
+  - matplotlib>=3.8
+  - openpyxl>=3.1
+  - pyarrow>=14
+  - rpy2>=3.5.17,<3.7
+  - r-base>=4.4
+  - r-refund
+  - r-mgcv>=1.9 # refund needs it, and its own recipe does not say so
+  - r-nlme
+  - r-lme4
+  - pip
+  - pip:
+      - rdata>=1.0
+      - .

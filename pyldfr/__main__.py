@@ -1,0 +1,3 @@
+from pyldfr._cli import main
+
+main()

@@ -1,0 +1,228 @@
+"""The commands. Their flags mirror the Python arguments."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import pandas as pd
+import typer
+
+from pyldfr import _verify
+from pyldfr._checks import import_extra
+from pyldfr._cli.files import (
+    DayFirst,
+    Decimal,
+    Encoding,
+    File,
+    Sheet,
+    check_output,
+    read_for_fit,
+    read_for_model,
+)
+from pyldfr._cli.report import write_report
+from pyldfr._doctor import diagnose
+from pyldfr._estimators.base import load
+from pyldfr._estimators.ldfr import LDFR
+from pyldfr._estimators.regression import Regression
+from pyldfr._files.write import write_csv
+from pyldfr._version import __version__
+from pyldfr.datasets import simulate_sows
+from pyldfr.errors import OptionError
+
+app = typer.Typer(
+    help="Regression of a repeated response on a repeated curve whose effect changes over time.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _in(panel: str, description: str, *names: str) -> Any:
+    return typer.Option(*names, help=description, rich_help_panel=panel)
+
+
+ModelFile = Annotated[Path, typer.Argument(help="A model saved by `pyldfr fit` or by save().")]
+Report = Annotated[Path | None, typer.Option(help="Write an HTML page with the summary and the plots.")]
+
+
+@app.callback(invoke_without_command=True)
+def _version(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+    if version:
+        print(f"pyldfr {__version__}")
+        raise typer.Exit
+
+
+@app.command()
+def fit(
+    file: File,
+    subject: Annotated[str, _in("Columns", "The subject ids.")],
+    time: Annotated[str, _in("Columns", "The visit times: numbers or dates.")],
+    response: Annotated[str, _in("Columns", "The response.")],
+    curves: Annotated[
+        list[str], _in("Columns", "A pattern such as 'cca_*', in quotes. Repeat for several curves.")
+    ],
+    output: Annotated[Path | None, typer.Option("--output", "-o", help="Save the model here.")] = None,
+    report: Report = None,
+    covariates: Annotated[
+        list[str] | None, _in("Columns", "Linear or categorical effects. Repeat, or use commas.")
+    ] = None,
+    smooth: Annotated[list[str] | None, _in("Columns", "Smooth effects. Repeat, or use commas.")] = None,
+    by: Annotated[str | None, _in("Columns", "One intercept function for each of its levels.")] = None,
+    group: Annotated[str | None, _in("Columns", "A random intercept above the subject.")] = None,
+    offset: Annotated[str | None, _in("Columns", "Added to the linear predictor.")] = None,
+    trials: Annotated[str | None, _in("Columns", "The trials of a binomial response.")] = None,
+    family: Annotated[
+        str, _in("Model", "gaussian, binomial, poisson, negative_binomial or gamma.")
+    ] = LDFR.family,
+    random: Annotated[str, _in("Model", "intercept, none, slope or correlated.")] = LDFR.random,
+    method: Annotated[str, _in("Model", "published or adaptive.")] = LDFR.method,
+    dynamics: Annotated[
+        str, _in("Model", "auto, nonparametric, linear, exponential or matern.")
+    ] = LDFR.dynamics,
+    lags: Annotated[
+        list[str] | None, _in("Model", "Lags of earlier curves; days for dates. Repeat, or use commas.")
+    ] = None,
+    pve: Annotated[float, _in("Model", "The share of variance that the components keep.")] = LDFR.pve,
+    n_components: Annotated[int | None, _in("Model", "The number of components, instead of --pve.")] = None,
+    n_knots: Annotated[int, _in("Model", "The knots of the functions of time.")] = LDFR.n_knots,
+    fpca: Annotated[str, _in("Back ends", "auto, refund or python.")] = LDFR.fpca,
+    engine: Annotated[str, _in("Back ends", "auto, nlme, mgcv or python.")] = LDFR.engine,
+    dayfirst: DayFirst = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+) -> None:
+    """Fit a model to a file of visits, and print its summary."""
+    check_output(output, file)
+    _check_report(report, file, output)
+    model = LDFR(
+        subject=subject,
+        time=time,
+        response=response,
+        curves=curves,
+        covariates=_split(covariates),
+        smooth=_split(smooth),
+        by=by,
+        group=group,
+        offset=offset,
+        trials=trials,
+        family=family,
+        random=random,
+        method=method,
+        dynamics=dynamics,
+        lags=[float(lag) if pd.notna(pd.to_numeric(lag, errors="coerce")) else lag for lag in _split(lags)],
+        pve=pve,
+        n_components=n_components,
+        n_knots=n_knots,
+        fpca=fpca,
+        engine=engine,
+    )
+    names = [subject, time, response, by, group, offset, trials, *model.covariates, *model.smooth]
+    options = {"dayfirst": dayfirst, "decimal": decimal, "encoding": encoding, "sheet": sheet}
+    visits = read_for_fit(file, names, curves, [subject, group], **options)
+    model.fit(visits)
+    if output is not None:
+        model.save(output)
+    if report is not None:
+        write_report(model, visits, report)
+    print(model.summary())
+
+
+@app.command()
+def predict(
+    model: ModelFile,
+    file: File,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="Write here, not to standard output.")
+    ] = None,
+    level: Annotated[float, typer.Option(help="Of the interval.")] = 0.95,
+    kind: Annotated[
+        str, typer.Option(help="An interval for an observation, or for the mean; or auto.")
+    ] = "auto",
+    scale: Annotated[str, typer.Option(help="response or link.")] = "response",
+    history: Annotated[
+        Path | None, typer.Option(help="Visits whose responses update their subjects' effects.")
+    ] = None,
+    dayfirst: DayFirst = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+) -> None:
+    """Predict each row of a file, as CSV: subject, time, mean, se, lower, upper."""
+    check_output(output, model, file, history)
+    fitted, options = (
+        _load(model),
+        {"dayfirst": dayfirst, "decimal": decimal, "encoding": encoding, "sheet": sheet},
+    )
+    rows = read_for_model(file, fitted._model, **options)
+    earlier = history and read_for_model(history, fitted._model, **options)
+    band = fitted.predict_interval(rows, level, kind=kind, scale=scale, history=earlier)
+    write_csv(pd.concat([rows[[fitted.subject, fitted.time]], band], axis=1), output)
+
+
+@app.command()
+def verify(
+    model: ModelFile,
+    file: File,
+    dayfirst: DayFirst = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+) -> None:
+    """Refit a model to its file with each back end, and compare. Exits with 0 only if R agrees."""
+    fitted = _load(model)
+    visits = read_for_model(
+        file, fitted._model, dayfirst=dayfirst, decimal=decimal, encoding=encoding, sheet=sheet
+    )
+    print(result := _verify.verify(fitted, visits))
+    raise typer.Exit(0 if result.passed else 1)
+
+
+@app.command()
+def doctor() -> None:
+    """Show what is installed, which back ends will run, and the remedy for each that will not."""
+    print(diagnose())
+
+
+@app.command()
+def demo(report: Report = None) -> None:
+    """Fit the paper's sow model to a small simulated study, and show it beside the truth."""
+    _check_report(report)
+    print(
+        "Simulated data: 100 sows in 10 groups, up to 21 days each, a temperature every half hour.\n",
+        flush=True,
+    )
+    study = simulate_sows(100, n_groups=10, n_points=48, seed=1)
+    model = LDFR(
+        subject="sow",
+        time="day",
+        response="intake",
+        curves="temp_*",
+        by="parity",
+        group="group",
+        random="slope",
+    )
+    print(model.fit(study.visits).summary())
+    deviations = pd.DataFrame({"estimate": model.variances_, "truth": study.variances}) ** 0.5
+    print("\nStandard deviations", deviations.round(2).to_string(), sep="\n")
+    days = model.trajectories([1, 7, 14, 21], rows=study.visits[study.visits["sow"] == 1])
+    print("\nSow 1's intake (kg), with 95% prediction bands", days.round(2).to_string(index=False), sep="\n")
+    if report is not None:
+        write_report(model, study.visits, report)
+
+
+def _split(values: list[str] | None) -> list[str]:
+    return [item.strip() for value in values or [] for item in value.split(",")]
+
+
+def _check_report(report: Path | None, *others: Path | None) -> None:
+    check_output(report, *others)
+    if report is not None:
+        import_extra("matplotlib", "plot")
+
+
+def _load(path: Path) -> Regression:
+    model = load(path)
+    if not isinstance(model, Regression):
+        raise OptionError(f"{path} holds a {type(model).__name__}, which has no response to predict.")
+    return model

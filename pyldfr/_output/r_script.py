@@ -1,0 +1,197 @@
+"""The text of an exported R script, piece by piece. Only numbers and our own words are put into it."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from pyldfr._mixed.design import Design
+from pyldfr._mixed.r_engines import starts_alone
+from pyldfr._prediction.model import Model
+
+_HEAD = """\
+# Repeats a pyldfr fit in R. Run it with: Rscript fit.R
+# It writes results.csv, with a row for each response that the model used.
+#
+# visits.csv has a row for each row of your data, in the same order. Time runs
+# from 0 to 1, subjects and levels are numbered, and key.csv says what each name
+# and number stands for. The column `pyldfr` is pyldfr's linear predictor.
+
+script <- sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE))
+if (length(script) == 1) setwd(dirname(gsub("~+~", " ", script, fixed = TRUE)))
+for (file in list.files("r_scripts", "[.]R$", full.names = TRUE)) source(file)
+
+read_matrix <- function(file) {
+  unname(as.matrix(read.csv(file, blank.lines.skip = FALSE)))
+}
+visits <- read.csv("visits.csv")
+used <- complete.cases(visits[names(visits) != "pyldfr"])
+data <- visits[used, ]
+"""
+
+_TAIL = """\
+results <- data.frame(
+  row = which(used), linear_predictor = fit$linear_predictor, pyldfr = data$pyldfr
+)
+write.csv(results, "results.csv", row.names = FALSE)
+str(fit$variances)
+cat(
+  "Largest difference from pyldfr's linear predictor:",
+  format(max(abs(results$linear_predictor - results$pyldfr))), "\\n"
+)
+"""
+
+
+def whole(model: Model, design: Design, body: list[str], variances: dict[str, Any]) -> str:
+    correlated = np.array([block.correlated for block in design.subject_blocks])
+    options = [f"family = {literal(design.family)}"]
+    options += [f"correlated = {literal(correlated)}"] if correlated.any() else []
+    options += ["group = data$group"] if design.grouped else []
+    options += [
+        f"{variable.role} = data$x{j}"
+        for j, variable in enumerate(model.schema.variables, 1)
+        if variable.role in ("offset", "trials")
+    ]
+    with_nlme = design.family == "gaussian" and model.backend.engine != "mgcv"
+    function, first = "ldfr_lme" if with_nlme else "ldfr_gam", ""
+    if starts_alone(design) and (with_nlme or not correlated.any()):
+        first = f"fit <- {function}(design)\n"
+    step = f"""\
+# Step 2: the mixed model, by REML.
+design <- ldfr_design(
+  data$response, fixed, penalised,
+  subject = match(data$subject, sort(unique(data$subject))), effects = effects,
+  {", ".join(options)}
+)
+{first}pyldfr_variances <- {literal(variances)}
+"""
+    restart = f"fit <- {function}(design, start = pyldfr_variances)\n"
+    if first:
+        unit = np.sqrt(model.fit.variances.dispersion) if design.family == "gaussian" else 1.0
+        step += f"""\
+if (max(abs(fit$linear_predictor - data$pyldfr)) > {5e-4 * unit:.1e}) {{
+  message("R's own start led elsewhere: starting again from pyldfr's variances.")
+  {restart}}}
+"""
+    else:
+        step += f"# R needs a start for these variances, and goes on from there.\n{restart}"
+    return "\n".join([_HEAD, *body, step, _TAIL])
+
+
+def refund_scores(p: int, lags: list[float], settings: dict[str, Any], unit: float) -> str:
+    arguments = ", ".join(
+        f"{name} = {literal(value)}" for name, value in settings.items() if value is not None
+    )
+    return f"""\
+# Step 1 for curves_{p + 1}, whose gaps pyldfr has filled. The result has a matrix
+# of scores for each lag, beginning with lag 0.
+if (requireNamespace("refund", quietly = TRUE)) {{
+  curves <- read_matrix("curves_{p + 1}.csv") / {unit:.3g} # to unit size
+  seen <- complete.cases(curves)
+  fpca <- ldfr_fpca(
+    curves[seen, ], visits$subject[seen], visits$time[seen],
+    {arguments}
+  )
+  scores_{p + 1} <- lapply({literal(np.array(lags))}, function(lag) {{
+    ldfr_scores_at(fpca, data$subject, data$time - lag) * {unit:.3g}
+  }})
+}} else {{
+{textwrap.indent(_from_file(p, len(lags), "refund is not installed"), "  ")}}}
+"""
+
+
+def given_scores(p: int, n_lags: int, reason: str) -> str:
+    return (
+        f"# Step 1 for curves_{p + 1}: a matrix of scores for each lag, beginning with lag 0.\n"
+        + _from_file(p, n_lags, reason)
+    )
+
+
+def _from_file(p: int, n_lags: int, reason: str) -> str:
+    return f"""\
+message("{reason}: starting from the exported scores.")
+xi <- read_matrix("scores_{p + 1}.csv")[used, , drop = FALSE]
+scores_{p + 1} <- lapply(seq_len({n_lags}), function(lag) {{
+  xi[, ceiling(seq_len(ncol(xi)) * {n_lags} / ncol(xi)) == lag, drop = FALSE]
+}})
+"""
+
+
+def published_design(model: Model) -> str:
+    sizes = {term.variance: term for term in model.formula.terms}
+    n_knots = sizes["intercept"].basis.size if "intercept" in sizes else 0
+    levels, fixed, penalised = "rep(1, nrow(data))", [], []
+    for j, variable in enumerate(model.schema.variables, 1):
+        indicators = f'outer(data$x{j}, seq_len(max(data$x{j})), "==")'
+        if variable.role == "by":
+            levels = indicators
+        elif variable.role == "covariate":
+            fixed.append(f"data$x{j} - mean(data$x{j})" if variable.levels is None else f"{indicators}[, -1]")
+        elif variable.role == "smooth":
+            smooth, unit = (
+                sizes.get(f"smooth {variable.name}"),
+                f"(data$x{j} - min(data$x{j})) / diff(range(data$x{j}))",
+            )
+            fixed.append(unit)
+            penalised += [f"ldfr_time_basis({unit}, {smooth.size})$bends"] if smooth else []
+    scores = ", ".join(f"scores_{p + 1}" for p in range(len(model.predictors)))
+    fixed = ["ldfr_varying(levels, basis$line)", *fixed, "ldfr_varying(do.call(cbind, scores), basis$line)"]
+    blocks = ["ldfr_varying(levels, basis$bends)", *penalised]
+    aliased = np.array(model.formula.aliased) + 1
+    effects = {
+        "none": "",
+        "intercept": "basis$line[, 1, drop = FALSE]",
+        "slope": "basis$line[, 1, drop = FALSE], basis$line[, 2, drop = FALSE]",
+        "correlated": "basis$line",
+    }
+    lines = [
+        "# alpha(t) and each beta_k(t) are a line plus truncated lines, whose coefficients",
+        "# are penalised: one variance for alpha, and one for each matrix of scores.",
+        f"basis <- ldfr_time_basis(data$time, n_knots = {n_knots})",
+        f"levels <- {levels}",
+        f"scores <- c({scores})",
+        f"fixed <- {_call('cbind', fixed)}",
+        *([f"fixed <- fixed[, -{literal(aliased)}] # these repeat earlier columns"] if len(aliased) else []),
+        f"penalised <- {_call('list', blocks)}",
+        "penalised <- c(penalised, lapply(scores, ldfr_varying, basis$bends))",
+        *([] if n_knots else ["penalised <- Filter(length, penalised)"]),
+        f"effects <- list({effects[model.formula.random]})",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def given_design(design: Design) -> str:
+    return f"""\
+message("pyldfr built this model's design: starting from the exported columns.")
+columns <- as.matrix(read.csv("design.csv"))
+block <- function(name) {{
+  unname(columns[, startsWith(colnames(columns), paste0(name, "_")), drop = FALSE])
+}}
+fixed <- block("fixed")
+penalised <- lapply(sprintf("penalised%d", seq_len({len(design.blocks)})), block)
+effects <- lapply(sprintf("effects%d", seq_len({len(design.subject_blocks)})), block)
+"""
+
+
+def literal(value: Any) -> str:
+    """R's spelling of numbers, flags, arrays, lists and our own words."""
+    if isinstance(value, str):
+        return f'"{value}"'
+    if isinstance(value, dict):
+        return _call("list", [f"{name} = {literal(item)}" for name, item in value.items()])
+    if isinstance(value, list):
+        return f"list({', '.join(map(literal, value))})"
+    array = np.asarray(value)
+    if array.ndim == 2:
+        diagonal = np.array_equal(array, array[0, 0] * np.eye(len(array)))
+        return (
+            f"diag({array[0, 0]:.12g}, {len(array)})"
+            if diagonal
+            else f"matrix({literal(array.ravel())}, {len(array)})"
+        )
+    items = [str(x).upper() if array.dtype == bool else f"{x:.12g}" for x in array.ravel()]
+    return items[0] if len(items) == 1 else f"c({', '.join(items)})" if items else "numeric()"
+
+
+def _call(function: str, arguments: list[str]) -> str:
+    return f"{function}(\n  " + ",\n  ".join(arguments) + "\n)"

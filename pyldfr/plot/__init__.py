@@ -1,0 +1,23 @@
+"""Pictures of a fitted model, by matplotlib. Each takes axes as `ax`, or makes them, and returns them.
+
+Axes carry the columns' own names and units. `curve` names the predictor where there are several.
+"""
+
+from pyldfr.plot._curves import curves, eigenfunctions, mean_surface, scores, scree
+from pyldfr.plot._residuals import autocorrelation, qq, residuals
+from pyldfr.plot._responses import gamma, intercept, responses, trajectories
+
+__all__ = [
+    "autocorrelation",
+    "curves",
+    "eigenfunctions",
+    "gamma",
+    "intercept",
+    "mean_surface",
+    "qq",
+    "residuals",
+    "responses",
+    "scores",
+    "scree",
+    "trajectories",
+]

@@ -1,0 +1,122 @@
+"""Pictures of step 1. `model` is a fitted regression or a LongitudinalFPCA."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pyldfr._checks import check_count, import_extra
+from pyldfr._designs.sources import Knowledge
+from pyldfr._estimators.base import Estimator
+from pyldfr._visits.columns import as_frame
+from pyldfr.errors import DataError, OptionError
+from pyldfr.plot import _axes
+from pyldfr.plot._axes import FINE
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def curves(
+    model: Estimator[Any],
+    visits: Any,
+    *,
+    subject: Any = None,
+    curve: str | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """One subject's curves from `visits`, coloured by time; by default one with the most responses."""
+    fitted, frame = model._model, as_frame(visits)
+    layout, code = fitted.schema.curves[fitted.find(curve)], _axes.choose_subjects(fitted, subject, 1)[0]
+    rows, table = fitted.schema.read(frame, responses=False, strict=False), layout.read(frame)
+    own = np.flatnonzero(rows.subject == code)
+    if table is None or not len(own):
+        raise DataError(f"`visits` has no curves {layout.name!r} of subject {fitted.schema.subjects[code]}.")
+    own = own[:: len(own) // 100 + 1]
+    title = f"Curves of {fitted.schema.subject} {fitted.schema.subjects[code]}"
+    ax = _axes.prepare(ax, title, _axes.position_label(layout.name), layout.name)
+    colours = import_extra("matplotlib.cm", "plot").ScalarMappable(cmap="viridis")
+    colours.set_clim(0, 1)
+    for values, time in zip(table.fetch(own), rows.time[own], strict=True):
+        ax.plot(layout.grid, values, color=colours.to_rgba(time), linewidth=0.7)
+    bar = ax.figure.colorbar(colours, ax=ax, label=_axes.text(fitted.schema.time))
+    ends = fitted.schema.clock.restore(np.array([0.0, 1.0]))
+    bar.set_ticks(
+        [0, 1], labels=list(ends.map("{:g}".format) if ends.dtype.kind == "f" else ends.astype(str))
+    )
+    return ax
+
+
+def mean_surface(model: Estimator[Any], *, curve: str | None = None, ax: "Axes | None" = None) -> "Axes":
+    """The mean curve at each time, as a map."""
+    fitted = model._model
+    layout, fpca = fitted.schema.curves[fitted.find(curve)], fitted.predictors[fitted.find(curve)].fpca
+    mean_scores = (
+        np.hstack([process.mean(FINE) for process in fpca.dynamics.processes]) @ fpca.dynamics.rotation.T
+    )
+    surface = fpca.marginal.mean(FINE) + mean_scores @ fpca.marginal.eigenfunctions.T
+    ax = _axes.prepare(ax, "Mean surface", _axes.position_label(layout.name), _axes.time_label(fitted))
+    return _axes.time_map(ax, fitted, layout.grid, surface, layout.name)
+
+
+def eigenfunctions(
+    model: Estimator[Any], *, n: int = 4, curve: str | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """The first `n` eigenfunctions, with their shares of the variation."""
+    check_count("n", n)
+    fitted = model._model
+    layout = fitted.schema.curves[fitted.find(curve)]
+    marginal = fitted.predictors[fitted.find(curve)].fpca.marginal.first(n)
+    ax = _axes.prepare(
+        ax, "Eigenfunctions", _axes.position_label(layout.name), "eigenfunction (mean square 1)"
+    )
+    ax.axhline(0, color="0.8", linewidth=0.8)
+    labels = [
+        f"{k} ({value / marginal.total_variance:.0%})" for k, value in enumerate(marginal.eigenvalues, 1)
+    ]
+    _axes.legend(ax, ax.plot(layout.grid, marginal.eigenfunctions), labels, "component")
+    return ax
+
+
+def scree(model: Estimator[Any], *, curve: str | None = None, ax: "Axes | None" = None) -> "Axes":
+    """Each component's share of the variation, and the running total."""
+    predictor = model._model.predictors[model._model.find(curve)]
+    shares = 100 * predictor.fpca.marginal.eigenvalues / predictor.fpca.marginal.total_variance
+    ax, numbers = (
+        _axes.prepare(ax, "Scree", "component", f"% of the variation in {predictor.name}"),
+        np.arange(len(shares)) + 1,
+    )
+    handles = ax.bar(numbers, shares), *ax.plot(numbers, shares.cumsum(), "o-", color="C1", markersize=3)
+    _axes.legend(ax, handles, ["each", "total"])
+    _axes.whole_ticks(ax.xaxis)
+    return ax
+
+
+def scores(
+    model: Estimator[Any],
+    *,
+    component: int = 1,
+    subjects: Any = None,
+    curve: str | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Some subjects' score trajectories on one component (lines), with their visits' raw scores (points)."""
+    fitted = model._model
+    index, visits, codes = fitted.find(curve), fitted.visits, _axes.choose_subjects(fitted, subjects, 4)
+    predictor = fitted.predictors[index]
+    if component not in range(1, predictor.n_components + 1):
+        raise OptionError(f"`component` must be from 1 to {predictor.n_components}, not {component!r}.")
+    paths = Knowledge.of(fitted.predictors, visits, len(fitted.schema.subjects)).paths[index]
+    ax = _axes.prepare(
+        ax, "Score trajectories", _axes.time_label(fitted), f"score {component} of {predictor.name}"
+    )
+    lines = []
+    for code in codes:
+        own = visits.take(visits.subject == code)
+        lines += ax.plot(
+            _axes.times(fitted, FINE), paths.scores(np.full(len(FINE), code), FINE)[:, component - 1]
+        )
+        raw = own.readings[index][:, component - 1]
+        ax.plot(_axes.times(fitted, own.time), raw, ".", color=lines[-1].get_color(), alpha=0.6)
+    _axes.legend(ax, lines, fitted.schema.subjects[codes], fitted.schema.subject)
+    _axes.mark_times(ax.xaxis, fitted)
+    return ax

@@ -1,0 +1,127 @@
+"""Pictures of the responses, and of step 2."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pyldfr._estimators.ldfr import LDFR
+from pyldfr._estimators.regression import Regression
+from pyldfr._estimators.rivals import LPEER, LPFR
+from pyldfr._numerics.arrays import Floats
+from pyldfr._prediction.bands import Band
+from pyldfr._prediction.model import Model
+from pyldfr._prediction.predict import intervals
+from pyldfr._prediction.queries import along_times
+from pyldfr._visits.schema import Visits
+from pyldfr.plot import _axes
+from pyldfr.plot._axes import FINE
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def responses(model: Regression, *, n: int = 40, ax: "Axes | None" = None) -> "Axes":
+    """The observed responses of the `n` subjects with the most, each joined by a line."""
+    fitted = model._model
+    codes = _axes.choose_subjects(fitted, None, n)
+    ax = _axes.prepare(
+        ax, f"Responses of {len(codes)} subjects", _axes.time_label(fitted), _response_label(fitted)
+    )
+    for code in codes:
+        own = _answered(fitted, code)
+        ax.plot(
+            _axes.times(fitted, own.time),
+            _observed(fitted, own),
+            ".-",
+            linewidth=0.6,
+            markersize=3,
+            alpha=0.6,
+        )
+    _axes.mark_times(ax.xaxis, fitted)
+    return ax
+
+
+def intercept(model: Regression, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+    """alpha(t) with its pointwise band, for each level of `by`."""
+    fitted = model._model
+    table = model.intercept(fitted.schema.clock.restore(FINE), level)
+    ax = _axes.prepare(
+        ax, f"Intercept, with {_percent(level)} band", _axes.time_label(fitted), link_label(fitted)
+    )
+    parts = [table.iloc[start : start + len(FINE)] for start in range(0, len(table), len(FINE))]
+    lines = [_band(ax, fitted, part, "estimate") for part in parts]
+    if len(parts) > 1:
+        _axes.legend(ax, lines, table.iloc[:: len(FINE), 0], table.columns[0])
+    return ax
+
+
+def gamma(
+    model: LDFR | LPFR | LPEER, *, curve: str | None = None, ax: "Axes | None" = None, **which: Any
+) -> "Axes":
+    """gamma(s, t) as a map. `which` may be the `lag` or the `part` of `LDFR.gamma`."""
+    fitted = model._model
+    surface = model.gamma(fitted.schema.clock.restore(FINE), curve=curve, **which)
+    name, limit = surface.columns.name, float(np.abs(surface.to_numpy()).max())
+    title = ", ".join([f"Effect of {name} on {link_label(fitted)}", *(f"{k} {v}" for k, v in which.items())])
+    ax = _axes.prepare(ax, title, _axes.position_label(name), _axes.time_label(fitted))
+    style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+    return _axes.time_map(ax, fitted, surface.columns.to_numpy(), surface.to_numpy(), "gamma(s, t)", **style)
+
+
+def trajectories(
+    model: Regression,
+    *,
+    subjects: Any = None,
+    level: float = 0.95,
+    kind: str = "auto",
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Some fitted subjects' trajectories with pointwise bands, and their observations. Two by default."""
+    fitted = model._model
+    codes, band = _axes.choose_subjects(fitted, subjects, 2), Band.of(fitted, level, kind, "response")
+    title = f"Trajectories, with {_percent(level)} {'prediction' if band.observation else 'confidence'} band"
+    ax, lines = _axes.prepare(ax, title, _axes.time_label(fitted), _response_label(fitted)), []
+    for code in codes:
+        query = along_times(fitted, fitted.schema.clock.restore(FINE), subjects=np.array([code]))
+        lines.append(_band(ax, fitted, intervals(fitted, query, band).iloc[:, 2:], "mean"))
+        own = _answered(fitted, code)
+        ax.plot(
+            _axes.times(fitted, own.time),
+            _observed(fitted, own),
+            "o",
+            color=lines[-1].get_color(),
+            markersize=3,
+        )
+    _axes.legend(ax, lines, fitted.schema.subjects[codes], fitted.schema.subject)
+    return ax
+
+
+def link_label(model: Model) -> str:
+    label = _response_label(model)
+    return label if model.family.link == "identity" else f"{model.family.link} {label}"
+
+
+def _response_label(model: Model) -> str:
+    response = model.schema.response
+    assert response is not None
+    return str(response.name) if response.levels is None else f"{response.name} = {response.levels[1]}"
+
+
+def _band(ax: "Axes", model: Model, table: pd.DataFrame, centre: str) -> Any:
+    (line,) = ax.plot(x := _axes.times(model, FINE), table[centre].to_numpy())
+    ax.fill_between(x, table["lower"], table["upper"], color=line.get_color(), alpha=0.2, linewidth=0)
+    _axes.mark_times(ax.xaxis, model)
+    return line
+
+
+def _answered(model: Model, code: int) -> Visits:
+    return model.visits.take((model.visits.subject == code) & ~np.isnan(model.visits.response))
+
+
+def _observed(model: Model, rows: Visits) -> Floats:
+    return rows.response / model.schema.role(rows, "trials", 1.0)
+
+
+def _percent(level: float) -> str:
+    return f"{100 * level:g}%"
