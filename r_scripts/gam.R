@@ -30,8 +30,10 @@ ldfr_gam <- function(design, start = NULL, near = start) {
       mgcv::gam(formula,
         family = ldfr_family(design$family, start$dispersion), data = data,
         weights = n, paraPen = penalties, method = "REML",
-        in.out = ldfr_gam_start(design, start, scaled),
-        control = mgcv::gam.control(epsilon = 1e-9, newton = list(conv.tol = 1e-9))
+        in.out = ldfr_gam_start(design, terms, start, scaled),
+        control = mgcv::gam.control(
+          epsilon = 1e-9, newton = list(conv.tol = 1e-7, maxHalf = 6)
+        )
       )
     }
   )
@@ -53,10 +55,18 @@ ldfr_family <- function(name, dispersion) {
 
 # mgcv's penalties are sums of fixed matrices with positive weights. For a
 # correlated pair, three directions 60 degrees apart, in coordinates where
-# `near` is the identity, span every covariance around it.
-ldfr_directions <- lapply(0:2 * pi / 3, function(angle) {
-  tcrossprod(c(cos(angle), sin(angle))) * 2 / 3
-})
+# `near` is the identity, span every covariance around it. At a
+# correlation of 1 or -1, one direction is left.
+ldfr_pair <- function(near) {
+  axes <- eigen(near, symmetric = TRUE)
+  if (axes$values[2] < 1e-6 * max(axes$values[1], 1)) {
+    root <- axes$vectors[, 1, drop = FALSE] * sqrt(axes$values[1])
+    return(list(root = root, directions = list(diag(1))))
+  }
+  list(root = t(chol(near)), directions = lapply(0:2 * pi / 3, function(angle) {
+    tcrossprod(c(cos(angle), sin(angle))) * 2 / 3
+  }))
+}
 
 # Every random effect as dense columns with their penalties.
 ldfr_gam_terms <- function(design, columns, near) {
@@ -68,12 +78,11 @@ ldfr_gam_terms <- function(design, columns, near) {
   for (j in seq_along(design$effects)) {
     name <- paste0("Z", j)
     if (design$correlated[j]) {
-      root <- t(chol(near$effects[[j]]))
-      terms[[name]] <- list(
-        columns = by_level(columns[[name]] %*% root, design$subject),
-        penalties = lapply(ldfr_directions, kronecker, diag(max(design$subject))),
-        root = root
-      )
+      pair <- ldfr_pair(near$effects[[j]])
+      terms[[name]] <- c(pair, list(
+        columns = by_level(columns[[name]] %*% pair$root, design$subject),
+        penalties = lapply(pair$directions, kronecker, diag(max(design$subject)))
+      ))
     } else {
       terms[[name]] <- ridge(by_level(columns[[name]], design$subject))
     }
@@ -84,13 +93,15 @@ ldfr_gam_terms <- function(design, columns, near) {
   terms
 }
 
-ldfr_gam_start <- function(design, start, scaled) {
-  if (is.null(start)) {
+ldfr_gam_start <- function(design, terms, start, scaled) {
+  if (is.null(start) || length(terms) == 0) {
     return(NULL)
   }
   effects <- Map(
-    function(variance, pair) if (pair) rep(1, 3) else variance[1],
-    start$effects, design$correlated
+    function(variance, term) {
+      if (is.null(term$root)) variance[1] else rep(1, length(term$directions))
+    },
+    start$effects, terms[startsWith(names(terms), "Z")]
   )
   group <- if (!is.null(design$group)) start$group
   scale <- if (scaled) start$dispersion else 1
@@ -114,8 +125,9 @@ ldfr_gam_estimates <- function(model, design, terms, scaled) {
     if (!design$correlated[j]) {
       return(diag(1 / precisions[[name]], ncol(design$effects[[j]])))
     }
-    precision <- Reduce("+", Map("*", ldfr_directions, precisions[[name]]))
-    terms[[name]]$root %*% solve(precision, t(terms[[name]]$root), tol = 0)
+    pair <- terms[[name]]
+    precision <- Reduce("+", Map("*", pair$directions, precisions[[name]]))
+    pair$root %*% solve(precision, t(pair$root), tol = 0)
   })
   theta <- design$family == "negative_binomial"
   list(

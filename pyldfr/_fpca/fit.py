@@ -6,19 +6,26 @@ import numpy as np
 import pandas as pd
 
 from pyldfr._backends import Choices
-from pyldfr._checks import check_choice, check_count, check_share, warn
+from pyldfr._checks import check_choice, check_count, check_share, listing, warn
 from pyldfr._fpca import refund
 from pyldfr._fpca.dynamics import MOST_LATTICE_TIMES, CannotCarry, Dynamics, Process, time_grid
 from pyldfr._fpca.gaps import GapModel, fit_with_gaps
 from pyldfr._fpca.low_rank import LowRank
 from pyldfr._fpca.marginal import Marginal
 from pyldfr._fpca.nonparametric import N_BASIS, Schedule, fit_nonparametric
-from pyldfr._fpca.parametric import fit_linear, fit_stationary
+from pyldfr._fpca.parametric import fit_linear, fit_stationary, linear_shortfall
 from pyldfr._fpca.result import FPCAResult
 from pyldfr._numerics.arrays import Floats, Ints, count_for_share
 from pyldfr._visits.curves import CurveTable
 from pyldfr._visits.schema import Visits
-from pyldfr.errors import BackendError, DataError, DataWarning, DynamicsWarning, TooLargeError
+from pyldfr.errors import (
+    BackendError,
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    DynamicsWarning,
+    TooLargeError,
+)
 
 _MOST_MOVING = 8  # components whose trajectories and effects the adaptive method lets vary in time
 _REFUND_WORK = 5e9  # refund's time grows as subjects times visits, and is some minutes here
@@ -141,7 +148,18 @@ class _Step:
         elif dynamics is None:
             processes = tuple(self._processes(kind, scores, schedule))
             dynamics = Dynamics(kind, processes, np.eye(len(processes)), schedule.grid)
+        elif kind == "linear":
+            self._check_lme4(dynamics, scores)
         return backend, marginal, dynamics, scores
+
+    def _check_lme4(self, dynamics: Dynamics, scores: Floats) -> None:
+        """refund's result stands, but lme4 can stop at a variance of zero that is not the optimum."""
+        pairs = enumerate(zip(scores.T, dynamics.processes, strict=True), 1)
+        short = [k for k, pair in pairs if linear_shortfall(self.subject, self.time, *pair) > 0.1]
+        if short:
+            where = f"for component {listing(short)} of {self.curves.name!r}"
+            message = f"Within refund, lme4 stopped short of the optimum {where}. fpca='python' reaches it."
+            self.choices.note(message, ConvergenceWarning)
 
     def _takes_refund(self, kind: str | None, marginal: Marginal, schedule: Schedule) -> bool:
         asked = self.options.fpca

@@ -8,12 +8,13 @@ from scipy.optimize import minimize
 
 from pyldfr._fpca.dynamics import Process
 from pyldfr._mixed.criterion import GaussianCriterion
-from pyldfr._mixed.design import Block, Design
+from pyldfr._mixed.design import Block, Design, Variances
 from pyldfr._mixed.reml import optimise
 from pyldfr._numerics.arrays import Floats, Ints, descending_eigen
 from pyldfr._numerics.splines import interpolate
 
 _ENDS = np.array([0.0, 1.0])
+_LINE = np.c_[np.ones(2), _ENDS]
 _LONGEST_RUN = 100  # A longer series enters the likelihood as independent runs of this length.
 
 Correlation = Callable[[Floats], Floats]
@@ -26,6 +27,20 @@ _MATERN: dict[float, Correlation] = {
 
 def fit_linear(subject: Ints, time: Floats, score: Floats) -> Process:
     """A fixed intercept, and a correlated random intercept and slope, by REML."""
+    estimate = optimise(_linear_criterion(subject, time, score), tolerance=1e-5).estimate
+    loadings = _LINE @ np.linalg.cholesky(estimate.variances.subject)
+    mean = np.full((2, 1), estimate.effects.columns[0])
+    return Process(interpolate(_ENDS, mean), interpolate(_ENDS, loadings), estimate.variances.dispersion)
+
+
+def linear_shortfall(subject: Ints, time: Floats, score: Floats, process: Process) -> float:
+    """How far a fit of random lines is from the best, in minus twice the restricted log-likelihood."""
+    criterion, root = _linear_criterion(subject, time, score), np.linalg.solve(_LINE, process.loadings(_ENDS))
+    variances = Variances(np.zeros(0), root @ root.T + 1e-9 * score.var() * np.eye(2), 0.0, process.noise)
+    return criterion(variances).value - optimise(criterion, tolerance=0.01).estimate.value
+
+
+def _linear_criterion(subject: Ints, time: Floats, score: Floats) -> GaussianCriterion:
     ones = np.ones(len(time))
     design = Design(
         family="gaussian",
@@ -39,10 +54,7 @@ def fit_linear(subject: Ints, time: Floats, score: Floats) -> Process:
         subject_blocks=(Block("subject", 2, correlated=True),),
         group=np.zeros(subject.max() + 1, dtype=np.int64),
     )
-    estimate = optimise(GaussianCriterion(design), tolerance=1e-5).estimate
-    loadings = np.c_[np.ones(2), _ENDS] @ np.linalg.cholesky(estimate.variances.subject)
-    mean = np.full((2, 1), estimate.effects.columns[0])
-    return Process(interpolate(_ENDS, mean), interpolate(_ENDS, loadings), estimate.variances.dispersion)
+    return GaussianCriterion(design)
 
 
 def fit_stationary(subject: Ints, time: Floats, score: Floats, grid: Floats, kind: str) -> Process:

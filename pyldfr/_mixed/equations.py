@@ -149,9 +149,8 @@ class Equations:
         columns = columns - scales.group * groups[:, :-1].T @ self.group_coupling
 
         self.precision = np.where(np.arange(width - 1) < design.n_fixed, FIXED_PRECISION, 1.0)
-        self._root = np.linalg.cholesky(
-            columns * np.outer(scales.columns, scales.columns) + np.diag(self.precision)
-        )
+        self.reduced = columns * np.outer(scales.columns, scales.columns)  # what the data say of unit c
+        self._root = np.linalg.cholesky(self.reduced + np.diag(self.precision))
         self.log_det = (
             self.subjects.log_det - np.log(self.group_variance).sum() + 2 * np.log(np.diag(self._root)).sum()
         )

@@ -2,14 +2,14 @@
 
 import contextlib
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from pyldfr._mixed.coordinates import Coordinates
 from pyldfr._mixed.criterion import Criterion, Evaluation
-from pyldfr._mixed.design import MixedFit
+from pyldfr._mixed.design import MixedFit, Variances, spans
 from pyldfr._mixed.families import FAMILIES
 from pyldfr._numerics.arrays import Floats
 from pyldfr._numerics.runtime import progress
@@ -36,7 +36,40 @@ def optimise(criterion: Criterion, tolerance: float = 1e-4) -> Optimum:
         if not best.converged:
             other = _descend(criterion, coordinates, retry, tolerance)
             best = other if other.estimate.value < best.estimate.value + 1e-6 else best
+    for _ in criterion.design.blocks:
+        if (leap := _other_valley(criterion, best.estimate)) is None:
+            break
+        other = _descend(criterion, coordinates, coordinates.point(leap), tolerance)
+        if other.estimate.value > best.estimate.value - 1e-3:
+            break
+        best = other
     return best
+
+
+def _other_valley(criterion: Criterion, estimate: Evaluation) -> Variances | None:
+    """Variances near a lower minimum, if one block's variance alone can reach one.
+
+    A wiggly signal gives two minima: one that ignores it, and one that fits it. With the rest held,
+    the criterion along a block's variance has a closed form, and so its whole range is searched.
+    """
+    design, equations = criterion.design, criterion.equations_at(estimate)
+    reduced, unit = equations.reduced, estimate.effects.columns / equations.scales.columns
+    whole, factors = reduced + np.diag(equations.precision), np.exp(np.arange(-20, 46, 0.5))
+    gains = np.zeros((len(design.blocks), len(factors)))
+    for j, span in enumerate(spans(design.blocks, design.n_fixed)):
+        rest = np.delete(np.arange(len(unit)), span)
+        taken = reduced[span, rest] @ np.linalg.solve(whole[np.ix_(rest, rest)], reduced[rest, span])
+        values, vectors = np.linalg.eigh(reduced[span, span] - taken)
+        seen = values > 1e-11 * np.diag(reduced)[span].max()
+        values, evidence = values[seen], ((1 + values) * (unit[span] @ vectors))[seen]
+        spread = 1 + np.outer(factors, values)
+        along = (np.log(spread) - evidence**2 * factors[:, None] / spread).sum(axis=1)
+        gains[j] = along[factors == 1] - along
+    if gains.max(initial=0) < 0.05:
+        return None
+    block, step = np.unravel_index(gains.argmax(), gains.shape)
+    blocks = estimate.variances.blocks * np.where(np.arange(len(gains)) == block, factors[step], 1)
+    return replace(estimate.variances, blocks=blocks)
 
 
 def _descend(criterion: Criterion, coordinates: Coordinates, x: Floats, tolerance: float) -> Optimum:

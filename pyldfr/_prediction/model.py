@@ -45,7 +45,8 @@ class CurveModel:
         outside = (time < -1e-9) | (time > 1 + 1e-9)
         if outside.any():
             first, last = self.schema.clock.ends
-            strays = listing(self.schema.clock.restore(np.unique(time[outside])))
+            strays = self.schema.clock.restore(np.unique(time[outside]))
+            strays = listing(np.round(strays, 9) if strays.dtype.kind == "f" else strays)
             warn(
                 f"{strays} in {self.schema.time!r}: outside the fitted times, {first} to {last}. "
                 "Every function of time is held at its value at the nearer end.",

@@ -1,0 +1,120 @@
+import io
+import re
+import sys
+
+import pandas as pd
+import pytest
+from support import PYTHON, everything, gap, rich
+
+import pyldfr
+from pyldfr._cli import main
+
+pytestmark = pytest.mark.filterwarnings("always::pyldfr.errors.PyldfrWarning")
+FIT = "--subject id --time time --response y --curves w_* --fpca python --engine python"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys, visits):
+    """Runs a command in a folder that holds visits.csv. Returns its exit code, output and errors."""
+    monkeypatch.chdir(tmp_path)
+    visits.to_csv("visits.csv", index=False)
+
+    def command(line):
+        monkeypatch.setattr(sys, "argv", ["pyldfr", *line.split()])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        out, err = capsys.readouterr()
+        code = stop.value.code
+        return (1, out, err + code) if isinstance(code, str) else (code, out, err)
+
+    return command
+
+
+def test_from_file_to_report_to_predictions(run, model, visits, tmp_path):
+    code, out, err = run(f"fit visits.csv {FIT} -o model.ldfr --report report.html")
+    assert (code, err) == (0, "")
+    assert f"{model.aic_:,.2f}" in out
+    page = (tmp_path / "report.html").read_text()
+    assert page.count('src="data:image/png;base64,') == page.count("src=") == 12
+    assert f"pyldfr {pyldfr.__version__}" in page
+    assert "href=" not in page
+
+    code, out, err = run("predict model.ldfr visits.csv --level 0.8")
+    table = pd.read_csv(io.StringIO(out))
+    assert list(table) == ["id", "time", "mean", "se", "lower", "upper"]
+    assert gap(table, visits[["id", "time"]].join(model.predict_interval(visits, 0.8))) < 1e-9
+    assert run("predict model.ldfr visits.csv --level 0.8 -o out.csv") == (0, "", "")
+    pd.testing.assert_frame_equal(pd.read_csv("out.csv"), table)
+
+
+def test_flags_mirror_the_arguments(run):
+    visits = rich(30, "binomial")
+    visits.to_csv("rich.csv", index=False)
+    flags = "--curves v_* --covariates age,site --smooth dose --by arm --group pen --random correlated --offset shift"
+    flags += (
+        " --family binomial --trials n --lags 0.1 --n-knots 3 --n-components 2 --dynamics linear --pve 0.9"
+    )
+    assert run(f"fit rich.csv {FIT} {flags} -o m")[0] == 0
+    arguments = everything("binomial") | {
+        "lags": [0.1],
+        "n_knots": 3,
+        "n_components": 2,
+        "dynamics": "linear",
+        "pve": 0.9,
+    }
+    expected = pyldfr.LDFR(**arguments).fit(visits)
+    assert pyldfr.load("m").get_params() == expected.get_params()
+    assert (
+        gap(pd.read_csv(io.StringIO(run("predict m rich.csv")[1]))["mean"], expected.predict(visits)) < 1e-5
+    )
+
+
+def test_a_spreadsheets_file_gives_the_clean_result(run, model, visits):
+    dates = pd.Timestamp("2024-01-01") + pd.to_timedelta((40 * visits["time"]).round(), "D")
+    ids = visits["id"].map("{:03}".format).replace("001", "=1+1")
+    odd = visits.assign(id=ids, time=dates.dt.strftime("%d.%m.%Y")).rename(
+        columns=lambda name: f" {name.upper()}"
+    )
+    odd.to_csv("odd.csv", sep=";", decimal=",", encoding="utf-16", index=False)
+    assert run(f"fit odd.csv {FIT} -o m")[0] == 0
+    table = pd.read_csv(io.StringIO(run("predict m odd.csv")[1]), dtype={"id": str})
+    assert gap(table["mean"], model.predict(visits)) < 1e-6
+    assert table["id"].unique()[:2].tolist() == ["'=1+1", "002"]
+
+
+@pytest.mark.parametrize(
+    ("line", "code", "message"),
+    [
+        (f"fit absent.csv {FIT}", 1, "absent.csv"),
+        (f"fit visits.csv {FIT} --family poison", 1, "Did you mean 'poisson'"),
+        (f"fit visits.csv {FIT} --by tme", 1, "Did you mean 'time'"),
+        (f"fit visits.csv {FIT} -o visits.csv", 1, "would be overwritten"),
+        (f"fit visits.csv {FIT} -o nowhere/m", 1, "folder does not exist"),
+        ("predict visits.csv visits.csv", 1, "not a pyldfr model"),
+        ("fit visits.csv", 2, "subject"),
+        ("fitt", 2, "fitt"),
+    ],
+)
+def test_a_mistake_gets_a_message_and_an_exit_code(run, line, code, message):
+    found, out, err = run(line)
+    assert (found, out) == (code, "")
+    assert message in err
+
+
+@pytest.mark.r
+def test_verify_and_doctor(run, visits):
+    pyldfr.LDFR(**PYTHON, n_knots=4).fit(visits).save("m")
+    code, out, _ = run("verify m visits.csv")
+    assert (code, out[:6]) == (0, "PASSED")
+    visits.assign(w_5=visits["w_5"] * 2).to_csv("other.csv", index=False)
+    code, out, _ = run("verify m other.csv")
+    assert (code, out[:6]) == (1, "FAILED")
+    assert re.search(r"nlme +runs", run("doctor")[1])
+
+
+@pytest.mark.r
+def test_the_demo_runs_through_r(run):
+    code, out, _ = run("demo")
+    assert code == 0
+    assert "engine: nlme" in out
+    assert re.search(r"residual +1\.\d\d +1\.30", out)

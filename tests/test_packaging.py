@@ -1,0 +1,58 @@
+"""The three lists of requirements stay in step, and the installed package works."""
+
+import os
+import re
+import subprocess
+import sys
+import tomllib
+
+import pytest
+import yaml
+from support import ROOT, run_python
+
+from pyldfr._r.installation import PACKAGES
+
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+BASE_R = {"stats", "splines"}
+
+
+def test_environment_pyproject_and_r_scripts_agree():
+    *conda, pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    extras = PROJECT["optional-dependencies"]
+    python = {f"python{PROJECT['requires-python']}", "pip", ".", *PROJECT["dependencies"]}
+    python |= {requirement for extra in ("r", "plot", "files") for requirement in extras[extra]}
+    assert {entry for entry in conda + pip["pip"] if not entry.startswith("r-")} == python
+
+    code = "".join(re.sub("#.*", "", path.read_text()) for path in (ROOT / "r_scripts").glob("*.R"))
+    loaded = set(re.findall(r"(\w+)::", code)) - BASE_R
+    assert "library(" not in code
+    assert {re.split("[>=]", entry)[0][2:] for entry in conda if entry.startswith("r-")} == loaded | {"base"}
+    assert {package for packages in PACKAGES.values() for package in packages} == loaded
+    assert "r-mgcv>=1.9" in conda
+
+
+def python(*arguments):
+    subprocess.run([sys.executable, "-m", *map(str, arguments)], check=True, capture_output=True)
+
+
+@pytest.mark.r
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_installed_outside_the_checkout_it_fits(source, tmp_path):
+    if source == "wheel":
+        python("build", "--no-isolation", "--outdir", tmp_path, ROOT)
+        requirement = next(tmp_path.glob("*.whl"))
+    elif (ROOT / ".git").exists():
+        requirement = f"git+{ROOT.as_uri()}"
+    else:
+        pytest.skip("not a git checkout")
+    site = tmp_path / "site"
+    python("pip", "install", "--no-deps", "--no-build-isolation", "--no-index", "--target", site, requirement)
+    code = """
+        import pyldfr, support
+        from pyldfr._r.installation import scripts_folder
+        model = pyldfr.LDFR(**support.PYTHON | {"engine": "nlme"}).fit(support.small())
+        print(scripts_folder(), model.score(support.small()) > 0.9)
+    """
+    printed = run_python(code, env=os.environ | {"PYTHONPATH": str(site)}, cwd=tmp_path)
+    assert printed == f"{site / 'pyldfr/r_scripts'} True\n"
+    assert (site / "pyldfr/py.typed").exists()
