@@ -22,7 +22,7 @@ models = {
     "lpeer": LPEER(**PYTHON, degree=0, dynamics="exponential", family="poisson", n_knots=2),
     "fpca": LongitudinalFPCA(subject="id", time="time", curves="w_*", fpca=NUMPY["fpca"]),
 }
-rows = pd.concat([visits[:4], visits[20:24].assign(id=99)], ignore_index=True)
+rows = pd.concat([visits[:4], visits.query("id == 8")[:4].assign(id=99)], ignore_index=True)
 rows.loc[0, "w_3":"w_9"], rows.loc[1, "w_1":"w_41"] = None, None
 rows.to_csv(folder / "rows.csv", index=False)
 for name, model in models.items():
