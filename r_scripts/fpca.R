@@ -85,6 +85,9 @@ ldfr_record <- function(run, steps) {
       }
     })
   }
+  # When all subjects have equally many visits, fpca.lfda's own subject index
+  # becomes a matrix, and its "lme" dynamics fail.
+  scope$unlist <- function(x) c(base::unlist(x))
   environment(run) <- scope
   list(run = run, results = function() results)
 }

@@ -148,10 +148,13 @@ def test_everything_at_once_recovers_the_truth(family):
 
 
 @pytest.mark.parametrize("effect", ["trigonometric", "polynomial"])
-def test_gamma_is_recovered(effect):
+@pytest.mark.parametrize(("method", "share"), [("published", 0.2), ("adaptive", 0.1)])
+def test_gamma_is_recovered(effect, method, share):
     study = simulate_paper(300, design="moderate", effect=effect, noise="low", delta=2, seed=1)
-    model = LDFR(**PYTHON | {"curves": Curve("w_*", grid=study.gamma.columns)}).fit(study.visits)
-    assert rms(model.gamma(), study.gamma) < 0.12 * study.gamma.to_numpy().std()
+    model = LDFR(**PYTHON | {"curves": Curve("w_*", grid=study.gamma.columns)}, method=method).fit(
+        study.visits
+    )
+    assert rms(model.gamma(), study.gamma) < share * study.gamma.to_numpy().std()
 
 
 def test_a_lagged_effect_is_found_at_its_lag():

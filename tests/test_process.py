@@ -95,7 +95,7 @@ def test_the_users_own_r_session_is_untouched_and_nothing_piles_up(fpca):
         def state():
             session = ro.r("serialize(list(as.list(globalenv(), TRUE, sorted = TRUE), search()), NULL)")
             options = ro.r('paste(names(options()), sapply(options(), function(x) deparse(x)[1]))')
-            return bytes(session.memoryview()), list(options), ro.conversion.get_conversion()
+            return list(session), list(options), ro.conversion.get_conversion()
 
         def held():
             gc.collect()

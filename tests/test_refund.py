@@ -166,6 +166,7 @@ def test_named_refund_turns_to_linear_dynamics_for_repeated_times(visits):
 
 
 @pytest.mark.parametrize("name", ["python", pytest.param("refund", marks=pytest.mark.refund)])
+@pytest.mark.filterwarnings("ignore:Within refund")
 def test_a_noise_variance_of_zero_turns_to_linear_dynamics(name):
     # Frequent visitors have large scores, and so the covariance exceeds the variance.
     often, once = small(40, design=(12, 12)), small(300, design=(1, 1), seed=2)

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 from pyldfr._backends import Backend
 from pyldfr._checks import suggest
 from pyldfr._output import storage
+from pyldfr._output.summary import Summary
 from pyldfr._prediction.model import CurveModel
 from pyldfr.errors import ModelFileError, NotFittedError, OptionError
 
@@ -43,6 +44,9 @@ class Estimator(Generic[Fitted]):
         storage.write(
             path, {"estimator": self._saved_as, "model": self._model, "arguments": self._fitted_arguments}
         )
+
+    def summary(self) -> Summary:
+        raise NotImplementedError
 
     @property
     def backend_(self) -> Backend:
@@ -82,6 +86,8 @@ def load(path: str | os.PathLike[str]) -> Any:
     """
     content = storage.read(path)
     try:
-        return Estimator._classes[content["estimator"]](**content["arguments"])._keep(content["model"])
-    except (KeyError, TypeError) as error:
-        raise ModelFileError(f"{path} holds no estimator that this release knows ({error}).") from None
+        estimator = Estimator._classes[content["estimator"]](**content["arguments"])._keep(content["model"])
+        estimator.summary()  # It touches every part of a model.
+    except Exception as error:
+        raise ModelFileError(f"{path} holds no model that this release knows ({error!r}).") from error
+    return estimator

@@ -43,7 +43,7 @@ class Marginal:
 
 def time_intervals(time: Floats) -> int:
     """The mean surface's intervals in time: 35, or 19 for 21 days as in the paper's section 6."""
-    return int(np.clip(len(np.unique(time)) - 2, 1, N_INTERVALS))
+    return int(np.clip(len(np.unique(time)) - 2, 3, N_INTERVALS))
 
 
 class CurveSums:

@@ -63,12 +63,11 @@ def call(function: str, step: str, **arguments: Any) -> Any:
 def _start() -> tuple[Any, Any] | Obstacle:
     versions = find_installation().versions
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _keeping_process_state():
             warnings.simplefilter("ignore")  # rpy2 remarks on threads and on environment variables.
             from rpy2 import rinterface
 
-            with _keeping_interrupt_handler():
-                rinterface.initr()
+            rinterface.initr()
         return rinterface, rinterface.evalr(_LOADER)(rinterface.StrSexpVector([str(scripts_folder())]))
     except Exception as error:  # An rpy2 too new for its R fails with cffi's errors, not ImportError.
         reason = f"rpy2 {versions['rpy2']} does not work with R {versions['R']} ({str(error).strip()[:200]})"
@@ -76,11 +75,15 @@ def _start() -> tuple[Any, Any] | Obstacle:
 
 
 @contextmanager
-def _keeping_interrupt_handler() -> Iterator[None]:
-    handler = signal.getsignal(signal.SIGINT)
+def _keeping_process_state() -> Iterator[None]:
+    """rpy2 replaces the Ctrl-C handler, and sets a library path that can break Python's workers."""
+    handler, path = signal.getsignal(signal.SIGINT), os.environ.get("LD_LIBRARY_PATH")
     try:
         yield
     finally:
+        os.environ["LD_LIBRARY_PATH"] = path or ""
+        if path is None:
+            del os.environ["LD_LIBRARY_PATH"]
         if handler is not None and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGINT, handler)
 
