@@ -50,7 +50,8 @@ def test_from_file_to_report_to_predictions(run, model, visits, tmp_path):
 def test_flags_mirror_the_arguments(run):
     visits = rich(30, "binomial")
     visits.to_csv("rich.csv", index=False)
-    flags = "--curves v_* --covariates age,site --smooth dose --by arm --group pen --random correlated --offset shift"
+    flags = "--curves v_* --covariates age,site --smooth dose --by arm --group pen"
+    flags += " --random correlated --offset shift"
     flags += (
         " --family binomial --trials n --lags 0.1 --n-knots 3 --n-components 2 --dynamics linear --pve 0.9"
     )

@@ -76,8 +76,10 @@ def test_lags_and_a_correlated_slope_equal_lme():
         library(nlme)
         d$xi <- xi; d$lag <- as.matrix(lag); d$B <- B; d$W <- each(xi, B); d$L <- each(d$lag, B); d$all <- 1
         blocks <- pdBlocked(list(pdIdent(~ B - 1), pdIdent(~ W - 1), pdIdent(~ L - 1)))
-        fit <- lme(y ~ time * (xi + lag), d, list(all = blocks, id = ~ time), control = lmeControl(niterEM = 0))
-        give(fitted = fitted(fit), D = as.matrix(fit$modelStruct$reStruct$id) * fit$sigma^2, reml = logLik(fit))
+        fit <- lme(y ~ time * (xi + lag), d, list(all = blocks, id = ~ time),
+                   control = lmeControl(niterEM = 0))
+        give(fitted = fitted(fit), D = as.matrix(fit$modelStruct$reStruct$id) * fit$sigma^2)
+        give(reml = logLik(fit))
         """,
         d=without_curves(visits),
         xi=model.fpca_.transform(visits),
@@ -101,7 +103,8 @@ def test_functions_and_new_subjects_bands_equal_mgcv(visits):
         fit <- mgcv::gam(y ~ time * xi + B + W + s(id, bs = "re"), data = d, method = "REML",
                          paraPen = list(B = ridge(B), W = ridge(W)))
         at <- function(time, xi) predict(fit, type = "lpmatrix", exclude = "s(id)",
-          list(time = time, xi = xi, B = bends(time), W = each(xi, bends(time)), id = d$id[rep(1, length(time))]))
+          list(time = time, xi = xi, B = bends(time), W = each(xi, bends(time)),
+               id = d$id[rep(1, length(time))]))
         both <- function(X, extra = 0) cbind(X %*% coef(fit), sqrt(rowSums(X %*% fit$Vp * X) + extra))
         zero <- at(0:4 / 4, matrix(0, 5, 2))
         give(alpha = both(zero), beta = both(at(0:4 / 4, cbind(0, rep(1, 5))) - zero),

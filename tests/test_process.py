@@ -89,7 +89,8 @@ def test_the_users_own_r_session_is_untouched_and_nothing_piles_up(fpca):
         import rpy2.robjects as ro
         from rpy2.rinterface_lib import _rinterface_capi, callbacks
 
-        ro.r('set.seed(1); y <- "mine"; qr <- stop; options(warn = 2, OutDec = ",", na.action = "na.fail")')
+        ro.r('set.seed(1); y <- "mine"; qr <- stop')
+        ro.r('options(warn = 2, OutDec = ",", na.action = "na.fail")')
         callbacks.consolewrite_print = mine = lambda text: None
 
         def state():

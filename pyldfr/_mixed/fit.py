@@ -84,7 +84,7 @@ def mgcv_cost(design: Design) -> tuple[int, float, float]:
     n, q = design.subject_columns.shape
     width = design.columns.shape[1] + q * design.n_subjects + design.grouped * design.n_groups
     by_bam = design.family == "gaussian" and not any(block.correlated for block in design.subject_blocks)
-    work = width**2 * (n + 20 * width) * 1e-9 if by_bam else width**2 * n * design.n_variances * 3e-8
+    work = width**2 * (n + 20 * width) * 4e-9 if by_bam else width**2 * n * design.n_variances * 5e-8
     return width, work, 8.0 * width * (8 * n + 20 * width)
 
 
