@@ -82,6 +82,21 @@ def test_it_matches_lpfr_where_that_is_the_true_model():
     assert adaptive < 1.02 * lpfr
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_faint_narrow_peak_of_a_precise_spectrum_is_found(seed):
+    """REML's optimum then lies at a huge variance, far from a first minimum that ignores the peak."""
+    rng, s, n = np.random.default_rng(seed), np.linspace(0, 1, 256), 600
+    amounts, peaks = rng.normal(size=(n, 20)), np.exp(-(((s - rng.random((20, 1))) / 0.01) ** 2))
+    spectra = (
+        amounts * 0.7 ** np.arange(20) @ peaks + rng.normal(0, 3, (n, 1)) + rng.normal(0, 1e-5, (n, 256))
+    )
+    visits = pd.DataFrame(spectra).add_prefix("w_").assign(id=np.arange(n) // 20, time=np.arange(n) % 20)
+    visits["y"] = amounts[:, 0] + amounts[:, 15] + rng.normal(0, 0.3, n)
+    held = np.arange(n) % 7 == 0
+    for model in LDFR(**ADAPTIVE), LPFR(**PYTHON, dynamics="linear"):
+        assert rms(model.fit(visits[~held]).predict(visits[held]), visits["y"][held]) < 0.4
+
+
 def test_the_published_summary_points_to_it_when_single_visits_dominate(model):
     summary = str(LDFR(**PYTHON, dynamics="linear").fit(own_curve_study(60, 12, 30)).summary())
     assert "method='adaptive'" in summary

@@ -130,7 +130,8 @@ FALLS_BACK = """
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         model = LDFR(**COLUMNS).fit(small())
-    print(model.backend_.fpca, model.backend_.engine, [w.category.__name__ for w in caught], caught[0].filename)
+    kinds = [w.category.__name__ for w in caught]
+    print(model.backend_.fpca, model.backend_.engine, kinds, caught[0].filename)
     try:
         LDFR(**COLUMNS, engine="nlme").fit(small())
     except BackendError as problem:

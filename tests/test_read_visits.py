@@ -162,7 +162,7 @@ def test_the_rest_of_the_file_settles_a_decimal_mark(read, content, expected):
         ("", "empty"),
         (bytes(range(256)), "not plain text"),
         (b"\xd0\xcf\x11\xe0", r"old \.xls"),
-        (gzip.compress(CLEAN.encode())[:-9], "damaged"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "damaged"),
         ("id,y\n", "no rows"),
         ("id y\n1 2\n", "only one column"),
         ("1,2,3\n4,5,6\n", "only numbers"),

@@ -54,9 +54,12 @@ def lpfr_design(study: Study, intercept: str) -> tuple[Formula, Design]:
         assert predictor.feature_weights is not None
         source, label = Source("features", p), f"curve {predictor.name}"
         every = np.eye(predictor.feature_weights.shape[1])
-        centre = study.knowledge.values(source, study.rows, len(every)).mean(axis=0)
+        features = study.knowledge.values(source, study.rows, len(every))
+        centre = features.mean(axis=0)
+        # Turning the bends to their principal axes changes nothing, but keeps a precise spectrum's digits.
+        axes = np.linalg.svd(np.linalg.qr((features - centre)[:, 2:], mode="r"))[2].T
         terms.append(Term(label, (Input(source, every[:, :2], centre),)))
-        terms.append(Term(label, (Input(source, every[:, 2:], centre),), variance=label))
+        terms.append(Term(label, (Input(source, every[:, 2:] @ axes, centre),), variance=label))
     return study.build(Formula.of(terms, study.random))
 
 

@@ -11,7 +11,7 @@ from pyldfr._fpca import refund
 from pyldfr._fpca.dynamics import MOST_LATTICE_TIMES, CannotCarry, Dynamics, Process, time_grid
 from pyldfr._fpca.gaps import GapModel, fit_with_gaps
 from pyldfr._fpca.low_rank import LowRank
-from pyldfr._fpca.marginal import Marginal
+from pyldfr._fpca.marginal import Marginal, curve_intervals, time_intervals
 from pyldfr._fpca.nonparametric import N_BASIS, Schedule, fit_nonparametric
 from pyldfr._fpca.parametric import fit_linear, fit_stationary, linear_shortfall
 from pyldfr._fpca.result import FPCAResult
@@ -28,6 +28,7 @@ from pyldfr.errors import (
 )
 
 _MOST_MOVING = 8  # components whose trajectories and effects the adaptive method lets vary in time
+_MOST_KEPT = 40  # components that it keeps
 _REFUND_WORK = 5e9  # refund's time grows as subjects times visits, and is some minutes here
 
 
@@ -52,7 +53,8 @@ def fit_fpca(
     curves: CurveTable, grid: Floats, visits: Visits, options: FPCAOptions, choices: Choices
 ) -> tuple[FPCAResult, Floats]:
     """The result, and the visits' raw scores."""
-    marginal, gap_model, gaps = fit_with_gaps(curves, visits.time, grid)
+    along = curve_intervals(len(grid), options.method)
+    marginal, gap_model, gaps = fit_with_gaps(curves, visits.time, grid, along)
     present = np.flatnonzero(gaps < len(grid))
     subject, ids = pd.factorize(visits.subject[present])
     if not 1 < len(ids) < len(present):
@@ -76,8 +78,8 @@ def _count_components(marginal: Marginal, options: FPCAOptions, name: str) -> tu
     n_leading = n_components = count_for_share(eigenvalues, options.pve)
     if options.method == "adaptive":
         # A small component may carry the signal, so keep all that stand clear of the white noise.
-        clear = np.count_nonzero(eigenvalues > marginal.noise / len(marginal.weights))
-        n_components = max(n_leading, count_for_share(eigenvalues, 0.99), int(clear))
+        clear = np.count_nonzero(eigenvalues > marginal.noise_floor)
+        n_components = min(max(n_leading, count_for_share(eigenvalues, 0.99), int(clear)), _MOST_KEPT)
     if options.n_components is not None:
         n_components = min(int(options.n_components), len(eigenvalues))
         if n_components < options.n_components:
@@ -180,6 +182,7 @@ class _Step:
             self.options.n_components is None and self.options.method == "published" and self.options.pve < 1
         )
         counts = {
+            "knots": (time_intervals(self.time), curve_intervals(len(self.grid), self.options.method)),
             "pve": min(self.options.pve, 1 - 1e-9),
             "npc": None if by_share else len(marginal.eigenvalues),
         }

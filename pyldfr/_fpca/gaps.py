@@ -59,13 +59,15 @@ class GapModel:
         return projections
 
 
-def fit_with_gaps(curves: CurveTable, time: Floats, grid: Floats) -> tuple[Marginal, GapModel, Ints]:
+def fit_with_gaps(
+    curves: CurveTable, time: Floats, grid: Floats, along: int
+) -> tuple[Marginal, GapModel, Ints]:
     """The marginal FPCA, the model that filled the gaps for it, and each row's number of gaps.
 
-    Complete curves take one pass. Otherwise the fullest curves give a first model, and twice the
-    gaps are filled and the model is fitted again.
+    `along` counts the splines' intervals along the curve. Complete curves take one pass. Otherwise the
+    fullest curves give a first model, and twice the gaps are filled and the model is fitted again.
     """
-    sums, gaps = CurveSums(grid, time_intervals(time)), np.zeros(len(time), dtype=np.int64)
+    sums, gaps = CurveSums(grid, time_intervals(time), along), np.zeros(len(time), dtype=np.int64)
     for span, block in curves.blocks("mean and covariance"):
         gaps[span] = curves.count_gaps(span, block)
         whole = gaps[span] == 0
@@ -80,7 +82,7 @@ def fit_with_gaps(curves: CurveTable, time: Floats, grid: Floats) -> tuple[Margi
 
     limit = np.sort(gaps[present])[: max(_ENOUGH_CURVES, len(present) // 10)][-1]
     fullest = np.flatnonzero(gaps <= limit)
-    sums = CurveSums(grid, min(n_intervals, 1 + len(fullest) // 20))
+    sums = CurveSums(grid, min(n_intervals, 1 + len(fullest) // 20), along)
     for span, block in curves.take(fullest).blocks("gaps"):
         for row in block[: len(block) if limit else 0]:
             missing = np.isnan(row)
@@ -88,7 +90,7 @@ def fit_with_gaps(curves: CurveTable, time: Floats, grid: Floats) -> tuple[Margi
         sums.add(time[fullest[span]], block)
     marginal = fit_marginal(sums, curves.name)
     for _ in range(2):
-        model, sums = GapModel.of(marginal), CurveSums(grid, n_intervals)
+        model, sums = GapModel.of(marginal), CurveSums(grid, n_intervals, along)
         for span, block in model.filled(curves.take(present), time[present], "gaps"):
             sums.add(time[present[span]], block)
         marginal = fit_marginal(sums, curves.name)

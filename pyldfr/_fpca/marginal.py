@@ -27,6 +27,7 @@ class Marginal:
     shrinkage: Floats  # from a curve's projection on phi_k to its score
     total_variance: float  # the sum of all eigenvalues
     noise: float  # the white noise's variance
+    noise_floor: float  # the eigenvalue that white noise alone would give
 
     @property
     def score_weights(self) -> Floats:
@@ -46,13 +47,19 @@ def time_intervals(time: Floats) -> int:
     return int(np.clip(len(np.unique(time)) - 2, 3, N_INTERVALS))
 
 
+def curve_intervals(n_points: int, method: str) -> int:
+    """The intervals along the curve. The adaptive method takes more, as a spectrum has narrow peaks."""
+    wanted = N_INTERVALS if method == "published" else min(max(n_points // 3, N_INTERVALS), 60)
+    return min(wanted, n_points - 4)
+
+
 class CurveSums:
     """Sufficient statistics of complete curves Y, with B the time basis and P = Y W A their projections."""
 
-    def __init__(self, grid: Floats, n_intervals: int) -> None:
+    def __init__(self, grid: Floats, in_time: int, along: int) -> None:
         self.weights = cell_weights(grid)
-        self.time_basis = cubic_basis(n_intervals)
-        splines = cubic_basis(min(N_INTERVALS, len(grid) - 4))(grid)
+        self.time_basis = cubic_basis(in_time)
+        splines = cubic_basis(along)(grid)
         self._relative = len(grid) * self.weights
         transform, self.roughness = diagonalise(splines.T @ (splines * self._relative[:, None]))
         self.basis = splines @ transform  # A: orthonormal, and diagonal in the penalty
@@ -104,9 +111,11 @@ def fit_marginal(sums: CurveSums, name: str) -> Marginal:
     error = squares - kept * (2 - kept) @ np.diag(scatter)
     kept = kept[np.argmin(error / (1 - kept.sum(axis=1) / n_points) ** 2)]
     values, vectors = descending_eigen(scatter * np.outer(kept, kept) / (n * n_points))
-    positive = values > 1e-10 * values[0]
+    positive = values > min(1e-12 * sums.squares / (n * n_points), 1e-10 * values[0])
     eigenvalues, eigenfunctions = values[positive], basis @ vectors[:, positive] * np.sqrt(n_points)
     noise = max(float(squares / (n * n_points) - eigenvalues.sum()), 0.0)
+    # Detail finer than the splines counts as noise above, but it leaves the small raw eigenvalues small.
+    typical = float(np.median(np.linalg.eigvalsh(scatter)[-n:])) / (n * n_points)
     return Marginal(
         mean=replace(sums.time_basis, coefficients=surface @ basis.T + centre + sums.level),
         weights=sums.weights,
@@ -115,6 +124,7 @@ def fit_marginal(sums: CurveSums, name: str) -> Marginal:
         shrinkage=eigenvalues / (eigenvalues + noise / n_points),
         total_variance=float(eigenvalues.sum()),
         noise=noise,
+        noise_floor=min(noise / n_points, 2 * typical),
     )
 
 

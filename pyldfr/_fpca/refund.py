@@ -7,7 +7,7 @@ import numpy as np
 
 from pyldfr._checks import require_memory
 from pyldfr._fpca.dynamics import CannotCarry, Dynamics, Process
-from pyldfr._fpca.marginal import N_INTERVALS, Marginal, time_intervals
+from pyldfr._fpca.marginal import N_INTERVALS, Marginal
 from pyldfr._fpca.nonparametric import N_BASIS, NO_NOISE, Schedule
 from pyldfr._numerics.arrays import Floats, Ints, peak_signs
 from pyldfr._numerics.splines import interpolate
@@ -55,11 +55,7 @@ def run_refund(
     gives the total and the noise variance, which refund does not report.
     """
     level, unit = float(own.mean.coefficients.mean()), np.sqrt(own.total_variance)
-    arguments = {
-        "curves": (curves - level) / unit,
-        "time": time,
-        "knots": (time_intervals(time), N_INTERVALS),
-    }
+    arguments = {"curves": (curves - level) / unit, "time": time}
     try:
         if kind is None:
             result = session.call("ldfr_marginal", "running refund", **arguments, **counts)

@@ -47,7 +47,7 @@ class Coordinates:
         self._free_dispersion = design.family != "gaussian" and FAMILIES[design.family].has_dispersion
 
         # For each coordinate: its start, its bounds, and the criterion's rough curvature along it.
-        table = [(4.0 if j < len(design.blocks) else 1.5, 0.0, 28.0, np.nan) for j in range(len(plain))]
+        table = [(4.0 if j < len(design.blocks) else 1.5, 0.0, 40.0, np.nan) for j in range(len(plain))]
         if self._pair is not None:
             table += [(start, -1e6, 1e6, design.n_subjects / 4) for start in (2.0, 0.0, 1.0)]
         if self._free_dispersion:

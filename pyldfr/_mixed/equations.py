@@ -150,7 +150,9 @@ class Equations:
 
         self.precision = np.where(np.arange(width - 1) < design.n_fixed, FIXED_PRECISION, 1.0)
         self.reduced = columns * np.outer(scales.columns, scales.columns)  # what the data say of unit c
-        self._root = np.linalg.cholesky(self.reduced + np.diag(self.precision))
+        # Rounding in the eliminations must not make H indefinite when a variance is huge.
+        self.diagonal = self.precision + 1e-14 * np.diag(sums.columns) * scales.columns**2
+        self._root = np.linalg.cholesky(self.reduced + np.diag(self.diagonal))
         self.log_det = (
             self.subjects.log_det - np.log(self.group_variance).sum() + 2 * np.log(np.diag(self._root)).sum()
         )

@@ -54,13 +54,13 @@ def _other_valley(criterion: Criterion, estimate: Evaluation) -> Variances | Non
     """
     design, equations = criterion.design, criterion.equations_at(estimate)
     reduced, unit = equations.reduced, estimate.effects.columns / equations.scales.columns
-    whole, factors = reduced + np.diag(equations.precision), np.exp(np.arange(-20, 46, 0.5))
+    whole, factors = reduced + np.diag(equations.diagonal), np.exp(np.arange(-20, 46, 0.5))
     gains = np.zeros((len(design.blocks), len(factors)))
     for j, span in enumerate(spans(design.blocks, design.n_fixed)):
         rest = np.delete(np.arange(len(unit)), span)
         taken = reduced[span, rest] @ np.linalg.solve(whole[np.ix_(rest, rest)], reduced[rest, span])
         values, vectors = np.linalg.eigh(reduced[span, span] - taken)
-        seen = values > 1e-11 * np.diag(reduced)[span].max()
+        seen = values > 1e-14 * np.diag(reduced)[span].max()
         values, evidence = values[seen], ((1 + values) * (unit[span] @ vectors))[seen]
         spread = 1 + np.outer(factors, values)
         along = (np.log(spread) - evidence**2 * factors[:, None] / spread).sum(axis=1)
