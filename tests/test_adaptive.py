@@ -86,7 +86,8 @@ def test_it_matches_lpfr_where_that_is_the_true_model():
 def test_a_faint_narrow_peak_of_a_precise_spectrum_is_found(seed):
     """REML's optimum then lies at a huge variance, far from a first minimum that ignores the peak."""
     rng, s, n = np.random.default_rng(seed), np.linspace(0, 1, 256), 600
-    amounts, peaks = rng.normal(size=(n, 20)), np.exp(-(((s - rng.random((20, 1))) / 0.01) ** 2))
+    centres = rng.permutation(np.linspace(0.03, 0.97, 20))[:, None]
+    amounts, peaks = rng.normal(size=(n, 20)), np.exp(-(((s - centres) / 0.01) ** 2))
     spectra = (
         amounts * 0.7 ** np.arange(20) @ peaks + rng.normal(0, 3, (n, 1)) + rng.normal(0, 1e-5, (n, 256))
     )

@@ -55,9 +55,13 @@ def test_the_adapter_retraces_refunds_recorded_trajectories(recorded_visits, dyn
     scores = (recorded_visits.to_numpy()[:, 3:] - marginal.mean(time)) @ marginal.score_weights
     ours = found.given(subject, time, scores, 50).scores(np.repeat(np.arange(50), 41), np.tile(GRID, 50))
     theirs = recorded(f"{method}/direct/")
-    assert gap(ours @ marginal.eigenfunctions.T, theirs["scores"] @ theirs["eigenfunctions"].T) < 1e-8
+    signs = np.sign((marginal.eigenfunctions * theirs["eigenfunctions"]).sum(axis=0))
+    assert gap(marginal.eigenfunctions * signs, theirs["eigenfunctions"]) < 1e-8
+    for k, process in enumerate(found.processes):
+        # Where refund finds no noise it uses least squares, to which we add a slight ridge.
+        assert gap(ours[:, k] * signs[k], theirs["scores"][:, k]) < (1e-8 if process.noise else 1e-4)
 
-    result["processes"][0]["noise"] *= 2
+    result["processes"][1]["noise"] *= 2
     with pytest.raises(BackendError, match="cannot retrace"):
         refund.adapt(result, subject, time, own, dynamics, GRID, 0.0, 1.0)
 
