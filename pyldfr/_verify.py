@@ -55,7 +55,7 @@ class Verification:
 
     def _lines(self) -> tuple[str, list[str]]:
         verdict = (
-            f"PASSED: confirmed by {' and '.join(self.r_backends)}."
+            f"PASSED: confirmed by {', '.join(self.r_backends)}."
             if self.passed
             else "FAILED: results differ."
         )

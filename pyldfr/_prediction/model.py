@@ -44,7 +44,7 @@ class CurveModel:
     def check_times(self, time: Floats) -> None:
         outside = (time < -1e-9) | (time > 1 + 1e-9)
         if outside.any():
-            first, last = self.schema.clock.ends
+            first, last = self.schema.clock.restore(np.array([0.0, 1.0]))
             strays = self.schema.clock.restore(np.unique(time[outside]))
             strays = listing(np.round(strays, 9) if strays.dtype.kind == "f" else strays)
             warn(
