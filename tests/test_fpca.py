@@ -1,5 +1,7 @@
 """Step 1 in numpy, against known truths, closed forms and base R."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,7 +14,7 @@ from pyldfr import Curve, LongitudinalFPCA
 from pyldfr._fpca.dynamics import time_grid
 from pyldfr._numerics.arrays import group_cross
 from pyldfr._numerics.smoothing import smoothing_spline
-from pyldfr._numerics.splines import harmonics
+from pyldfr._numerics.splines import bridge, cubic_basis, harmonics
 from pyldfr.datasets import simulate_paper, simulate_sows
 
 STEP_ONE = {"subject": "id", "time": "time", "curves": "w_*", "fpca": "python"}
@@ -159,3 +161,26 @@ def test_group_cross_products_equal_a_loop(n, a, b, seed):
     left, right, codes = rng.normal(size=(n, a)), rng.normal(size=(n, b)), rng.integers(0, 4, n)
     expected = np.array([left[codes == g].T @ right[codes == g] for g in range(4)])
     np.testing.assert_allclose(group_cross(left, right, codes, 4), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_bridging_keeps_the_seen_points_and_is_straight_between_distant_ones(seed):
+    rng = np.random.default_rng(seed)
+    seen = np.sort(rng.choice(np.r_[rng.random(30) ** 3, np.arange(36) / 35], rng.integers(2, 60), False))
+    cubic = replace(cubic_basis(35), coefficients=rng.normal(size=(38, 3)))
+    bridged, middle, wide = bridge(cubic, seen, 0.02), (seen[1:] + seen[:-1]) / 2, np.diff(seen) > 0.02
+    assert gap(bridged(seen), cubic(seen)) < 1e-9
+    chords = (cubic(seen[1:]) + cubic(seen[:-1])) / 2
+    assert gap(bridged(middle), np.where(wide[:, None], chords, cubic(middle))) < 1e-9
+
+
+def test_a_new_curve_between_a_few_late_visits_gets_sane_scores():
+    visits = small(40)
+    visits["time"] *= 0.7
+    visits.iloc[:6, 1] = [0.8, 0.805, 0.81, 0.9, 0.905, 1.0]
+    fpca = LongitudinalFPCA(subject="id", time="time", curves="w_*", fpca="python", dynamics="linear")
+    # A deviation of each visit's own, with little white noise, leaves GCV no reason to smooth.
+    curves = visits.filter(like="w_")
+    visits[curves.columns] = curves.T.rolling(15, min_periods=1).mean().T
+    fpca.fit(visits)
+    assert np.abs(fpca.mean(np.linspace(0.7, 1, 61)).to_numpy()).max() < 1.01 * curves.abs().max().max()

@@ -1,6 +1,7 @@
 """Step 1 from start to end: the choice of components, of dynamics and of back end."""
 
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from pyldfr._fpca.nonparametric import N_BASIS, Schedule, fit_nonparametric
 from pyldfr._fpca.parametric import fit_linear, fit_stationary, linear_shortfall
 from pyldfr._fpca.result import FPCAResult
 from pyldfr._numerics.arrays import Floats, Ints, count_for_share
+from pyldfr._numerics.splines import bridge
 from pyldfr._visits.curves import CurveTable
 from pyldfr._visits.schema import Visits
 from pyldfr.errors import (
@@ -30,6 +32,8 @@ from pyldfr.errors import (
 _MOST_MOVING = 8  # components whose trajectories and effects the adaptive method lets vary in time
 _MOST_KEPT = 40  # components that it keeps
 _REFUND_WORK = 5e9  # refund's time grows as subjects times visits, and is some minutes here
+
+_WithMean = TypeVar("_WithMean", Marginal, GapModel)
 
 
 @dataclass(frozen=True)
@@ -65,11 +69,17 @@ def fit_fpca(
     step = _Step(curves.take(present), grid, subject, visits.time[present], gap_model, options, choices)
     backend, marginal, dynamics, found = step.run(marginal.first(n_components), n_leading)
 
+    # Where visits are few, the surface swings wildly between them, and would spoil a new curve's scores.
+    marginal, gap_model = _bridged(marginal, step.time), _bridged(gap_model, step.time)
     scores = np.full((len(visits), found.shape[1]), np.nan)
     scores[present] = found
     n_leading = min(n_leading, found.shape[1]) if options.method == "adaptive" else found.shape[1]
     filled = int(np.count_nonzero(gaps[present])), int(gaps[present].sum())
     return FPCAResult(backend, marginal, dynamics, gap_model, n_leading, *filled), scores
+
+
+def _bridged(part: _WithMean, time: Floats) -> _WithMean:
+    return replace(part, mean=bridge(part.mean, time, widest=0.5 / time_intervals(time)))
 
 
 def _count_components(marginal: Marginal, options: FPCAOptions, name: str) -> tuple[int, int]:

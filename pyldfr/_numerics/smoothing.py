@@ -66,7 +66,12 @@ def gcv_fit(gram: Floats, right: Floats, squares: float, n: float, penalty: Floa
         return error / np.maximum(n - kept @ seen, 1e-3) ** 2
 
     grid = np.linspace(-12, 20, 129)
-    start = grid[np.argmin(gcv(grid))]
+    # GCV can have several minima. Like mgcv, take the one downhill from a middling smoothness.
+    scores, j = gcv(grid), int(np.argmin(np.abs(inverse(grid) @ seen - 0.4 * len(seen))))
+    step = 1 if scores[min(j + 1, len(grid) - 1)] < scores[j] else -1
+    while 0 <= j + step < len(grid) and scores[j + step] < scores[j]:
+        j += step
+    start = grid[j]
     best = minimize_scalar(
         gcv, bounds=(start - 0.25, start + 0.25), method="bounded", options={"xatol": 1e-7}
     )

@@ -1,9 +1,9 @@
 """Functions on [0, 1], all held as B-splines, and the bases that the models use."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.interpolate import BSpline, CubicSpline
+from scipy.interpolate import BSpline, CubicSpline, make_interp_spline
 from scipy.linalg import eigh
 
 from pyldfr._numerics.arrays import Floats, descending_eigen, peak_signs
@@ -42,6 +42,25 @@ def interpolate(grid: Floats, values: Floats) -> Spline:
 def cubic_basis(n_intervals: int) -> Spline:
     """Cubic B-splines on equal intervals."""
     return Spline(np.arange(-3, n_intervals + 4) / n_intervals, np.eye(n_intervals + 3), 3)
+
+
+def bridge(cubic: Spline, seen: Floats, widest: float) -> Spline:
+    """The same functions at the points `seen`, but straight across any stretch over `widest` without one."""
+    seen = np.unique(seen)
+    edges = np.r_[0, seen, 1]
+    wide = np.diff(edges) > widest
+    if not wide.any():
+        return cubic
+    ends = np.unique(np.r_[0, edges[:-1][wide], edges[1:][wide], 1])
+    inner = [x for x in cubic.knots if 0 < x < 1 and np.abs(x - ends).min() > 1e-9]
+    knots = np.sort(np.r_[0, inner, np.repeat(ends, 3), 1])  # A threefold knot allows a corner.
+    nodes = np.convolve(knots[1:-1], np.ones(3), "valid") / 3
+    straight = wide[np.searchsorted(seen, nodes)]
+    corners = ends[(ends >= seen[0]) & (ends <= seen[-1])]
+    basis = replace(cubic, coefficients=np.eye(len(cubic.coefficients)))
+    chords = np.transpose([np.interp(nodes, corners, column) for column in basis(corners).T])
+    values = np.where(straight[:, None], chords, basis(nodes))
+    return Spline(knots, make_interp_spline(nodes, values, t=knots).c @ cubic.coefficients, 3)
 
 
 def polynomial(powers: list[int]) -> Spline:
