@@ -187,20 +187,20 @@ def figure(study):
 
 
 def table_2(study):
-    results = study(table_2_cell, 25, grid(subjects=[100, 300], noise=["high", "low"], delta=[1, 5]))
+    results = study(table_2_cell, 50, grid(subjects=[100, 300], noise=["high", "low"], delta=[1, 5]))
     beside("Table 2", results, both("LDFR", "LPEER"), paper_values.TABLE_2)
 
 
 def table_3(study):
     results = study(
-        table_3_cell, 40, grid(subjects=[100, 200, 300], design=["sparse", "moderate"], delta=[0, 5])
+        table_3_cell, 50, grid(subjects=[100, 200, 300], design=["sparse", "moderate"], delta=[0, 5])
     )
     columns = [*both("LDFR", "LPFR"), "LDFR TPR", "LPFR TPR", "LDFR out, no subject effect"]
     beside("Table 3", results, columns, [(*cell, cell[1]) for cell in paper_values.TABLE_3])
 
 
 def table_4(study):
-    results = study(table_4_cell, 50, grid(noise=["high", "low"], subjects=[100, 300], delta=[1, 5, 10]))
+    results = study(table_4_cell, 200, grid(noise=["high", "low"], subjects=[100, 300], delta=[1, 5, 10]))
     beside("Table 4", results, BANDS, paper_values.TABLE_4, medians=False)
 
 
@@ -221,7 +221,7 @@ def sows(study):
         medians=False,
     )
     print("Numbers of components:", results["components"].value_counts().to_dict())
-    results = study(sow_errors, 8, grid(split=["last days", "random days"]))
+    results = study(sow_errors, 20, grid(split=["last days", "random days"]))
     beside("Sows' errors", results, both("LDFR", "LPEER", "LPFR"), paper_values.SOW_ERRORS)
 
 

@@ -136,12 +136,12 @@ class Equations:
         self.subjects = Subjects(sums.subjects, scales.subject)
         width = sums.groups.shape[1]
         # What each subject's elimination takes from the equations of [c, g].
-        taken = _each_product(scales.subject[None], self.subjects.coupling)
-        shared = sums.subjects.shared
-        columns = sums.columns - (shared.reshape(-1, width).T @ taken.reshape(-1, width))[:-1, :-1]
-        groups = sums.groups
+        columns, groups, shared = sums.columns, sums.groups, sums.subjects.shared
+        for some in chunks(len(shared), len(scales.subject) * width):
+            taken = _each_product(scales.subject[None], self.subjects.coupling[some])
+            columns = columns - (shared[some].reshape(-1, width).T @ taken.reshape(-1, width))[:-1, :-1]
         if design.grouped:
-            by_subject = np.einsum("iq,iqp->ip", shared[:, :, -1], taken)
+            by_subject = np.einsum("iq,iqp->ip", shared[:, :, -1] @ scales.subject, self.subjects.coupling)
             groups = groups - group_sum(by_subject, design.group, design.n_groups)
 
         self.group_variance = 1 / (1 + scales.group**2 * groups[:, -1])  # of the unit effect, given c
@@ -191,13 +191,12 @@ class Equations:
     def unit_variances(self) -> tuple[Floats, float, Floats]:
         """From H^-1: the diagonal for the columns, and the sums of the groups' and the subjects' blocks."""
         n, q, width = self.subjects.coupling.shape
-        group = np.repeat(self.design.group, q)
-        loadings, alone = self._whiten(self.subjects.coupling.reshape(-1, width), group)
-        loadings, alone = loadings.reshape(n, q, width - 1), alone.reshape(n, q)
-        subjects = self.subjects.variance.sum(axis=0) + alone.T @ alone
-        subjects += (
-            (loadings @ loadings.transpose(0, 2, 1)).sum(axis=0) if q > 1 else np.vdot(loadings, loadings)
-        )
+        subjects = self.subjects.variance.sum(axis=0)
+        for some in chunks(n if q else 0, q * width):
+            coupling, group = self.subjects.coupling[some], np.repeat(self.design.group[some], q)
+            loadings, alone = self._whiten(coupling.reshape(-1, width), group)
+            loadings, alone = loadings.reshape(-1, q, width - 1), alone.reshape(-1, q)
+            subjects += alone.T @ alone + np.einsum("iap,ibp->ab", loadings, loadings)
         groups = self.group_variance.sum() + ((self.group_coupling @ self.root) ** 2).sum()
         return (self._inverse_root**2).sum(axis=0), groups, subjects
 

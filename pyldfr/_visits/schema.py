@@ -165,7 +165,7 @@ def _learn_regression(frame: pd.DataFrame, roles: Roles, schema: Schema) -> Sche
     if not usable.any():
         needed = listing([roles.response, *(name for name, _ in roles.variables)], 8)
         raise DataError(f"No row has a value in each of {needed}.")
-    if response[usable].nunique() < 2:
+    if (response[usable] == response.iloc[usable.argmax()]).all():
         raise DataError(f"The response {roles.response!r} is constant, so there is nothing to explain.")
     return replace(
         schema,
@@ -197,10 +197,14 @@ def _learn_groups(frame: pd.DataFrame, roles: Roles, usable: Flags) -> pd.Index:
 def _canonical_order(visits: Visits, curves: CurveTable) -> tuple[Ints, Ints]:
     """An order of the rows and of the subjects, set by their values alone, so that sums round alike."""
     key = visits.response
-    if np.isnan(key).any() or len(pd.unique(key)) < 0.99 * len(key):
+    if np.isnan(key).any() or len(np.unique(key)) < 0.99 * len(key):
         ramp = np.linspace(1, 2, curves.n_points)
         sums = [np.nansum(block * ramp, axis=1) for _, block in curves.blocks("ordering")]
         key = np.nan_to_num(key) + np.concatenate(sums).astype(np.float32)
-    by_value = np.lexsort((key, visits.time))
-    subjects = pd.unique(visits.subject[by_value])
-    return by_value[np.argsort(np.argsort(subjects)[visits.subject[by_value]], kind="stable")], subjects
+    # Complex numbers sort by their real parts first, and in one sweep if the frame is already in order.
+    order = np.argsort(visits.subject + visits.time / 2 + 1j * key, kind="stable")
+    counts = np.bincount(visits.subject)
+    starts = np.cumsum(counts) - counts
+    subjects = np.lexsort((key[order[starts]], visits.time[order[starts]]))
+    moves = starts[subjects] - (np.cumsum(counts[subjects]) - counts[subjects])
+    return order[np.arange(len(order)) + np.repeat(moves, counts[subjects])], subjects
