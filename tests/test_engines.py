@@ -14,6 +14,7 @@ from pyldfr._mixed.coordinates import Coordinates
 from pyldfr._mixed.criterion import criterion_for
 from pyldfr._mixed.design import Block, Design
 from pyldfr._mixed.r_engines import design_for_r
+from pyldfr._numerics.arrays import chunks
 from pyldfr._prediction.refit import design_of
 from pyldfr._r import session
 from pyldfr.datasets import simulate_paper
@@ -183,6 +184,7 @@ def test_a_balanced_one_way_design_has_the_closed_form():
         ones,
         0 * ones,
         ones[:, None],
+        lambda rows: np.zeros((150, 0))[rows],
         (),
         subject,
         ones[:, None],
@@ -195,3 +197,11 @@ def test_a_balanced_one_way_design_has_the_closed_form():
     assert found.subject[0, 0] == pytest.approx(y.mean(axis=1).var(ddof=1) - within / 5, rel=1e-4)
     shifted = mixed_fit.optimise(criterion_for(replace(design, response=y.ravel() + 1e8))).estimate.variances
     assert shifted.dispersion == pytest.approx(within, rel=1e-4)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_the_size_of_the_chunks_changes_nothing(family, monkeypatch):
+    visits = rich(30, family)
+    whole = LDFR(**everything(family)).fit(visits).predict_interval(visits)
+    monkeypatch.setattr(chunks, "__defaults__", (3000,))
+    assert gap(LDFR(**everything(family)).fit(visits).predict_interval(visits), whole) < 1e-4

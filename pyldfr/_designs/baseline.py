@@ -1,6 +1,7 @@
 """The terms that every model has: intercept functions and covariates."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -26,7 +27,7 @@ class Study:
     random: str
     n_knots: int
 
-    @property
+    @cached_property
     def n_times(self) -> int:
         return len(np.unique(self.rows.time))
 
@@ -42,14 +43,12 @@ class Study:
                 f"The model has {design.n_fixed} fixed effects and only {len(self.rows)} responses. "
                 "Use fewer components or covariates, or method='adaptive'."
             )
-        aliased = _aliased(design.columns[:, : design.n_fixed])
+        aliased = _aliased(design.fixed)
         for label in (formula.terms[formula.owners[j]].label for j in aliased):
             if label.startswith(_COVARIATE):
                 raise DataError(f"The {label} repeats what the time or other covariates give. Leave it out.")
         if aliased:
-            return formula.without(aliased), replace(
-                design, columns=np.delete(design.columns, aliased, axis=1)
-            )
+            return formula.without(aliased), replace(design, fixed=np.delete(design.fixed, aliased, axis=1))
         return formula, design
 
 

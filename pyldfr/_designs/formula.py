@@ -1,6 +1,6 @@
 """A model as a sum of terms, and the design that it gives for any rows."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -50,6 +50,10 @@ class Term:
             return np.zeros((len(time), self.size))
         mixed = np.sum(parts, axis=0)
         return row_kronecker(self.transform(mixed[:, 0]) if self.transform else mixed, self.basis(time))
+
+
+def _side_by_side(terms: Iterable[Term], values: Mapping[Source, Floats], time: Floats) -> Floats:
+    return np.hstack([np.zeros((len(time), 0)), *(term.columns(values, time) for term in terms)])
 
 
 @dataclass(frozen=True)
@@ -126,16 +130,18 @@ class Formula:
 
     def contrast(self, values: Mapping[Source, Floats], time: Floats) -> Floats:
         """The design's columns for given values of some sources."""
-        columns = np.hstack([term.columns(values, time) for term in self.terms])
-        return np.delete(columns, self.aliased, axis=1) if self.aliased else columns
+        return self._unaliased(_side_by_side(self.terms, values, time))
+
+    def values(self, knowledge: Knowledge, rows: Visits) -> dict[Source, Floats]:
+        """The variables of each source."""
+        values = {source: np.empty((len(rows), width)) for source, width in self.widths.items()}
+        for span in chunks(len(rows), len(self.owners)):
+            for source, table in values.items():
+                table[span] = knowledge.values(source, rows.take(span), table.shape[1])
+        return values
 
     def columns(self, knowledge: Knowledge, rows: Visits) -> Floats:
-        columns = np.empty((len(rows), len(self.owners)))
-        for span in chunks(*columns.shape):
-            some = rows.take(span)
-            values = {source: knowledge.values(source, some, width) for source, width in self.widths.items()}
-            columns[span] = self.contrast(values, some.time)
-        return columns
+        return self.contrast(self.values(knowledge, rows), rows.time)
 
     def subject_columns(self, knowledge: Knowledge, rows: Visits, fitted: Variances | None = None) -> Floats:
         line = np.c_[np.ones(len(rows)), np.clip(rows.time, 0, 1)][:, : self.n_random]
@@ -170,18 +176,26 @@ class Formula:
         assert schema.response is not None
         width, q = len(self.owners), sum(block.size for block in self.subject_blocks)
         present, subject = np.unique(rows.subject, return_inverse=True)
-        cells = width * (len(rows) + 5 * len(present) * q + 8 * width)
+        cells = len(rows) * 3 * sum(self.widths.values()) + width * (5 * len(present) * q + 8 * width)
         require_memory(
             8 * cells, f"A design of {len(rows):,} rows by {width:,} columns", "Use fewer components."
         )
         group = np.zeros(len(present), dtype=np.int64)
         group[subject] = np.maximum(rows.group, 0)
+        values = self.values(knowledge, rows)
+
+        def columns(span: slice, *, fixed: bool = False) -> Floats:
+            terms = [term for term in self.terms if (term.variance is None) == fixed]
+            return _side_by_side(terms, {s: table[span] for s, table in values.items()}, rows.time[span])
+
+        fixed = np.vstack([columns(span, fixed=True) for span in chunks(len(rows), width)])
         return Design(
             family=schema.response.family,
             response=rows.response,
             trials=schema.role(rows, "trials", 1.0),
             offset=schema.role(rows, "offset", 0.0),
-            columns=self.columns(knowledge, rows),
+            fixed=self._unaliased(fixed),
+            penalised=columns,
             blocks=self.blocks,
             subject=subject,
             subject_columns=self.subject_columns(knowledge, rows),
@@ -189,6 +203,9 @@ class Formula:
             group=group,
             n_groups=1 if schema.groups is None else len(schema.groups),
         )
+
+    def _unaliased(self, columns: Floats) -> Floats:
+        return np.delete(columns, self.aliased, axis=1) if self.aliased else columns
 
     def without(self, aliased: list[int]) -> "Formula":
         return replace(self, aliased=tuple(aliased))

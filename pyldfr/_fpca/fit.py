@@ -70,7 +70,8 @@ def fit_fpca(
     backend, marginal, dynamics, found = step.run(marginal.first(n_components), n_leading)
 
     # Where visits are few, the surface swings wildly between them, and would spoil a new curve's scores.
-    marginal, gap_model = _bridged(marginal, step.time), _bridged(gap_model, step.time)
+    seen = pd.unique(step.time)
+    marginal, gap_model = _bridged(marginal, seen), _bridged(gap_model, seen)
     scores = np.full((len(visits), found.shape[1]), np.nan)
     scores[present] = found
     n_leading = min(n_leading, found.shape[1]) if options.method == "adaptive" else found.shape[1]

@@ -7,6 +7,7 @@ et al. 2016). Both need the curves only through their projections on a few dozen
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 from scipy.interpolate import BSpline
 
 from pyldfr._numerics.arrays import Floats, descending_eigen, peak_signs
@@ -44,7 +45,7 @@ class Marginal:
 
 def time_intervals(time: Floats) -> int:
     """The mean surface's intervals in time: 35, or 19 for 21 days as in the paper's section 6."""
-    return int(np.clip(len(np.unique(time)) - 2, 3, N_INTERVALS))
+    return int(np.clip(len(pd.unique(time)) - 2, 3, N_INTERVALS))
 
 
 def curve_intervals(n_points: int, method: str) -> int:

@@ -25,11 +25,10 @@ class Evaluation:
 class Criterion:
     """The parts that all families share. `sums` holds A' W A near the optimum, and sets the units."""
 
-    def __init__(self, design: Design, weights: Floats) -> None:
-        self.design = design
-        self.sums = Sums.of(design, weights)
+    def __init__(self, design: Design, sums: Sums) -> None:
+        self.design, self.sums = design, sums
         self._spans = spans(design.blocks, design.n_fixed)
-        self.fixed_units = np.sqrt(len(weights) / np.diag(self.sums.columns)[: design.n_fixed])
+        self.fixed_units = np.sqrt(len(design.response) / np.diag(self.sums.columns)[: design.n_fixed])
 
     def __call__(self, variances: Variances) -> Evaluation:
         raise NotImplementedError
@@ -85,14 +84,13 @@ class GaussianCriterion(Criterion):
     """
 
     def __init__(self, design: Design) -> None:
-        super().__init__(design, np.ones(len(design.response)))
         # Least squares takes the bulk of the response away, so that the sums below keep their digits.
-        p, response = design.n_fixed, design.response - design.offset
-        self._rough = np.zeros(design.columns.shape[1])
-        self._rough[:p] = np.linalg.solve(self.sums.columns[:p, :p], response @ design.columns[:, :p])
-        residuals = response - design.columns @ self._rough
+        fixed, response = design.fixed, design.response - design.offset
+        rough = np.linalg.solve(fixed.T @ fixed, response @ fixed)
+        residuals, self._rough = response - fixed @ rough, np.pad(rough, (0, design.width - len(rough)))
         self.total = float(residuals @ residuals)
-        self._right = Effects.from_rows(design, residuals)
+        sums, self._right = Sums.of(design, np.ones(len(response)), residuals)
+        super().__init__(design, sums)
 
     def __call__(self, variances: Variances) -> Evaluation:
         ratios = variances.scaled(1 / variances.dispersion)
@@ -125,7 +123,7 @@ class LaplaceCriterion(Criterion):
     def __init__(self, design: Design) -> None:
         self._family = FAMILIES[design.family]
         self._eta = self._family.rough_eta(design.response, design.trials)
-        super().__init__(design, self._family.expected_weight(self._eta, design.trials, 1.0))
+        super().__init__(design, self._expected_sums(design, self._eta, 1.0))
         self._last_sums, self._last_dispersion = self.sums, np.nan
 
     def __call__(self, variances: Variances) -> Evaluation:
@@ -155,17 +153,20 @@ class LaplaceCriterion(Criterion):
 
         # The first step is weighted least squares around the last linear predictor, with its sums.
         score, weight, _ = family.derivatives(y, self._eta, n, dispersion)
-        sums = self._last_sums if dispersion == self._last_dispersion else Sums.of(design, weight)
-        equations = Equations(design, sums, scales)
         working = score + weight * (self._eta - design.offset)
-        unit = equations.solve(scales.to_unit_sums(Effects.from_rows(design, working)))
+        if dispersion == self._last_dispersion:
+            sums, right = self._last_sums, Effects.from_rows(design, working)
+        else:
+            sums, right = Sums.of(design, weight, working)
+        equations = Equations(design, sums, scales)
+        unit = equations.solve(scales.to_unit_sums(right))
         eta, value = penalised(unit)
 
         for _ in range(200):
             score, weight, _ = family.derivatives(y, eta, n, dispersion)
-            sums = Sums.of(design, weight)
+            sums, right = Sums.of(design, weight, score)
             equations = Equations(design, sums, scales)
-            slope = scales.to_unit_sums(Effects.from_rows(design, score)).plus(equations.prior_pull(unit), -1)
+            slope = scales.to_unit_sums(right).plus(equations.prior_pull(unit), -1)
             step = equations.solve(slope)
             if step.dot(slope) < 1e-14:
                 break
@@ -180,11 +181,14 @@ class LaplaceCriterion(Criterion):
         return equations, unit, eta, value
 
     def equations_at(self, estimate: Evaluation) -> Equations:
-        # Expected weights, as mgcv uses for its covariance. They differ only under a non-canonical link.
         design = self.design
         eta = design.offset + estimate.effects.at_rows(design)
-        weights = self._family.expected_weight(eta, design.trials, estimate.variances.dispersion)
-        return Equations(design, Sums.of(design, weights), self.scales(estimate.variances))
+        sums = self._expected_sums(design, eta, estimate.variances.dispersion)
+        return Equations(design, sums, self.scales(estimate.variances))
+
+    def _expected_sums(self, design: Design, eta: Floats, dispersion: float) -> Sums:
+        """With expected weights, as in mgcv's covariance. They differ only under a non-canonical link."""
+        return Sums.of(design, self._family.expected_weight(eta, design.trials, dispersion), eta)[0]
 
 
 def criterion_for(design: Design) -> Criterion:

@@ -1,11 +1,13 @@
 """What every engine takes, and what every engine returns."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from pyldfr._numerics.arrays import Floats, Ints
+from pyldfr._checks import require_memory
+from pyldfr._numerics.arrays import Floats, Ints, chunks
 
 
 @dataclass(frozen=True)
@@ -27,14 +29,16 @@ def spans(blocks: tuple[Block, ...], start: int = 0) -> list[slice]:
 class Design:
     """g(mu) = offset + columns c + g[group] + subject_columns b[subject].
 
-    The first columns are fixed effects, and the rest are the penalised `blocks`.
+    The columns are the `fixed` ones, and then the penalised `blocks`. Those are many, and a Gaussian
+    fit reads them only once, so they are made on demand.
     """
 
     family: str
     response: Floats  # (N,)
     trials: Floats  # (N,), ones unless the family is binomial
     offset: Floats  # (N,)
-    columns: Floats  # (N, P)
+    fixed: Floats  # (N, p)
+    penalised: Callable[[slice], Floats]  # for some rows, (rows, P - p)
     blocks: tuple[Block, ...]
     subject: Ints  # (N,), from 0 to I - 1
     subject_columns: Floats  # (N, q)
@@ -44,7 +48,28 @@ class Design:
 
     @property
     def n_fixed(self) -> int:
-        return self.columns.shape[1] - sum(block.size for block in self.blocks)
+        return self.fixed.shape[1]
+
+    @property
+    def width(self) -> int:
+        """P."""
+        return self.n_fixed + sum(block.size for block in self.blocks)
+
+    @cached_property
+    def columns(self) -> Floats:
+        """(N, P)."""
+        shape = len(self.response), self.width
+        require_memory(8 * shape[0] * shape[1], f"A design of {shape[0]:,} rows", "Use fewer components.")
+        columns = np.empty(shape)
+        for rows, piece in self.pieces():
+            columns[rows] = piece
+        return columns
+
+    def pieces(self) -> Iterator[tuple[slice, Floats]]:
+        """One pass over the columns, a few rows at a time."""
+        whole = vars(self).get("columns")
+        for rows in chunks(len(self.response), self.width):
+            yield rows, np.hstack([self.fixed[rows], self.penalised(rows)]) if whole is None else whole[rows]
 
     @property
     def n_subjects(self) -> int:

@@ -21,7 +21,6 @@ from pyldfr._numerics.arrays import (
     invert_each,
     row_dot,
     times_each,
-    weighted_gram,
 )
 
 # Too small to move an estimate; it keeps separated data from sending one to infinity.
@@ -47,11 +46,11 @@ class Effects(NamedTuple):
         return design.columns @ self.columns + self.groups[design.row_group] + own
 
     @staticmethod
-    def from_rows(design: Design, values: Floats) -> "Effects":
-        """A' v."""
+    def from_rows(design: Design, values: Floats, of_columns: Floats | None = None) -> "Effects":
+        """A' v. `of_columns` is C' v, if that is at hand."""
         own = group_cross(design.subject_columns, values[:, None], design.subject, design.n_subjects)
         groups = np.bincount(design.row_group, values, design.n_groups)
-        return Effects(values @ design.columns, groups, own[:, :, 0])
+        return Effects(values @ design.columns if of_columns is None else of_columns, groups, own[:, :, 0])
 
 
 @dataclass(frozen=True)
@@ -110,18 +109,28 @@ class Sums(NamedTuple):
     subjects: SubjectSums
 
     @staticmethod
-    def of(design: Design, weights: Floats) -> "Sums":
-        group, n_groups = design.row_group, design.n_groups
-        totals: Floats = np.zeros((1, design.columns.shape[1]))
-        if design.grouped:
-            totals = group_cross(weights[:, None], design.columns, group, n_groups)[:, 0]
-        return Sums(
-            weighted_gram(design.columns, weights),
-            np.c_[totals, np.bincount(group, weights, n_groups)],
-            SubjectSums.of(
-                design.subject_columns, design.columns, weights, design.subject, design.n_subjects
-            ),
-        )
+    def of(design: Design, weights: Floats, values: Floats) -> tuple["Sums", Effects]:
+        """A' W A and A' v, from one pass over the columns."""
+        width, n, q = design.width, design.n_subjects, design.subject_columns.shape[1]
+        gram, right = np.zeros((width, width)), np.zeros(width)
+        subjects = SubjectSums(np.zeros((n, q, q)), np.zeros((n, q, width + 1)))
+        groups = np.zeros((design.n_groups, width + 1))
+        groups[:, -1] = np.bincount(design.row_group, weights, design.n_groups)
+        for rows, columns in design.pieces():
+            weight, subject = weights[rows], design.subject[rows]
+            scaled = columns * np.sqrt(weight[:, None])
+            gram += scaled.T @ scaled
+            right += values[rows] @ columns
+            first, last = subject.min(), subject.max() + 1
+            parts = SubjectSums.of(
+                design.subject_columns[rows], columns, weight, subject - first, last - first
+            )
+            for total, part in zip(subjects, parts, strict=True):
+                total[first:last] += part
+            if design.grouped:
+                present, group = np.unique(design.row_group[rows], return_inverse=True)
+                groups[present, :-1] += group_cross(weight[:, None], columns, group, len(present))[:, 0]
+        return Sums(gram, groups, subjects), Effects.from_rows(design, values, right)
 
     def times(self, factor: float) -> "Sums":
         own, shared = self.subjects
@@ -203,9 +212,9 @@ class Equations:
     def row_variances(self) -> Floats:
         """The diagonal of A H^-1 A': the variance of each row's linear predictor."""
         design, variances = self.design, []
-        for rows in chunks(*design.columns.shape):
+        for rows, columns in design.pieces():
             own = design.subject_columns[rows] @ self.scales.subject
-            shared, left = self.subjects.remainder(own, design.columns[rows], design.subject[rows])
+            shared, left = self.subjects.remainder(own, columns, design.subject[rows])
             loadings, alone = self._whiten(shared, design.row_group[rows])
             variances.append(left + row_dot(loadings, loadings) + alone**2)
         return np.concatenate(variances)

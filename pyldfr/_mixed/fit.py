@@ -26,9 +26,8 @@ def fit_mixed(design: Design, asked: str, choices: Choices) -> tuple[MixedFit, s
     """The fit, and the name of the engine that made it."""
     engine = _choose(design, asked, choices)
     criterion = criterion_for(design)
-    if isinstance(criterion, GaussianCriterion) and criterion.total <= 1e-20 * design.response.var() * len(
-        design.response
-    ):
+    rounding = 1e-20 * design.response.var() * len(design.response)
+    if isinstance(criterion, GaussianCriterion) and criterion.total <= rounding:
         raise DataError(
             "The covariates and the time give the response exactly, so there is no noise to model."
         )
@@ -82,7 +81,7 @@ def mgcv_too_slow(design: Design) -> str | None:
 def mgcv_cost(design: Design) -> tuple[int, float, float]:
     """mgcv's columns, seconds and bytes. The constants are from benchmarks/mgcv_cost.py."""
     n, q = design.subject_columns.shape
-    width = design.columns.shape[1] + q * design.n_subjects + design.grouped * design.n_groups
+    width = design.width + q * design.n_subjects + design.grouped * design.n_groups
     by_bam = design.family == "gaussian" and not any(block.correlated for block in design.subject_blocks)
     work = width**2 * (n + 20 * width) * 4e-9 if by_bam else width**2 * n * design.n_variances * 5e-8
     return width, work, 8.0 * width * (8 * n + 20 * width)

@@ -78,7 +78,7 @@ def design_for_r(design: Design) -> dict[str, Any]:
     """As ldfr_design() in r_scripts/design.R makes it."""
     return {
         "response": design.response,
-        "fixed": design.columns[:, : design.n_fixed],
+        "fixed": design.fixed,
         "penalised": [design.columns[:, span] for span in spans(design.blocks, design.n_fixed)],
         "subject": design.subject + 1,
         "effects": [design.subject_columns[:, span] for span in spans(design.subject_blocks)],

@@ -38,15 +38,6 @@ def group_sum(values: Floats, codes: Ints, n_groups: int) -> Floats:
     return group_cross(np.ones((len(codes), 1)), values, codes, n_groups)[:, 0]
 
 
-def weighted_gram(columns: Floats, weights: Floats) -> Floats:
-    """X' W X for non-negative weights, without a copy of X."""
-    gram = np.zeros((columns.shape[1], columns.shape[1]))
-    for rows in chunks(*columns.shape):
-        scaled = columns[rows] * np.sqrt(weights[rows, None])
-        gram += scaled.T @ scaled
-    return gram
-
-
 def invert_each(matrices: Floats) -> tuple[Floats, float]:
     """Inverses of a stack of positive definite matrices, and the sum of their log determinants."""
     if matrices.shape[-1] <= 1:

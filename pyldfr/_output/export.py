@@ -122,7 +122,7 @@ def _step_one(
 
 def _columns(design: Design) -> pd.DataFrame:
     """Named by their block, as the script expects."""
-    parts = {"fixed": design.columns[:, : design.n_fixed]}
+    parts = {"fixed": design.fixed}
     for j, span in enumerate(spans(design.blocks, design.n_fixed), 1):
         parts[f"penalised{j}"] = design.columns[:, span]
     for j, span in enumerate(spans(design.subject_blocks), 1):
