@@ -27,7 +27,11 @@ def show(title, table, digits=3):
         else table
     )
     table = table.reset_index()
-    cells = table.map(lambda x: f"{x:,.{digits if abs(x) < 100 else 0}f}" if isinstance(x, float) else str(x))
+    cells = table.map(
+        lambda x: (
+            f"{x:,.{digits if abs(x) < 100 else int(abs(x) < 1000)}f}" if isinstance(x, float) else str(x)
+        )
+    )
     lines = [list(map(str, table.columns)), ["---"] * table.shape[1], *cells.to_numpy().tolist()]
     print(f"\n## {title}\n", *("| " + " | ".join(line) + " |" for line in lines), sep="\n", flush=True)
 
