@@ -33,7 +33,9 @@ class LowRank:
         self.basis, self.roughness = harmonics(min(n_times, int(np.clip(min(visits, n_times) / 8, 13, 40))))
         self.values = self.basis(time)
         self.grams = group_cross(self.values, self.values, subject, self.n_subjects)
-        self.most_rank = min(_MOST_RANK, self.n_subjects - 1, np.bincount(subject).max() - 1, self.basis.size)
+        self.most_rank = min(
+            _MOST_RANK, self.n_subjects - 1, int(np.bincount(subject).max()) - 1, self.basis.size
+        )
 
     def separating_rotation(self, scores: Floats) -> Floats:
         """The rotation that makes the components' trajectories most nearly uncorrelated at all times.

@@ -72,7 +72,7 @@ def fit_nonparametric(schedule: Schedule, scores: Floats, pve: float) -> list[Pr
         residuals = score - mean[schedule.cell]
         sums = schedule.pair_sums(residuals)
         squares = (sums[pairs > 0] ** 2 / pairs[pairs > 0]).sum()
-        smooth = gcv_fit(gram, (basis.T @ sums @ basis).ravel(), squares, (pairs > 0).sum(), penalty)
+        smooth = gcv_fit(gram, (basis.T @ sums @ basis).ravel(), squares, int((pairs > 0).sum()), penalty)
         covariance = basis @ smooth.reshape(size, size) @ basis.T
 
         values, functions = principal_functions((covariance + covariance.T) / 2, trapezoid_weights(grid))
