@@ -63,7 +63,7 @@ pyldfr doctor
 ruff check .
 ruff format --check .
 mypy
-lint-imports
+lint-imports --no-logo
 Rscript -e 'lints <- lintr::lint_dir("r_scripts"); print(lints); quit(status = length(lints) > 0)'
 mkdocs build --strict --quiet
 # Here R is installed, so that a test that would skip for want of it fails instead.

@@ -45,7 +45,8 @@ ldfr_marginal <- function(curves, time, pve = 0.95, npc = NULL, knots = c(35, 35
   ldfr_quietly({
     along <- seq(0, 1, length.out = ncol(curves))
     surface <- refund::fbps(curves, covariates = list(time, along), knots = knots)
-    face <- refund::fpca.face(curves - surface$Yhat, pve = pve, npc = npc, knots = knots[2])
+    residuals <- curves - surface$Yhat
+    face <- refund::fpca.face(residuals, pve = pve, npc = npc, knots = knots[2])
   })
   ldfr_marginal_parts(surface, face)
 }
