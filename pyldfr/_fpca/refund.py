@@ -10,7 +10,7 @@ from pyldfr._fpca.dynamics import CannotCarry, Dynamics, Process
 from pyldfr._fpca.marginal import N_INTERVALS, Marginal
 from pyldfr._fpca.nonparametric import N_BASIS, NO_NOISE, Schedule
 from pyldfr._numerics.arrays import Floats, Ints, peak_signs
-from pyldfr._numerics.splines import interpolate
+from pyldfr._numerics.splines import cubic_basis, interpolate
 from pyldfr._r import session
 from pyldfr.errors import BackendError, RError
 
@@ -83,7 +83,7 @@ def adapt(
     signs = peak_signs(result["eigenfunctions"])
     marginal = replace(
         own,
-        mean=replace(own.mean, coefficients=result["mean"] * unit + level),
+        mean=replace(cubic_basis(len(result["mean"]) - 3), coefficients=result["mean"] * unit + level),
         eigenfunctions=result["eigenfunctions"] * signs,
         eigenvalues=result["eigenvalues"] * unit**2,
         shrinkage=result["shrinkage"],

@@ -109,9 +109,9 @@ def _descend(criterion: Criterion, coordinates: Coordinates, x: Floats, toleranc
         return here.value - origin, coordinates.slope(point, here.gradient) / stretch
 
     with contextlib.suppress(_ArrivedError):
-        bounds = Bounds(coordinates.lower * stretch, coordinates.upper * stretch)
         options = {"gtol": 1e-12, "ftol": 1e-14, "maxiter": 300, "maxcor": 30, "maxls": 10}
         if distance() >= tolerance:
+            bounds = Bounds(coordinates.lower * stretch, coordinates.upper * stretch)
             minimize(objective, x * stretch, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     return Optimum(best, distance() < max(1e-2, tolerance))
 
