@@ -13,7 +13,7 @@ dependencies:
   - psutil>=5.9
   - threadpoolctl>=3.2
   - tqdm>=4.66
-  - typer>=0.16
+  - typer>=0.20
   - matplotlib>=3.8
   - openpyxl>=3.1
   - pyarrow>=14

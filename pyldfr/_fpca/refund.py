@@ -105,7 +105,7 @@ def adapt(
     theirs = np.stack(result["trajectories"], axis=2) * signs * unit
     paths = dynamics.given(subject, time, result["scores"] * signs * unit, len(theirs))
     ours = paths.scores(np.repeat(np.arange(len(theirs)), len(grid)), np.tile(grid, len(theirs)))
-    if np.median(np.abs(ours - theirs.reshape(ours.shape))) > 1e-5 * unit:
+    if np.median(np.abs(ours - theirs.reshape(ours.shape)), axis=0).max() > 1e-5 * unit:
         raise BackendError(
             "This release of refund gives trajectories that pyldfr cannot retrace. Use fpca='python'."
         )

@@ -203,12 +203,12 @@ def _from_columns(frame: pd.DataFrame, names: tuple[Hashable, ...]) -> Callable[
         for name in set(names).intersection(frame.columns[frame.columns.duplicated()]):
             get_column(frame, name, "curve")
     positions = frame.columns.get_indexer_for(list(names))
-    run = frame.iloc[:, positions.min() : positions.max() + 1]
-    # Asked twice, pandas gives the same memory only if the columns are one array, which is then a view.
-    head = run.iloc[:1].to_numpy()
-    if head.dtype.kind in "iuf" and np.may_share_memory(head, run.iloc[:1].to_numpy()):
-        matrix, order = run.to_numpy(), positions - positions.min()
-        shuffled = not np.array_equal(order, np.arange(run.shape[1]))
+    run = slice(positions.min(), positions.max() + 1)
+    # Asked twice, pandas gives the same memory only if it can give these columns as one view.
+    head, again = (frame.iloc[:1].iloc[:, run].to_numpy() for _ in range(2))
+    if head.dtype.kind in "iuf" and np.may_share_memory(head, again):
+        matrix, order = frame.iloc[:, run].to_numpy(), positions - positions.min()
+        shuffled = not np.array_equal(order, np.arange(matrix.shape[1]))
         return lambda rows: np.asarray(matrix[rows][:, order] if shuffled else matrix[rows], dtype=float)
     arrays = [_as_array(frame.iloc[:, position]) for position in positions]
     return lambda rows: np.array([array[rows] for array in arrays], dtype=float).T
