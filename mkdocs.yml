@@ -2,6 +2,7 @@ site_name: pyldfr
 theme:
   name: readthedocs
   highlightjs: false # It would be fetched from the web.
+extra_css: [style.css]
 markdown_extensions: [tables, fenced_code]
 validation:
   omitted_files: warn

@@ -92,6 +92,7 @@ def test_a_spreadsheets_file_gives_the_clean_result(run, model, visits):
         (f"fit visits.csv {FIT} -o visits.csv", 1, "would be overwritten"),
         (f"fit visits.csv {FIT} -o nowhere/m", 1, "folder does not exist"),
         ("predict visits.csv visits.csv", 1, "not a pyldfr model"),
+        ("predict model.ldfr visits.csv -o out.xlsx", 1, "out.csv"),
         ("fit visits.csv", 2, "subject"),
         ("fitt", 2, "fitt"),
     ],

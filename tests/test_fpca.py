@@ -184,3 +184,7 @@ def test_a_new_curve_between_a_few_late_visits_gets_sane_scores():
     visits[curves.columns] = curves.T.rolling(15, min_periods=1).mean().T
     fpca.fit(visits)
     assert np.abs(fpca.mean(np.linspace(0.7, 1, 61)).to_numpy()).max() < 1.01 * curves.abs().max().max()
+
+
+def test_it_is_a_scikit_learn_transformer(visits, model):
+    assert gap(LongitudinalFPCA(**STEP_ONE).fit_transform(visits), model.fpca_.transform(visits)) < 1e-9

@@ -12,7 +12,7 @@ from support import PYTHON, everything, gap, rich, rms, small, without_curves
 
 from pyldfr import LDFR
 from pyldfr._prediction import posterior
-from pyldfr.errors import DataError, DataWarning, NotFittedError, OptionError
+from pyldfr.errors import DataError, DataWarning, ExtrapolationWarning, NotFittedError, OptionError
 
 
 def renamed(visits):
@@ -167,3 +167,37 @@ def test_questions_without_an_answer_are_refused(model, visits):
         model.gamma(lag=0.5)
     with pytest.raises(NotFittedError, match="Call fit"):
         LDFR(**PYTHON).predict(visits)
+
+
+def test_a_fitted_visit_with_a_rounded_response_counts_once(model, visits):
+    rounded = visits.assign(y=visits["y"].round(3))
+    assert gap(model.predict_interval(visits, history=rounded), model.predict_interval(visits)) < 1e-9
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_a_prediction_far_outside_the_responses_is_flagged(family):
+    visits = rich(30, family)
+    model = LDFR(**everything(family), n_knots=3).fit(visits)
+    model.predict(renamed(visits))
+    for predict in model.predict, model.predict_interval:
+        with pytest.warns(ExtrapolationWarning, match="2 predictions, for subject 1, lie far outside"):
+            predict(visits[:2].assign(age=2000))
+
+
+def test_new_subjects_are_flagged_where_unpenalised_effects_outnumber_the_fitted_ones():
+    visits = small(8, design=(20, 20))
+    model = LDFR(**PYTHON, n_components=4, dynamics="linear").fit(visits)
+    assert "8 unpenalised effects for 8 subjects" in str(model.summary())
+    model.predict(visits)
+    with pytest.warns(ExtrapolationWarning, match="n_components"):
+        model.predict(renamed(visits))
+    LDFR(**PYTHON, method="adaptive").fit(visits).predict(renamed(visits))
+
+
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
+def test_the_summary_of_a_poisson_fit_points_out_overdispersion(family):
+    visits = rich(30, family)
+    if family == "negative_binomial":
+        visits["y"] *= 3
+    summary = str(LDFR(**everything("poisson"), n_knots=3).fit(visits).summary())
+    assert ("family='negative_binomial'" in summary) == (family == "negative_binomial")

@@ -31,6 +31,7 @@ def answers(model, rows):
 
 
 @pytest.mark.parametrize("name", ["published", "adaptive", "lpfr", "lpeer", "fpca"])
+@pytest.mark.filterwarnings("ignore:The curves have 16 unpenalised")
 def test_format_1_still_opens_and_predicts(name):
     model, rows = pyldfr.load(FORMAT_1 / f"{name}.ldfr"), pd.read_csv(FORMAT_1 / "rows.csv")
     assert gap(answers(model, rows), pd.read_csv(FORMAT_1 / f"{name}.csv")) < 1e-8

@@ -150,6 +150,8 @@ def predict(
 ) -> None:
     """Predict each row of a file, as CSV: subject, time, mean, se, lower, upper."""
     check_output(output, model, file, history)
+    if output is not None and output.suffix.lower() in (".xlsx", ".xls", ".parquet", ".rds", ".rdata"):
+        raise OptionError(f"Predictions are written as CSV. Name the file {output.with_suffix('.csv')}.")
     fitted, options = (
         _load(model),
         {"dayfirst": dayfirst, "decimal": decimal, "encoding": encoding, "sheet": sheet},

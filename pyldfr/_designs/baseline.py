@@ -41,7 +41,7 @@ class Study:
         if len(self.rows) < design.n_fixed + 3:
             raise DataError(
                 f"The model has {design.n_fixed} fixed effects and only {len(self.rows)} responses. "
-                "Use fewer components or covariates, or method='adaptive'."
+                "Use fewer components or covariates."
             )
         aliased = _aliased(design.fixed)
         for label in (formula.terms[formula.owners[j]].label for j in aliased):

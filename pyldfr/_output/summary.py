@@ -9,6 +9,7 @@ import pandas as pd
 
 from pyldfr._mixed.design import spans
 from pyldfr._prediction import estimates
+from pyldfr._prediction.cautions import few_subjects
 from pyldfr._prediction.model import CurveModel, Model
 
 _HIGH_SHARE = 0.3  # of variation at single visits; the paper's own simulation has 0.2
@@ -184,6 +185,8 @@ def _notes(model: Model) -> list[str]:
         notes.append(
             f"{len(formula.aliased)} fixed columns repeat earlier ones; their coefficients are set to 0."
         )
+    if caution := few_subjects(model):
+        notes.append(caution)
     for name in model.fit.at_boundary:
         if name == "correlation":
             notes.append(

@@ -24,6 +24,8 @@ class Evidence:
     def gather(model: CurveModel, subjects: Ints, *additions: Visits) -> "Evidence":
         curves = model.visits.take(np.isin(model.visits.subject, subjects))
         responses = curves.take(curves.usable)
+        known = model.visits.response[model.visits.usable]
+        rounding = 1e-3 * known.std() if len(known) else 0.0
         for addition in additions:
             new = addition.take(np.isin(addition.subject, subjects))
             readings, another_visit = [], np.zeros(len(new), dtype=bool)
@@ -35,7 +37,7 @@ class Evidence:
                 readings.append(np.where(distance[:, None] <= tolerance, np.nan, read))
                 another_visit |= distance > tolerance
             distance = _nearest(responses, responses.response[:, None], new, new.response[:, None])
-            counted = (distance <= 1e-7 * np.abs(new.response)) & ~another_visit
+            counted = (distance <= rounding) & ~another_visit
             curves = curves.then(replace(new, readings=tuple(readings)))
             responses = responses.then(new.take(new.usable & ~counted))
         return Evidence(curves, responses)

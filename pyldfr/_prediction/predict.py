@@ -5,6 +5,7 @@ import pandas as pd
 
 from pyldfr._numerics.arrays import Floats
 from pyldfr._prediction.bands import Band
+from pyldfr._prediction.cautions import check_predictions
 from pyldfr._prediction.model import Model
 from pyldfr._prediction.posterior import posteriors
 from pyldfr._prediction.queries import Query
@@ -18,6 +19,7 @@ def linear_predictor(model: Model, query: Query) -> Floats:
     eta = np.empty(len(query.rows))
     for posterior, positions, rows in posteriors(model, query.schema, query.rows, *query.additions):
         eta[positions] = posterior.mean(rows)
+    check_predictions(model, query, eta)
     return eta
 
 
@@ -38,5 +40,6 @@ def intervals(model: Model, query: Query, band: Band, *, simultaneous: bool = Fa
         eta[positions], variance[positions] = posterior.mean(rows), errors.variance
         if simultaneous:
             z[positions] = band.simultaneous_z(model, errors, eta[positions], trials[positions], n_times)
+    check_predictions(model, query, eta)
     table = band.table(model, eta, variance, trials, z if simultaneous else None)
     return pd.concat([query.labels.reset_index(drop=True), table], axis=1).set_axis(query.labels.index)

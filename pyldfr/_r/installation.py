@@ -38,10 +38,12 @@ class Installation:
     obstacle: Obstacle | None = None  # to starting R at all
 
     def package_obstacle(self, backend: str) -> Obstacle | None:
+        too_old = backend == "refund" and version_key(self.versions.get("mgcv", "9")) < (1, 9)
         for package in PACKAGES[backend]:
             if package not in self.versions:
-                return Obstacle(f"The R package {package} is not installed", install_package(package))
-        if backend == "refund" and version_key(self.versions["mgcv"]) < (1, 9):
+                remedy = install_package(package) + ". It needs a newer mgcv too, 1.9 or later" * too_old
+                return Obstacle(f"The R package {package} is not installed", remedy)
+        if too_old:
             reason = f"refund needs mgcv 1.9 or later, and R has {self.versions['mgcv']}"
             return Obstacle(reason, install_package("mgcv"))
         return None

@@ -1,0 +1,50 @@
+"""Warnings for predictions that the fit cannot support."""
+
+import numpy as np
+
+from pyldfr._checks import listing, warn
+from pyldfr._numerics.arrays import Flags, Floats
+from pyldfr._prediction.model import Model
+from pyldfr._prediction.queries import Query
+from pyldfr.errors import ExtrapolationWarning
+
+_MOST_MULTIPLE = 10  # of the largest response, under a log link
+
+
+def few_subjects(model: Model) -> str | None:
+    """Unpenalised effects of trajectories are learnt between subjects, and can outnumber them."""
+    fixed = [term for term in model.formula.terms if term.variance is None]
+    n_effects = sum(term.size for term in fixed if term.inputs[0].source.kind == "trajectory")
+    n_subjects = np.count_nonzero(np.bincount(model.visits.subject[model.visits.usable]))
+    if n_effects < n_subjects:
+        return None
+    return (
+        f"The curves have {n_effects} unpenalised effects for {n_subjects} subjects, so predictions for "
+        "new subjects may be far off. Use a smaller n_components, or method='adaptive'."
+    )
+
+
+def check_predictions(model: Model, query: Query, eta: Floats) -> None:
+    is_new = query.rows.subject >= len(model.schema.subjects)
+    if is_new.any() and (caution := few_subjects(model)):
+        warn(caution, ExtrapolationWarning)
+    wild = _far_outside(model, eta - model.schema.role(query.rows, "offset", 0.0))
+    if wild.any():
+        who = listing(query.schema.subjects[np.unique(query.rows.subject[wild])])
+        warn(
+            f"{wild.sum():,} predictions, for subject {who}, lie far outside all the fitted responses. "
+            "Their curves or covariates are unlike those of the fit. Check them, or use fewer components.",
+            ExtrapolationWarning,
+        )
+
+
+def _far_outside(model: Model, eta: Floats) -> Flags:
+    """`eta` is without the offset."""
+    used = model.visits.usable
+    y, offset = model.visits.response[used], model.schema.role(model.visits, "offset", 0.0)[used]
+    if model.family.link == "log":
+        return eta > np.max(np.log(_MOST_MULTIPLE * y[y > 0]) - offset[y > 0])
+    if model.family.link == "identity":  # Outside by half the range.
+        low, high = np.min(y - offset), np.max(y - offset)
+        return np.abs(eta - (low + high) / 2) > high - low
+    return np.zeros(len(eta), dtype=bool)
