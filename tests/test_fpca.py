@@ -150,6 +150,14 @@ def test_the_smoothing_spline_equals_scipys():
     assert gap(smoothing_spline(y), make_smoothing_spline(x, y)(x)) < 1e-3
 
 
+@pytest.mark.r
+def test_the_smoothing_spline_takes_the_same_minimum_of_gcv_as_r():
+    # Under a weak signal the criterion often has two minima.
+    y = np.random.default_rng(0).normal(size=(101, 100)) + 0.3 * np.sin(np.arange(101) / 8)[:, None]
+    theirs = run_r("give(fits = sapply(d, function(y) smooth.spline(y, all.knots = TRUE)$y))", d=y)
+    assert gap(np.apply_along_axis(smoothing_spline, 0, y), theirs["fits"]) < 2e-3
+
+
 def test_harmonics_are_orthonormal():
     values = harmonics(12)[0]((np.arange(5000) + 0.5) / 5000)
     assert gap(values.T @ values / 5000, np.eye(12)) < 0.01

@@ -45,7 +45,8 @@ def smoothing_spline(y: Floats) -> Floats:
         pull, freedom = solve(spar)
         return (bend @ pull**2 + ((corners @ pull) ** 2).sum()) / max(n - freedom, 1e-9) ** 2
 
-    best = minimize_scalar(gcv, bounds=(-0.5, 1.5), method="bounded", options={"xatol": 1e-4})
+    # GCV can have several minima, and the bracket decides which one Brent's method finds.
+    best = minimize_scalar(gcv, bounds=(-1.5, 1.5), method="bounded", options={"xatol": 1e-4})
     return y - np.diff(np.pad(fft.dst(solve(best.x)[0], type=1, norm="ortho"), 2), 2)
 
 
