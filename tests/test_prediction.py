@@ -180,7 +180,7 @@ def test_a_prediction_far_outside_the_responses_is_flagged(family):
     model = LDFR(**everything(family), n_knots=3).fit(visits)
     model.predict(renamed(visits))
     for predict in model.predict, model.predict_interval:
-        with pytest.warns(ExtrapolationWarning, match="2 predictions, for subject 1, lie far outside"):
+        with pytest.warns(ExtrapolationWarning, match=r"far outside .* \(2, for subject 1\)"):
             predict(visits[:2].assign(age=2000))
 
 

@@ -32,7 +32,7 @@ def check_predictions(model: Model, query: Query, eta: Floats) -> None:
     if wild.any():
         who = listing(query.schema.subjects[np.unique(query.rows.subject[wild])])
         warn(
-            f"{wild.sum():,} predictions, for subject {who}, lie far outside all the fitted responses. "
+            f"Predictions lie far outside all the fitted responses ({wild.sum():,}, for subject {who}). "
             "Their curves or covariates are unlike those of the fit. Check them, or use fewer components.",
             ExtrapolationWarning,
         )
