@@ -195,4 +195,5 @@ def test_a_new_curve_between_a_few_late_visits_gets_sane_scores():
 
 
 def test_it_is_a_scikit_learn_transformer(visits, model):
-    assert gap(LongitudinalFPCA(**STEP_ONE).fit_transform(visits), model.fpca_.transform(visits)) < 1e-9
+    # A regression sums its rows in another order, and a minimum is found only to the root of the rounding.
+    assert gap(LongitudinalFPCA(**STEP_ONE).fit_transform(visits), model.fpca_.transform(visits)) < 1e-6
