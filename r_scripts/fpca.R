@@ -1,7 +1,9 @@
 # Step 1, by refund.
 #
-# refund's model is kept as it is. Two of its searches are steadied, in copies
-# of its functions: see ldfr_smooth() and ldfr_lmer().
+# refund's numerics and searches run as they are. Copies of its functions record
+# their inner fits, and restart an optimiser only if that finds a clearly better
+# value of its own criterion: see ldfr_gcv() and ldfr_lmer(). Each result says
+# which function made the dynamics (`by`), and which components were `restarted`.
 
 # The mean, the eigenfunctions and each subject's trajectories, with what a new
 # subject needs. It calls refund::fpca.lfda where that can take the data, and
@@ -42,7 +44,9 @@ ldfr_lfda <- function(curves, subject, time, dynamics, pve, npc, n_times, knots)
   lfda <- ldfr_with(refund::fpca.lfda,
     fbps = recorded("surface", refund::fbps),
     fpca.face = recorded("face", refund::fpca.face),
-    fpca.sc = recorded("processes", ldfr_with(refund::fpca.sc, gam = ldfr_smooth)),
+    fpca.sc = recorded("processes", function(...) {
+      ldfr_recording(function(gam) ldfr_with(refund::fpca.sc, gam = gam)(...))
+    }),
     lmer = recorded("processes", ldfr_lmer),
     # When all subjects have equally many visits, its own subject index becomes
     # a matrix, and its "lme" dynamics fail.
@@ -60,6 +64,8 @@ ldfr_lfda <- function(curves, subject, time, dynamics, pve, npc, n_times, knots)
   result$scores <- result$scores[order(rows), , drop = FALSE]
   as_process <- if (dynamics == "fpca.sc") ldfr_sparse_process else ldfr_linear_process
   result$processes <- lapply(steps$processes, as_process)
+  result$restarted <- vapply(steps$processes, ldfr_was_restarted, TRUE)
+  result$by <- "fpca.lfda"
   # One matrix a component: subjects by grid times.
   result$trajectories <- lapply(seq_len(fit$mFPCA.npc), function(k) {
     t(vapply(fit$sFPCA.xiHat.bySubj, function(xi) xi[, k], numeric(n_times)))
@@ -86,17 +92,27 @@ ldfr_marginal <- function(curves, time, pve = 0.95, npc = NULL, knots = c(35, 35
 
 # The dynamics alone, for each column of raw `scores`. `freedom`, if given, has
 # a row for each: the degrees of freedom of its mean and of its covariance,
-# which are then not chosen by GCV.
+# which are then not chosen by GCV. `balance` goes with it: for each, the ratio
+# of the covariance's two penalties.
 ldfr_dynamics <- function(scores, subject, time, dynamics = "fpca.sc", pve = 0.95,
-                          n_times = 41, freedom = NULL) {
+                          n_times = 41, freedom = NULL, balance = rep(1, ncol(scores))) {
+  cell <- ldfr_cell(time, n_times)
+  by <- if (dynamics == "lme") "lmer" else if (ldfr_suits_fpca_sc(subject, cell)) "fpca.sc" else "gam"
   fits <- ldfr_quietly(lapply(seq_len(ncol(scores)), function(k) {
-    if (dynamics == "lme") {
+    if (by == "lmer") {
       return(ldfr_lines(scores[, k], subject, time, n_times))
     }
-    cell <- ldfr_cell(time, n_times)
-    ldfr_nonparametric(scores[, k], subject, cell, pve, n_times, freedom[k, ])
+    estimator <- if (by == "fpca.sc") ldfr_fpca_sc else ldfr_pooled_fpca
+    run <- function(gam) estimator(scores[, k], subject, cell, pve, n_times, gam)
+    fit <- ldfr_recording(run, freedom[k, ], balance[k])
+    list(
+      processes = ldfr_sparse_process(fit), trajectories = fit$Yhat, smooths = fit$smooths,
+      restarted = ldfr_was_restarted(fit)
+    )
   }))
-  lapply(stats::setNames(nm = names(fits[[1]])), function(part) lapply(fits, "[[", part))
+  result <- lapply(stats::setNames(nm = names(fits[[1]])), function(part) lapply(fits, "[[", part))
+  result$restarted <- unlist(result$restarted)
+  c(result, by = by)
 }
 
 ldfr_lines <- function(score, subject, time, n_times) {
@@ -104,32 +120,15 @@ ldfr_lines <- function(score, subject, time, n_times) {
   lines <- as.matrix(stats::coef(fit)$subject[c("(Intercept)", "time")])
   list(
     processes = ldfr_linear_process(fit),
-    trajectories = unname(lines %*% rbind(1, seq(0, 1, length.out = n_times)))
+    trajectories = unname(lines %*% rbind(1, seq(0, 1, length.out = n_times))),
+    restarted = ldfr_was_restarted(fit)
   )
 }
 
-ldfr_nonparametric <- function(score, subject, cell, pve, n_times, freedom) {
-  smooths <- NULL # a row for the mean, then one for the covariance
-  smooth <- function(...) {
-    call <- match.call()
-    call[[1]] <- ldfr_smooth
-    call$freedom <- freedom[NROW(smooths) + 1]
-    fit <- eval.parent(call)
-    smooths <<- rbind(smooths, unname(c(sum(fit$edf), fit$gcv.ubre)))
-    fit
-  }
-  by_refund <- ldfr_suits_fpca_sc(subject, cell)
-  fit <- if (by_refund) {
-    table <- matrix(NA, max(subject), n_times)
-    table[cbind(subject, cell)] <- score
-    ldfr_with(refund::fpca.sc, gam = smooth)(table, pve = pve, var = TRUE)
-  } else {
-    ldfr_pooled_fpca(score, subject, cell, pve, n_times, smooth)
-  }
-  list(
-    processes = ldfr_sparse_process(fit), trajectories = fit$Yhat, smooths = smooths,
-    by_refund = by_refund
-  )
+ldfr_fpca_sc <- function(score, subject, cell, pve, n_times, smooth) {
+  table <- matrix(NA, max(subject), n_times)
+  table[cbind(subject, cell)] <- score
+  ldfr_with(refund::fpca.sc, gam = smooth)(table, pve = pve, var = TRUE)
 }
 
 # fpca.sc holds one value for each subject and time, and has ten knots.
@@ -138,8 +137,9 @@ ldfr_suits_fpca_sc <- function(subject, cell) {
   !anyDuplicated(cbind(subject, cell)) && length(unique(cell[paired])) >= 10
 }
 
-# The estimator of Yao, Mueller and Wang (2005) for any schedule, with mgcv's
-# smoothers. Two visits of a subject at one time are a pair like any other.
+# The estimator of Yao, Mueller and Wang (2005) for any schedule. This is pyldfr's
+# own code with mgcv's smoothers, and not refund's. Two visits of a subject at
+# one time are a pair like any other.
 ldfr_pooled_fpca <- function(score, subject, cell, pve, n_times, smooth) {
   grid <- seq(0, 1, length.out = n_times)
   time <- grid[cell]
@@ -182,75 +182,64 @@ ldfr_pooled_fpca <- function(score, subject, cell, pve, n_times, smooth) {
   fit
 }
 
-# mgcv::gam, with a steadier search for the best GCV score. mgcv's own stops
-# early when the score is small, as a weak component's is. Where few subjects
-# give the score several optima, it starts near the roughest and may leap over
-# others. This one goes downhill from 40% of the basis's degrees of freedom,
-# and ties the two penalties of a covariance, which is symmetric.
-ldfr_smooth <- function(formula, weights = NULL, freedom = NULL) {
-  call <- match.call()
-  call[[1]] <- mgcv::gam
-  call$freedom <- NULL
-  call$fit <- FALSE
-  setup <- eval.parent(call)
-  x <- setup$X * sqrt(setup$w)
-  y <- setup$y * sqrt(setup$w)
-  penalty <- matrix(0, ncol(x), ncol(x))
-  penalty[-1, -1] <- Reduce("+", setup$S)
-  path <- ldfr_penalty_path(x, y, penalty)
-  sp <- path$with_freedom(c(freedom, 0.4 * ncol(x))[1])
-  if (is.null(freedom)) sp <- exp(ldfr_downhill(path$gcv, log(sp), path$ends))
-  mgcv::gam(G = setup, sp = rep(sp, length(setup$S)))
-}
-
-ldfr_downhill <- function(score, x, ends, step = 0.25) {
-  if (score(x + step) >= score(x)) step <- -step
-  while (x > ends[1] - 1e-9 && x < ends[2] + 1e-9 && score(x + step) < score(x)) {
-    x <- x + step
-  }
-  stats::optimize(score, x + c(-step, step), tol = 1e-7)$minimum
-}
-
-# Penalised least squares for every multiple of a penalty. In directions where
-# x'x = diag(seen) and the penalty is diag(1 - seen) / scale, all are diagonal.
-ldfr_penalty_path <- function(x, y, penalty) {
-  gram <- crossprod(x)
-  scale <- sum(diag(gram)) / sum(diag(penalty))
-  whiten <- solve(chol(gram + scale * penalty + diag(1e-12 * max(gram), ncol(x))))
-  axes <- eigen(t(whiten) %*% gram %*% whiten, symmetric = TRUE)
-  seen <- pmin(pmax(axes$values, 0), 1)
-  rough <- ifelse(seen > 1 - 1e-9, 0, 1 - seen)
-  projected <- c(crossprod(whiten %*% axes$vectors, crossprod(x, y)))
-  inverse <- function(log_sp) 1 / (seen + exp(log_sp) / scale * rough)
-  ends <- log(scale) + c(-14, 22)
-  list(
-    ends = ends,
-    gcv = function(log_sp) {
-      kept <- inverse(log_sp)
-      error <- sum(y^2) - sum(kept * (2 - kept * seen) * projected^2)
-      error / (length(y) - sum(kept * seen))^2
-    },
-    with_freedom = function(freedom) {
-      excess <- function(log_sp) sum(seen * inverse(log_sp)) - freedom
-      if (excess(ends[1]) < 0 || excess(ends[2]) > 0) {
-        return(exp(ends[1 + (excess(ends[2]) > 0)]))
-      }
-      exp(stats::uniroot(excess, ends, tol = 1e-10)$root)
+# The result of run(gam), where gam is mgcv's. Its `smooths` have a row for each
+# call of gam: the degrees of freedom, and the GCV score.
+ldfr_recording <- function(run, freedom = NULL, balance = 1) {
+  smooths <- NULL
+  restarted <- FALSE
+  result <- run(function(formula, weights = NULL) {
+    call <- match.call()
+    call[[1]] <- mgcv::gam
+    fit <- if (is.null(freedom)) {
+      ldfr_gcv(call, parent.frame())
+    } else {
+      call$fit <- FALSE
+      ldfr_with_freedom(eval.parent(call), freedom[NROW(smooths) + 1], balance)
     }
-  )
+    smooths <<- rbind(smooths, unname(c(sum(fit$edf), fit$gcv.ubre)))
+    restarted <<- restarted || ldfr_was_restarted(fit)
+    fit
+  })
+  result$smooths <- smooths
+  structure(result, restarted = restarted)
 }
 
-# lme4::lmer for random lines. One search often sticks where the intercept's
-# variance is zero, so this takes the best of four, begun from large and small
-# variances with correlations of either sign.
+ldfr_was_restarted <- function(fit) isTRUE(attr(fit, "restarted"))
+
+# A call of gam. Its search ends when the score falls by less than a share of
+# 1 + score, which is too soon for curves in small units. Such a search is run
+# again to the same share of the score itself, and the first result stands
+# unless the second is both better and another fit.
+ldfr_gcv <- function(call, frame) {
+  fit <- eval(call, frame)
+  if (!(fit$gcv.ubre > 0 && fit$gcv.ubre < 1)) {
+    return(fit)
+  }
+  call$control <- list(mgcv.tol = fit$control$mgcv.tol * fit$gcv.ubre)
+  again <- eval(call, frame)
+  moved <- max(abs(again$fitted.values - fit$fitted.values)) > 1e-4 * stats::sd(fit$y)
+  if (moved && again$gcv.ubre < fit$gcv.ubre) structure(again, restarted = TRUE) else fit
+}
+
+# The fit of a gam's setup that has given degrees of freedom.
+ldfr_with_freedom <- function(setup, freedom, balance) {
+  sp <- c(balance, 1)[seq(to = 2, length.out = length(setup$S))]
+  at <- function(log_sp) mgcv::gam(G = setup, sp = sp * exp(log_sp))
+  excess <- function(log_sp) sum(at(log_sp)$edf) - freedom
+  ends <- c(-25, 25) - mean(log(sp))
+  if (excess(ends[1]) < 0 || excess(ends[2]) > 0) {
+    return(at(ends[1 + (excess(ends[2]) > 0)]))
+  }
+  at(stats::uniroot(excess, ends, tol = 1e-6)$root)
+}
+
+# lme4::lmer for random lines. Its search can stick where a variance is zero.
+# So it is begun again from large and small variances with correlations of
+# either sign, and the first result stands unless another is better.
 ldfr_lmer <- function(formula, data, ...) {
-  control <- lme4::lmerControl(
-    optimizer = "bobyqa", optCtrl = list(rhoend = 1e-9), calc.derivs = FALSE,
-    check.nobs.vs.nRE = "ignore", check.conv.singular = "ignore"
-  )
-  starts <- list(c(1, 0, 1), c(1, -1, 1), c(0.1, 0.5, 0.1), c(0.1, -0.5, 0.1))
-  searches <- lapply(starts, function(start) {
+  search <- function(start, ...) {
     warned <- list()
+    control <- lme4::lmerControl(..., check.nobs.vs.nRE = "ignore")
     fit <- withCallingHandlers(
       lme4::lmer(formula, data, start = start, control = control),
       warning = function(condition) {
@@ -259,13 +248,30 @@ ldfr_lmer <- function(formula, data, ...) {
       }
     )
     list(fit = fit, warned = warned)
-  })
+  }
+  starts <- list(c(1, 0, 1), c(1, -1, 1), c(0.1, 0.5, 0.1), c(0.1, -0.5, 0.1))
+  searches <- c(list(search(NULL)), lapply(starts, search,
+    optimizer = "bobyqa", optCtrl = list(rhoend = 1e-9), calc.derivs = FALSE
+  ))
   criteria <- vapply(searches, function(search) lme4::REMLcrit(search$fit), 1)
+  reached <- criteria < min(criteria) + 1e-5
   quiet <- vapply(searches, function(search) length(search$warned) == 0, TRUE)
-  best <- searches[[which.min(criteria)]]
+  best <- searches[[if (reached[1]) 1 else which.min(criteria)]]
   # A search's warning is a false alarm if another reached the optimum without one.
-  if (!any(quiet & criteria < min(criteria) + 1e-6)) lapply(best$warned, warning)
-  best$fit
+  if (!any(quiet & reached)) lapply(best$warned, warning)
+  structure(best$fit, restarted = !reached[1])
+}
+
+# What made a result of ldfr_fpca(), in words.
+ldfr_credit <- function(fpca) {
+  own <- "refund in its components, and in its dynamics by pyldfr's own R code with"
+  credit <- switch(fpca$by,
+    lmer = paste(own, "lme4"),
+    gam = paste(own, "mgcv"),
+    "refund"
+  )
+  again <- paste(", with a search restarted for component", toString(which(fpca$restarted)))
+  paste0(credit, if (any(fpca$restarted)) again)
 }
 
 # Each visit's scores on its subject's trajectory, from a result of ldfr_fpca().

@@ -1,5 +1,6 @@
 """Step 1 against refund: live where it is installed, and against its recorded numbers everywhere."""
 
+import subprocess
 from dataclasses import replace
 
 import numpy as np
@@ -7,8 +8,9 @@ import pandas as pd
 import pytest
 from support import COLUMNS, PYTHON, ROOT, gap, random_lines, run_r, small
 
-from pyldfr import LDFR, Curve, LongitudinalFPCA
+from pyldfr import LDFR, Curve, LongitudinalFPCA, verify
 from pyldfr._fpca import refund
+from pyldfr._fpca.nonparametric import Schedule, Smoothers
 from pyldfr.datasets import simulate_paper
 from pyldfr.errors import BackendError, ConvergenceWarning, DataError, DynamicsWarning, FallbackWarning
 
@@ -49,7 +51,7 @@ def test_the_adapter_retraces_refunds_recorded_trajectories(recorded_visits, dyn
     }
     own = LongitudinalFPCA(**STEP_ONE, fpca="python").fit(recorded_visits)._result.marginal
     subject, time = recorded_visits["id"].to_numpy(int) - 1, recorded_visits["time"].to_numpy()
-    marginal, found = refund.adapt(result, subject, time, own, dynamics, GRID, 0.0, 1.0)
+    marginal, found = refund.adapt(result, subject, time, own, dynamics, GRID, 0.0)
 
     # From the curves, as for a new subject.
     scores = (recorded_visits.to_numpy()[:, 3:] - marginal.mean(time)) @ marginal.score_weights
@@ -63,7 +65,7 @@ def test_the_adapter_retraces_refunds_recorded_trajectories(recorded_visits, dyn
 
     result["processes"][1]["noise"] *= 2
     with pytest.raises(BackendError, match="cannot retrace"):
-        refund.adapt(result, subject, time, own, dynamics, GRID, 0.0, 1.0)
+        refund.adapt(result, subject, time, own, dynamics, GRID, 0.0)
 
 
 @pytest.mark.refund
@@ -132,9 +134,10 @@ def test_an_lme4_that_stops_short_is_reported(visits, monkeypatch):
     run = refund.run_refund
 
     def stuck(*arguments, **counts):
-        marginal, dynamics = run(*arguments, **counts)
-        first, second = dynamics.processes
-        return marginal, replace(dynamics, processes=(first, replace(second, noise=second.noise / 100)))
+        found = run(*arguments, **counts)
+        first, second = found.dynamics.processes
+        processes = (first, replace(second, noise=second.noise / 100))
+        return found._replace(dynamics=replace(found.dynamics, processes=processes))
 
     monkeypatch.setattr(refund, "run_refund", stuck)
     with pytest.warns(ConvergenceWarning, match="lme4 stopped short .* 2 of 'w'"):
@@ -199,6 +202,7 @@ def test_lmer_reaches_its_optimum():
     visits = simulate_paper(100, seed=4, n_points=41).visits
     ours, theirs = both(visits, dynamics="linear")
     assert gap(ours.transform(visits), theirs.transform(visits)) < 1e-3
+    assert "lme4's search stopped short" in " ".join(theirs.summary().notes)
 
 
 @pytest.mark.refund
@@ -212,12 +216,80 @@ def test_a_warning_of_every_lmer_search_is_passed_on():
     assert run_r(code, visits=random_lines())["warned"] == 1
 
 
+STOCK = """
+fit <- refund::fpca.lfda(as.matrix(d[-(1:3)]), d$id + 1, sequence(tabulate(d$id + 1)), obsT = d$time,
+                         numTEvalPoints = 21, fbps.knots = c(19, 35), LongiModel.method = "%s")
+give(scores = do.call(rbind, fit$sFPCA.xiHat.bySubj))
+"""
+wild = pytest.mark.filterwarnings("ignore:Some trajectories")
+
+
+def from_stock(fpca, visits, method="fpca.sc"):
+    """The largest distance of the trajectories from those of fpca.lfda called directly, in their SDs."""
+    theirs = run_r(STOCK % method, d=visits)["scores"]
+    ours = fpca.trajectories(np.arange(21) / 20)["score"].to_numpy().reshape(theirs.shape)
+    return gap(ours * np.sign((ours * theirs).sum(axis=0)) / theirs.std(axis=0), theirs / theirs.std(axis=0))
+
+
+@wild
 @pytest.mark.refund
-@pytest.mark.parametrize("seed", range(5))
-def test_small_studies_with_strong_components_agree(seed):
-    visits = random_lines(seed=seed)
-    ours, theirs = both(visits)
+@pytest.mark.parametrize(("seed", "kind"), [*((seed, KINDS[0]) for seed in range(5)), (0, KINDS[1])])
+def test_both_back_ends_give_unmodified_fpca_lfda_in_small_studies(seed, kind):
+    # Visits of unequal number, which its "lme" dynamics need.
+    visits = random_lines(seed=seed)[1:]
+    ours, theirs = both(visits, dynamics=kind[0])
     assert gap(ours.transform(visits), theirs.transform(visits)) < 1e-3
+    assert from_stock(theirs, visits, kind[1]) < 2e-3
+    notes = " ".join(theirs.summary().notes)
+    assert "dynamics from refund::fpca.lfda" in notes
+    assert "restarted" not in notes
+
+
+@wild
+@pytest.mark.refund
+def test_a_search_that_small_units_cut_short_is_restarted_with_a_note():
+    visits = random_lines(seed=1)
+    visits.loc[:, "w_0":] *= 1e-3
+    ours, theirs = both(visits)
+    assert from_stock(theirs, visits) > 0.01
+    assert "mgcv's search for the smoothness stopped short" in " ".join(theirs.summary().notes)
+    assert gap(ours.transform(visits), theirs.transform(visits)) < 1e-6
+
+
+@pytest.mark.refund
+def test_refund_is_not_credited_with_our_own_dynamics(tmp_path):
+    visits = random_lines(seed=2, times=lambda rng: np.r_[rng.choice(21, 6, replace=False), 10] / 20)
+    model = LDFR(**PYTHON | {"fpca": "refund"}, n_knots=3, dynamics="nonparametric").fit(visits)
+    own = "pyldfr's own R code with mgcv"
+    assert f"dynamics from {own}" in " ".join(model.summary().notes)
+    assert model.summary().facts["Back ends"].startswith("fpca: components by refund")
+    assert f"dynamics: confirmed by {own}" in str(verify(model, visits))
+    run = subprocess.run(
+        ["Rscript", model.to_r(visits, tmp_path)], capture_output=True, text=True, check=True
+    )
+    assert f"in its dynamics by {own}" in run.stderr
+
+
+@pytest.mark.r
+@pytest.mark.parametrize("seed", range(6))
+def test_the_search_for_the_smoothness_ends_where_mgcvs_does(seed):
+    """GCV has several minima in such studies. This needs no refund."""
+    visits, grid = random_lines(seed=seed), np.arange(21) / 20
+    score, schedule = visits["w_20"].to_numpy(), Schedule(visits["id"].to_numpy(), visits["time"], grid)
+    process, smooths = Smoothers(schedule).fit(score, 0.95)
+    sums, seen = schedule.pair_sums(score - process.mean(visits["time"])[:, 0]), schedule.pairs > 0
+    a, b = grid[np.argwhere(seen).T]
+    theirs = run_r(
+        """
+        fits <- list(mgcv::gam(w_20 ~ s(time, k = 10), data = d),
+                     mgcv::gam(z ~ te(a, b, k = 10), data = pairs, weights = n))
+        give(freedom = sapply(fits, function(fit) sum(fit$edf)), gcv = sapply(fits, "[[", "gcv.ubre"))
+        """,
+        d=visits,
+        pairs={"a": a, "b": b, "n": schedule.pairs[seen], "z": sums[seen] / schedule.pairs[seen]},
+    )
+    assert [smooth.freedom for smooth in smooths] == pytest.approx(theirs["freedom"], abs=0.02)
+    assert [smooth.gcv for smooth in smooths] == pytest.approx(theirs["gcv"], rel=1e-6)
 
 
 @pytest.mark.refund

@@ -166,12 +166,12 @@ def test_refund_checks_what_fpca_lfda_cannot_take(settings):
 
 
 @pytest.mark.refund
-def test_a_second_optimum_is_shown_to_be_all(visits, monkeypatch):
+def test_a_second_optimum_differs_and_both_criteria_are_given(visits, monkeypatch):
     # R is made to find another smoothness than numpy's.
     call = session.call
 
     def elsewhere(name, step, **arguments):
-        if name == "ldfr_dynamics" and arguments["freedom"] is None:
+        if name == "ldfr_dynamics" and "freedom" not in arguments:
             found = call(name, step, **arguments)["smooths"]
             arguments["freedom"] = np.array([smooth[:, 0] * [1, 0.7] for smooth in found])
         return call(name, step, **arguments)
@@ -179,9 +179,9 @@ def test_a_second_optimum_is_shown_to_be_all(visits, monkeypatch):
     monkeypatch.setattr(session, "call", elsewhere)
     report = verify(LDFR(**SMALL).fit(visits), visits)
     assert report.steps["dynamics"] == "DIFFERS"
-    by_r, by_numpy = re.search(r"is ([\d.]+) as R computes it, and ([\d.]+) as numpy", str(report)).groups()
-    assert float(by_r) == pytest.approx(float(by_numpy), abs=2e-4)
-    assert "numpy's is the better. That is all" in str(report)
+    found = re.search(r"GCV score of ([\d.]+); mgcv's has [\d.]+ and ([\d.]+)\. ", str(report))
+    assert float(found[1]) < float(found[2])
+    assert "That is a weaker check" in str(report)
 
 
 def test_without_r_nothing_is_vouched_for(no_r):

@@ -87,7 +87,10 @@ class Formula:
 
     @staticmethod
     def of(terms: list[Term], random: str, score_error: ScoreError | None = None) -> "Formula":
-        terms = [term for term in terms if term.size]
+        # A curve with no component left keeps its empty fixed term, so that its effect is 0 and not unknown.
+        terms = [
+            t for t in terms if t.size or (t.variance is None and t.inputs[0].regressor.kind == "trajectory")
+        ]
         order = [None, *(term.variance for term in terms)]
         return Formula(tuple(sorted(terms, key=lambda term: order.index(term.variance))), random, score_error)
 

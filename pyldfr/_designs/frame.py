@@ -1,10 +1,11 @@
 """The rows and variables that a design is built from, as in R's model frame."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
+from pyldfr._backends import FitLog
 from pyldfr._designs.formula import Formula
 from pyldfr._designs.random_effects import Crossed
 from pyldfr._designs.regressors import Trajectories
@@ -28,6 +29,7 @@ class ModelFrame:
     n_knots: int
     serial: Serial = "none"
     visit_effect: bool = False
+    log: FitLog = field(default_factory=FitLog)
 
     @cached_property
     def n_times(self) -> int:
@@ -55,7 +57,7 @@ class ModelFrame:
                 f"The model has {design.n_fixed} fixed effects and only {len(self.rows)} responses. "
                 "Use fewer components or covariates."
             )
-        aliased = _aliased(design.fixed)
+        aliased = repeated_columns(gram := design.fixed.T @ design.fixed, 1e-9 * np.diag(gram))
         for label in (formula.terms[formula.owners[j]].label for j in aliased):
             if label.startswith(COVARIATE):
                 raise DataError(f"The {label} repeats what the time or other covariates give. Leave it out.")
@@ -86,13 +88,12 @@ class ModelFrame:
         )
 
 
-def _aliased(fixed: Floats) -> list[int]:
-    """The columns that are, to rounding, combinations of those before them."""
-    gram, aliased = fixed.T @ fixed, []
-    sizes = np.diag(gram).copy()
+def repeated_columns(gram: Floats, least: Floats) -> list[int]:
+    """The columns of which the earlier, kept ones leave a sum of squares of no more than `least`."""
+    repeated = []
     for j in range(len(gram)):
-        if gram[j, j] <= 1e-9 * sizes[j]:
-            aliased.append(j)
+        if gram[j, j] <= least[j]:
+            repeated.append(j)
         else:
-            gram -= np.outer(gram[j], gram[j] / gram[j, j])
-    return aliased
+            gram = gram - np.outer(gram[j], gram[j] / gram[j, j])
+    return repeated

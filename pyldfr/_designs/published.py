@@ -1,21 +1,61 @@
 """The paper's model (section 2.2): alpha(t) + sum_k xi_ik(t) beta_k(t), in truncated linear splines."""
 
 import numpy as np
+from scipy.linalg import orth
 
+from pyldfr._checks import listing
 from pyldfr._designs.baseline import LINE, baseline_terms
 from pyldfr._designs.formula import Formula, Input, Term
-from pyldfr._designs.frame import ModelFrame
+from pyldfr._designs.frame import ModelFrame, repeated_columns
 from pyldfr._designs.regressors import Regressor
 from pyldfr._mixed.design import Design
+from pyldfr._numerics.arrays import group_sum
 from pyldfr._numerics.splines import truncated_lines
+from pyldfr.errors import DynamicsWarning
+
+# Of a score's variance. Trajectories with less would need a tenfold extrapolation to reach the curves' range.
+_LEAST_LASTING = 0.01
 
 
 def published_design(data: ModelFrame, lags: list[float]) -> tuple[Formula, Design]:
     """The K coefficient functions of a predictor share one variance, and each lag has its own."""
     terms, bends = baseline_terms(data), truncated_lines(data.time_knots())
     for p, predictor in enumerate(data.trajectories.predictors):
+        lasting = np.delete(np.eye(predictor.n_components), _unidentified(data, p), axis=1)
         for number, lag in enumerate([0.0, *lags]):
-            scores = (Input(Regressor("trajectory", p, lag), np.eye(predictor.n_components)),)
+            scores = (Input(Regressor("trajectory", p, lag), lasting),)
             label = f"curve {predictor.name}" + (f", lag {number}" if number else "")
             terms += [Term(label, scores, LINE), Term(label, scores, bends, label)]
     return data.build(Formula.of(terms, data.random))
+
+
+def _unidentified(data: ModelFrame, p: int) -> list[int]:
+    """The components whose trajectories hardly differ between subjects, beyond what earlier ones give.
+
+    Their coefficients are unpenalised, and would be noise divided by almost nothing.
+    """
+    predictor, rows = data.trajectories.predictors[p], data.rows
+    variances = predictor.fpca.marginal.eigenvalues
+    scores = data.trajectories.values(Regressor("trajectory", p), rows, len(variances))
+    # alpha(t) takes up whatever all subjects share.
+    times, codes = np.unique(rows.time, return_inverse=True)
+    root = np.sqrt(np.bincount(codes))[:, None]
+    basis = orth(root * np.c_[LINE(times), truncated_lines(data.time_knots())(times)])
+    shared = basis.T @ (group_sum(scores, codes, len(times)) / root)
+    left_out = repeated_columns(scores.T @ scores - shared.T @ shared, _LEAST_LASTING * len(rows) * variances)
+
+    share = variances[left_out].sum() / variances.sum()
+    if len(left_out) == len(variances):
+        data.log.note(
+            f"No part of the curves {predictor.name!r} differs between subjects in a lasting way. The "
+            "published method cannot see such curves, and was fitted without them. method='adaptive' can.",
+            DynamicsWarning,
+        )
+    elif left_out:
+        data.log.note(
+            f"Component {listing(np.add(left_out, 1), 6)} of {predictor.name!r}, with {share:.0%} of the "
+            "variation, was left out of the regression: subjects hardly differ there in a lasting way, so "
+            "the published method cannot estimate an effect. method='adaptive' can.",
+            DynamicsWarning if share > 0.5 else None,
+        )
+    return left_out

@@ -71,7 +71,7 @@ def fit_model(frame: pd.DataFrame, wanted: Specification) -> tuple[Model, list[C
     _check_replication(schema, rows, wanted)
     trajectories = Trajectories.of(tuple(predictors), visits, len(schema.subjects))
     data = ModelFrame(
-        schema, rows, trajectories, wanted.random, wanted.n_knots, wanted.serial, wanted.visit_effect
+        schema, rows, trajectories, wanted.random, wanted.n_knots, wanted.serial, wanted.visit_effect, log
     )
     formula, design = wanted.design(data)
     fit, engine = fit_mixed(design, wanted.engine, log)

@@ -1,7 +1,7 @@
 """Step 1 from start to end: the choice of components, of dynamics and of back end."""
 
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar, get_args
+from typing import Any, NamedTuple, TypeVar, get_args
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from pyldfr._fpca.gaps import GapModel, fit_with_gaps
 from pyldfr._fpca.marginal import Marginal, curve_intervals, time_intervals
 from pyldfr._fpca.nonparametric import N_BASIS, Schedule, fit_nonparametric
 from pyldfr._fpca.parametric import fit_linear, fit_stationary, linear_shortfall
-from pyldfr._fpca.result import FPCAResult
+from pyldfr._fpca.result import IN_NUMPY, FPCAResult
 from pyldfr._numerics.arrays import Floats, Ints, count_for_share
 from pyldfr._numerics.splines import bridge
 from pyldfr._options import Basis, DynamicsKind, FPCABackend, Method
@@ -36,6 +36,7 @@ _WIDEST_UNSEEN = 0.5  # of a knot interval: over a longer stretch without a visi
 _LEAST_TIMES = 3  # for nonparametric dynamics that were asked for: two give only one covariance
 _LME4_SHORTFALL = 0.1  # of deviance; less is within an optimiser's tolerance, and no cause to warn
 _REFUND_WORK = 5e9  # refund's time grows as subjects times visits, and is some minutes here
+_OTHER_DYNAMICS = "Use dynamics='linear', 'exponential' or 'matern'."
 
 _WithMean = TypeVar("_WithMean", Marginal, GapModel)
 
@@ -82,7 +83,11 @@ def fit_fpca(
         if options.method == "adaptive" and n_leading < n_components:
             marginal = preset.largest_first(marginal)  # Only the leading ones may move in time.
     step = _Step(curves.take(present), grid, subject, visits.time[present], gap_model, options, log)
-    backend, marginal, dynamics, found = step.run(marginal.first(n_components), n_leading)
+    backend, marginal, dynamics, dynamics_by, found = step.run(marginal.first(n_components), n_leading)
+    if wild := support.wild_trajectories(dynamics, subject, step.time, found):
+        log.note(
+            f"Some trajectories of {curves.name!r} cannot be true: {wild}. {_OTHER_DYNAMICS}", DynamicsWarning
+        )
 
     # Where visits are few, the surface swings wildly between them, and would spoil a new curve's scores.
     seen = pd.unique(step.time)
@@ -91,7 +96,7 @@ def fit_fpca(
     scores[present] = found
     n_leading = min(n_leading, found.shape[1]) if options.method == "adaptive" else found.shape[1]
     filled = int(np.count_nonzero(gaps[present])), int(gaps[present].sum())
-    return FPCAResult(backend, marginal, dynamics, gap_model, n_leading, *filled), scores
+    return FPCAResult(backend, marginal, dynamics, gap_model, n_leading, *filled, dynamics_by), scores
 
 
 def _bridged(part: _WithMean, time: Floats) -> _WithMean:
@@ -114,6 +119,14 @@ def _count_components(marginal: Marginal, options: FPCAOptions, name: str) -> tu
     return min(n_leading, n_components, MOST_MOVING), n_components
 
 
+class _Estimates(NamedTuple):
+    backend: str
+    marginal: Marginal
+    dynamics: Dynamics
+    dynamics_by: str
+    scores: Floats
+
+
 @dataclass(frozen=True)
 class _Step:
     """The visits that have a curve, and what was asked for."""
@@ -126,27 +139,28 @@ class _Step:
     options: FPCAOptions
     log: FitLog
 
-    def run(self, marginal: Marginal, n_leading: int) -> tuple[str, Marginal, Dynamics, Floats]:
+    def run(self, marginal: Marginal, n_leading: int) -> _Estimates:
         schedule = Schedule(self.subject, self.time, time_grid(self.time))
         kind: str = self.options.dynamics
         if kind == "auto":
             kind = "nonparametric" if self.options.method == "published" else "low-rank"
         named = self.options.dynamics != "auto"
         problem = f"The scores of {self.curves.name!r} cannot carry nonparametric dynamics"
-        remedy = "Use dynamics='linear', 'exponential' or 'matern'."
         try:
             why = self._objection(marginal.first(n_leading), schedule) if kind == "nonparametric" else None
             if named or not why:
                 with self.log.tentative():
                     result = self._attempt(kind, marginal, n_leading, schedule)
                 if why:
-                    self.log.note(f"{problem}: {why}. Trajectories may be far off. {remedy}", DynamicsWarning)
+                    self.log.note(
+                        f"{problem}: {why}. Trajectories may be far off. {_OTHER_DYNAMICS}", DynamicsWarning
+                    )
                 return result
             leading = self._scores(plain_projections(marginal.first(n_leading), self.time))
             kind = support.likelier_parametric(self.subject, self.time, leading)
         except CannotCarry as error:
             if named:
-                raise DataError(f"{problem}: {error}. {remedy}") from None
+                raise DataError(f"{problem}: {error}. {_OTHER_DYNAMICS}") from None
             kind, why = "linear", str(error)
         result = self._attempt(kind, marginal, n_leading, schedule)
         used = f"{'Linear' if kind == 'linear' else 'Matérn'} dynamics were used"
@@ -182,17 +196,17 @@ class _Step:
         """refund was named and the dynamics were not, so that it is they which give way."""
         return self.options.fpca == "refund" and self.options.dynamics == "auto"
 
-    def _attempt(
-        self, kind: str, marginal: Marginal, n_leading: int, schedule: Schedule
-    ) -> tuple[str, Marginal, Dynamics, Floats]:
+    def _attempt(self, kind: str, marginal: Marginal, n_leading: int, schedule: Schedule) -> _Estimates:
         adaptive = self.options.method == "adaptive"
         # refund has two kinds of dynamics; for the others it gives the mean and the eigenfunctions.
         theirs = kind if kind in ("nonparametric", "linear") and not adaptive else None
-        backend, dynamics = "python", None
+        backend, dynamics, dynamics_by = "python", None, IN_NUMPY
         if self._takes_refund(theirs, marginal, schedule):
             try:
-                marginal, dynamics = self._refund(theirs, marginal, schedule.grid)
+                marginal, dynamics, dynamics_by, restarted = self._refund(theirs, marginal, schedule.grid)
                 backend = "refund"
+                if restarted:
+                    self.log.note(refund.restart_note(self.curves.name, kind, restarted))
             except (BackendError, TooLargeError) as error:
                 if theirs == "nonparametric" and self._turns_for_refund:
                     raise CannotCarry(str(error).rstrip(".")) from error
@@ -207,7 +221,7 @@ class _Step:
             dynamics = Dynamics(kind, processes, np.eye(len(processes)), schedule.grid)
         elif kind == "linear":
             self._check_lme4(dynamics, scores)
-        return backend, marginal, dynamics, scores
+        return _Estimates(backend, marginal, dynamics, dynamics_by, scores)
 
     def _check_lme4(self, dynamics: Dynamics, scores: Floats) -> None:
         """refund's result stands, but lme4 can stop at a variance of zero that is not the optimum."""
@@ -231,9 +245,7 @@ class _Step:
             limit = f"refund cannot take basis={self.options.basis!r}"
         return self.log.takes_r("fpca", asked, "refund", limit and f"For {self.curves.name!r}, {limit}")
 
-    def _refund(
-        self, kind: str | None, marginal: Marginal, times: Floats
-    ) -> tuple[Marginal, Dynamics | None]:
+    def _refund(self, kind: str | None, marginal: Marginal, times: Floats) -> refund.FromR:
         refund.check_memory(len(self.time), len(self.grid), int(self.subject.max()) + 1, len(times))
         curves = np.vstack([block for _, block in self.gap_model.filled(self.curves, self.time, "to R")])
         counts = refund_settings(self.options, self.time, len(self.grid), len(marginal.eigenvalues))

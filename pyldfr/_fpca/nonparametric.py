@@ -1,13 +1,11 @@
 """Score dynamics by smoothing the raw covariances on a grid of times (Yao, Müller and Wang 2005)."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy import sparse
 
 from pyldfr._fpca.dynamics import CannotCarry, Process, nearest_cell
 from pyldfr._numerics.arrays import Flags, Floats, Ints, count_for_share, row_kronecker
-from pyldfr._numerics.smoothing import Smooth, gcv_fit
+from pyldfr._numerics.gcv import Smooth, Smoother
 from pyldfr._numerics.splines import (
     interpolate,
     natural_cubic,
@@ -61,30 +59,32 @@ class Smoothers:
     def __init__(self, schedule: Schedule) -> None:
         self.schedule = schedule
         grid, counts, paired = schedule.grid, schedule.counts, schedule.paired
-        self._mean_basis, self._mean_penalty = thin_plate(grid[counts > 0], grid, N_BASIS)
-        self._mean_gram = self._mean_basis.T @ (self._mean_basis * counts[:, None])
+        self._mean_basis, penalty = thin_plate(grid, counts, N_BASIS)
+        gram, totals = self._mean_basis.T @ (self._mean_basis * counts[:, None]), counts @ self._mean_basis
+        self._of_mean = Smoother(gram, gram, totals, penalty[None], int(counts.sum()))
 
         knots = np.quantile(grid[paired], np.linspace(0, 1, min(N_BASIS, paired.sum())))
         self._basis, penalty = natural_cubic(knots, grid)
-        size, products = len(knots), row_kronecker(self._basis, self._basis)
-        gram = (products.T @ schedule.pairs @ products).reshape((size,) * 4)
-        self._gram = gram.transpose(0, 2, 1, 3).reshape(size**2, -1)
-        # The products are symmetric, so one penalty serves both directions.
-        self._penalty = np.kron(penalty, np.eye(size)) + np.kron(np.eye(size), penalty)
+        size, products, seen = len(knots), row_kronecker(self._basis, self._basis), schedule.pairs > 0
+        gram, plain = (
+            (products.T @ weights @ products).reshape((size,) * 4).transpose(0, 2, 1, 3).reshape(size**2, -1)
+            for weights in (schedule.pairs, seen)
+        )
+        penalties = np.array([np.kron(penalty, np.eye(size)), np.kron(np.eye(size), penalty)])
+        totals = (self._basis.T @ seen @ self._basis).ravel()
+        self._of_covariance = Smoother(gram, plain, totals, penalties, int(seen.sum()))
 
-    def fit(
-        self, score: Floats, pve: float, freedom: Sequence[float | None] = (None, None)
-    ) -> tuple[Process, list[Smooth]]:
-        """The process, and its two smooths. GCV chooses their degrees of `freedom`, unless they are given."""
+    def fit(self, score: Floats, pve: float) -> tuple[Process, list[Smooth]]:
+        """The process, and the smooths of its mean and its covariance."""
         schedule, basis, grid = self.schedule, self._basis, self.schedule.grid
-        right, squares = np.bincount(schedule.cell, score, len(grid)) @ self._mean_basis, float(score @ score)
-        of_mean = gcv_fit(self._mean_gram, right, squares, len(score), self._mean_penalty, freedom[0])
+        right = np.bincount(schedule.cell, score, len(grid)) @ self._mean_basis
+        of_mean = self._of_mean.fit(right, float(score @ score))
         mean = self._mean_basis @ of_mean.coefficients
 
         residuals, seen = score - mean[schedule.cell], schedule.pairs > 0
         sums = schedule.pair_sums(residuals)
         right, squares = (basis.T @ sums @ basis).ravel(), (sums[seen] ** 2 / schedule.pairs[seen]).sum()
-        of_covariance = gcv_fit(self._gram, right, squares, int(seen.sum()), self._penalty, freedom[1])
+        of_covariance = self._of_covariance.fit(right, squares)
         covariance = basis @ of_covariance.coefficients.reshape(basis.shape[1], -1) @ basis.T
 
         values, functions = principal_functions((covariance + covariance.T) / 2, trapezoid_weights(grid))

@@ -1,14 +1,15 @@
 """refund as a back end: what it can take, and its results in our types."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyldfr._checks import require_memory
+from pyldfr._checks import listing, require_memory
 from pyldfr._fpca.dynamics import CannotCarry, Dynamics, Process
 from pyldfr._fpca.marginal import N_INTERVALS, Marginal
 from pyldfr._fpca.nonparametric import N_BASIS, NO_NOISE, Schedule
+from pyldfr._fpca.result import IN_NUMPY
 from pyldfr._numerics.arrays import Floats, Ints, peak_signs
 from pyldfr._numerics.splines import cubic_basis, interpolate
 from pyldfr._r import session
@@ -17,6 +18,20 @@ from pyldfr.errors import BackendError, RError
 _LEAST_POINTS, _LEAST_SPLINE_POINTS = N_INTERVALS + 4, 7  # for fpca.lfda, and for its building blocks
 BELOW_ONE = 1 - 1e-9  # refund keeps components until their share exceeds `pve`, and none exceeds 1
 METHODS = {"nonparametric": "fpca.sc", "linear": "lme"}
+# What made the dynamics, by the word that r_scripts/fpca.R has for it.
+CREDITS = {
+    "fpca.lfda": "refund::fpca.lfda",
+    "fpca.sc": "refund::fpca.sc",
+    "lmer": "pyldfr's own R code with lme4",
+    "gam": "pyldfr's own R code with mgcv",
+}
+
+
+class FromR(NamedTuple):
+    marginal: Marginal
+    dynamics: Dynamics | None = None
+    dynamics_by: str = IN_NUMPY
+    restarted: tuple[int, ...] = ()  # the components, from 1, whose search stopped short at first
 
 
 def curve_limit(grid: Floats) -> str | None:
@@ -56,15 +71,14 @@ def check_memory(n_curves: int, n_points: int, n_subjects: int, n_times: int) ->
 
 def run_refund(
     curves: Floats, subject: Ints, time: Floats, own: Marginal, kind: str | None, grid: Floats, **counts: Any
-) -> tuple[Marginal, Dynamics | None]:
+) -> FromR:
     """refund's estimates; with `kind` None, the marginal part alone.
 
-    `own` is the numpy estimate. It sets the units, as R's tolerances are not free of scale, and it
-    gives the total and the noise variance, which refund does not report.
+    `own` is the numpy estimate. It gives the total and the noise variance, which refund does not report.
     """
-    # The level is numpy's own: where a spline has no data, the smoother's ridge makes the level matter.
-    level, unit = float(curves.mean()), np.sqrt(own.total_variance)
-    arguments = {"curves": (curves - level) / unit, "time": time}
+    # A large common level would cost refund's sums of squares their digits.
+    level = float(curves.mean())
+    arguments = {"curves": curves - level, "time": time}
     try:
         if kind is None:
             result = session.call("ldfr_marginal", "running refund", **arguments, **counts)
@@ -75,16 +89,31 @@ def run_refund(
         if kind == "nonparametric" and "error estimated to be zero" in str(error):
             raise CannotCarry(NO_NOISE) from error
         raise
-    return adapt(result, subject, time, own, kind, grid, level, unit)
+    marginal, dynamics = adapt(result, subject, time, own, kind, grid, level)
+    if dynamics is None:
+        return FromR(marginal)
+    return FromR(marginal, dynamics, CREDITS[result["by"][0]], restarted(result))
 
 
-def as_process(found: dict[str, Any], grid: Floats | None, unit: float) -> Process:
-    """R's process for the scores over `unit`. Random lines have no grid."""
+def restarted(result: dict[str, Any]) -> tuple[int, ...]:
+    return tuple(k for k, flag in enumerate(result["restarted"], 1) if flag)
+
+
+def restart_note(name: str, kind: str, components: tuple[int, ...]) -> str:
+    search = "lme4's search" if kind == "linear" else "mgcv's search for the smoothness"
+    return (
+        f"In R, {search} stopped short for component {listing(components, 8)} of {name!r}, and was "
+        "restarted. refund called directly would keep the poorer fit."
+    )
+
+
+def as_process(found: dict[str, Any], grid: Floats | None, sign: float = 1.0) -> Process:
+    """R's process, for the scores times `sign`. Random lines have no grid."""
     times = np.array([0.0, 1.0]) if grid is None else grid
     return Process(
-        interpolate(times, found["mean"][:, None] * unit),
-        interpolate(times, found["loadings"] * abs(unit)),
-        float(found["noise"][0]) * unit**2,
+        interpolate(times, found["mean"][:, None] * sign),
+        interpolate(times, found["loadings"]),
+        float(found["noise"][0]),
     )
 
 
@@ -96,30 +125,29 @@ def adapt(
     kind: str | None,
     grid: Floats,
     level: float,
-    unit: float,
 ) -> tuple[Marginal, Dynamics | None]:
-    """A result of ldfr_fpca() for the curves (Y - level) / unit, in our types and the curves' units."""
+    """A result of ldfr_fpca() for the curves Y - level, in our types and the curves' units."""
     signs = peak_signs(result["eigenfunctions"])
     marginal = replace(
         own,
-        mean=replace(cubic_basis(len(result["mean"]) - 3), coefficients=result["mean"] * unit + level),
+        mean=replace(cubic_basis(len(result["mean"]) - 3), coefficients=result["mean"] + level),
         eigenfunctions=result["eigenfunctions"] * signs,
-        eigenvalues=result["eigenvalues"] * unit**2,
+        eigenvalues=result["eigenvalues"],
         shrinkage=result["shrinkage"],
     )
     if kind is None:
         return marginal, None
     processes = tuple(
-        as_process(process, grid if kind == "nonparametric" else None, sign * unit)
+        as_process(process, grid if kind == "nonparametric" else None, sign)
         for process, sign in zip(result["processes"], signs, strict=True)
     )
     dynamics = Dynamics(kind, processes, np.eye(len(signs)), grid)
 
     # The parts must give refund's own trajectories back, or a new release has changed their meaning.
-    theirs = np.stack(result["trajectories"], axis=2) * signs * unit
-    paths = dynamics.given(subject, time, result["scores"] * signs * unit, len(theirs))
+    theirs = np.stack(result["trajectories"], axis=2) * signs
+    paths = dynamics.given(subject, time, result["scores"] * signs, len(theirs))
     ours = paths.scores(np.repeat(np.arange(len(theirs)), len(grid)), np.tile(grid, len(theirs)))
-    if np.median(np.abs(ours - theirs.reshape(ours.shape)), axis=0).max() > 1e-5 * unit:
+    if np.median(np.abs(ours - theirs.reshape(ours.shape)), axis=0).max() > 1e-5 * own.total_variance**0.5:
         raise BackendError(
             "This release of refund gives trajectories that pyldfr cannot retrace. Use fpca='python'."
         )

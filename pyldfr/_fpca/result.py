@@ -10,18 +10,21 @@ from pyldfr._fpca.marginal import Marginal
 from pyldfr._numerics.arrays import Floats
 from pyldfr._visits.curves import CurveTable
 
+IN_NUMPY = "numpy"
+
 
 @dataclass(frozen=True)
 class FPCAResult:
     """W_ij(s) = mean(s, t_ij) + sum_k xi_ik(t_ij) phi_k(s) + the visit's own departure."""
 
-    backend: str
+    backend: str  # of the mean and the eigenfunctions
     marginal: Marginal
     dynamics: Dynamics
     gap_model: GapModel
     n_leading: int  # the components within `pve`: all of them, except under the adaptive method
     n_filled_curves: int
     n_filled_points: int
+    dynamics_by: str  # in words
 
     def raw_scores(self, curves: CurveTable, time: Floats) -> Floats:
         """Each visit's scores from its own curve alone, (N, K); NaN where it has none."""

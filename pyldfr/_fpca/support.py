@@ -10,11 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyldfr._fpca.dynamics import MOST_LATTICE_TIMES, Process, nearest_cell, time_grid
+from pyldfr._fpca.dynamics import MOST_LATTICE_TIMES, Dynamics, Process, nearest_cell, time_grid
 from pyldfr._fpca.low_rank import LowRank
 from pyldfr._fpca.nonparametric import N_BASIS, Schedule, fit_nonparametric
 from pyldfr._fpca.parametric import fit_linear, fit_stationary
-from pyldfr._numerics.arrays import Floats, Ints, group_cross, invert_each, times_each
+from pyldfr._numerics.arrays import Floats, Ints, chunks, group_cross, invert_each, times_each
 
 _QUARTERS = ("first", "second", "third", "last")  # coarse, so that a small even study fills every pair
 _LEAST_SUBJECTS = 3  # a covariance that rests on fewer is as good as unseen
@@ -23,6 +23,7 @@ _FEW_VISITS = 4  # a subject, on average; up to here the smoother rests on at mo
 _MOST_INFLATION = 4  # of a variance: twice the standard deviation is more than sampling error
 _CLEAR_GAIN = 10  # of deviance for each component, before the familiar random lines give way to Matérn
 _MOST_MATERN_SERIES = 2000  # subjects times components; each takes a 101 x 101 matrix to predict
+_WILD = 3  # standard deviations beyond the most extreme score
 _LEAST_NOISE = 1e-6  # of a score's variance; keeps the deviance finite
 
 
@@ -76,6 +77,29 @@ def poor_estimate(schedule: Schedule, time: Floats, scores: Floats, pve: float, 
     on_grid = grid[nearest_cell(time, len(grid))]
     if deviance(smooth, subject, on_grid, scores) + chance > deviance(lines, subject, time, scores):
         return "with so few pairs of visits, they fit the scores no better than random lines"
+    return None
+
+
+def wild_trajectories(dynamics: Dynamics, subject: Ints, time: Floats, scores: Floats) -> str | None:
+    """How far nonparametric trajectories stray from all the scores, if they do.
+
+    Their noise variance is a difference of two estimates. Near 0, it makes them pass through every score.
+    """
+    if dynamics.kind != "nonparametric":
+        return None
+    paths, values = dynamics.given(subject, time, scores, int(subject.max()) + 1), scores @ dynamics.rotation
+    for k, (process, factors, score) in enumerate(
+        zip(dynamics.processes, paths.means, values.T, strict=True), 1
+    ):
+        mean, loadings = process.mean(dynamics.grid), process.loadings(dynamics.grid)
+        reach = max(
+            np.abs(mean + loadings @ factors[some].T).max() for some in chunks(len(factors), len(mean))
+        )
+        if (beyond := (reach - np.abs(score).max()) / score.std()) > _WILD:
+            return (
+                f"in component {k} they reach {beyond:,.0f} standard deviations beyond every score, with a "
+                f"noise variance estimated as {process.noise:.2g}"
+            )
     return None
 
 

@@ -100,3 +100,8 @@ def peak_signs(columns: Floats) -> Floats:
     """For each column, the sign that makes its largest entry positive."""
     peaks = columns[np.abs(columns).argmax(axis=0), np.arange(columns.shape[1])]
     return np.where(peaks < 0, -1.0, 1.0)
+
+
+def null_space(rows: Floats) -> Floats:
+    """Orthonormal columns that are orthogonal to the rows, by Householder's reflections."""
+    return np.linalg.qr(rows.T, mode="complete")[0][:, len(rows) :]

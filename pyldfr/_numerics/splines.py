@@ -6,7 +6,7 @@ import numpy as np
 from scipy.interpolate import BSpline, CubicSpline, make_interp_spline
 from scipy.linalg import eigh
 
-from pyldfr._numerics.arrays import Floats, descending_eigen, peak_signs
+from pyldfr._numerics.arrays import Floats, Ints, descending_eigen, null_space, peak_signs
 
 _SAME_KNOT = 1e-9  # knots closer than this differ by rounding only
 _NODES_PER_SPLINE = 20  # of the midpoint rule under which the harmonics are orthonormal
@@ -108,16 +108,20 @@ def smooth_prior(size: int, first: int) -> Spline:
     return basis.combine(np.diag(np.maximum(roughness, _LINE_ROUGHNESS) ** -0.5)[:, first:])
 
 
-def thin_plate(knots: Floats, x: Floats, rank: int) -> tuple[Floats, Floats]:
-    """Basis at `x` and penalty of a thin-plate regression spline in one dimension (Wood 2003)."""
-    values, vectors = np.linalg.eigh(np.abs(knots[:, None] - knots) ** 3)
-    leading = vectors[:, np.argsort(-np.abs(values))[:rank]]
+def thin_plate(x: Floats, counts: Ints, rank: int) -> tuple[Floats, Floats]:
+    """Basis and penalty of a thin-plate regression spline (Wood 2003), for `counts` data at each x.
+
+    The coordinates are close to mgcv's: the radial functions, then the line, each with a mean square of 1.
+    """
+    knots, line = x[counts > 0], np.vander(x - np.average(x, weights=counts), 2, increasing=True)
+    radial = np.abs(x[:, None] - knots) ** 3
+    values, vectors = np.linalg.eigh(radial[counts > 0])
+    leading = vectors[:, np.sort(np.argsort(-np.abs(values))[:rank])]
     # The radial part must be orthogonal to straight lines.
-    free = np.linalg.svd(np.vander(knots, 2).T @ leading)[2][2:]
-    radial = leading @ free.T
-    penalty = np.zeros((radial.shape[1] + 2,) * 2)
-    penalty[2:, 2:] = radial.T @ np.abs(knots[:, None] - knots) ** 3 @ radial
-    return np.c_[np.vander(x, 2), np.abs(x[:, None] - knots) ** 3 @ radial], penalty
+    free = (leading @ null_space(line[counts > 0].T @ leading))[:, ::-1]
+    basis, penalty = np.c_[radial @ free, line], np.pad(free.T @ radial[counts > 0] @ free, (0, 2))
+    sizes = np.sqrt(np.average(basis**2, axis=0, weights=counts))
+    return basis / sizes, penalty / np.outer(sizes, sizes)
 
 
 def natural_cubic(knots: Floats, x: Floats) -> tuple[Floats, Floats]:

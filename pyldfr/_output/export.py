@@ -14,7 +14,7 @@ import pandas as pd
 from pyldfr._designs.regressors import Regressor, Trajectories
 from pyldfr._files.write import write_csv
 from pyldfr._fpca import refund
-from pyldfr._fpca.marginal import N_INTERVALS, time_intervals
+from pyldfr._fpca.fit import FPCAOptions, refund_settings
 from pyldfr._mixed.design import Design
 from pyldfr._mixed.r_engines import r_limit, variances_for_r
 from pyldfr._mixed.variances import spans
@@ -117,14 +117,10 @@ def _step_one(
         limit = "refund cannot score a subject that has no curve"
     if limit:
         return r_script.given_scores(p, len(lags), limit)
-    settings = {
-        "dynamics": refund.METHODS[fpca.dynamics.kind],
-        "pve": min(arguments["pve"], refund.BELOW_ONE),
-        "npc": predictor.n_components if arguments["n_components"] or predictor.n_components == 1 else None,
-        "n_times": len(fpca.dynamics.grid),
-        "knots": np.array([time_intervals(visits.time[seen]), N_INTERVALS]),
-    }
-    return r_script.refund_scores(p, lags, settings, np.sqrt(fpca.marginal.total_variance))
+    options = FPCAOptions("published", "auto", "refund", arguments["pve"], arguments["n_components"])
+    settings = {"dynamics": refund.METHODS[fpca.dynamics.kind], "n_times": len(fpca.dynamics.grid)}
+    settings |= refund_settings(options, visits.time[seen], len(layout.grid), predictor.n_components)
+    return r_script.refund_scores(p, lags, settings)
 
 
 def _columns(design: Design) -> pd.DataFrame:

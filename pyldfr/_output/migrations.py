@@ -63,7 +63,16 @@ def _name_the_variances(model: Stored) -> None:
     stored["named"] = named
 
 
-MIGRATIONS: dict[int, Callable[[Any], None]] = {1: _from_1}  # by the format that each one leaves
+def _from_2(content: Any) -> None:
+    for record in list(_records(content)):
+        if record.tag == "fpca":
+            # These formats do not say which function ran, and release 0.2.0 put its own search into refund's.
+            in_r = record["backend"] == "refund" and record["dynamics"]["kind"] in ("nonparametric", "linear")
+            is_published = content["arguments"].get("method", "published") == "published"
+            record.fields["dynamics_by"] = "an earlier pyldfr's R code" if in_r and is_published else "numpy"
+
+
+MIGRATIONS: dict[int, Callable[[Any], None]] = {1: _from_1, 2: _from_2}  # by the format that each one leaves
 FORMAT = max(MIGRATIONS) + 1
 
 

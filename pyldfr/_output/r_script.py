@@ -1,10 +1,12 @@
 """The text of an exported R script, piece by piece. Only numbers and our own words are put into it."""
 
 import textwrap
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from pyldfr._designs.regressors import Regressor
 from pyldfr._mixed.design import Design
 from pyldfr._mixed.fit import too_slow
 from pyldfr._mixed.r_engines import has_tied_times, starts_alone
@@ -134,7 +136,7 @@ if (failed || !isTRUE(gap(fit) <= tolerance / 20)) {{
     return "\n".join([_HEAD, *body, step, _TAIL])
 
 
-def refund_scores(p: int, lags: list[float], settings: dict[str, Any], unit: float) -> str:
+def refund_scores(p: int, lags: list[float], settings: dict[str, Any]) -> str:
     arguments = ", ".join(
         f"{name} = {literal(value)}" for name, value in settings.items() if value is not None
     )
@@ -143,16 +145,16 @@ def refund_scores(p: int, lags: list[float], settings: dict[str, Any], unit: flo
 # of scores for each lag, beginning with lag 0.
 if (requireNamespace("refund", quietly = TRUE)) {{
   curves <- read_matrix("curves_{p + 1}.csv")
-  curves <- (curves - mean(curves, na.rm = TRUE)) / {unit:.3g} # to unit size
+  curves <- curves - mean(curves, na.rm = TRUE)
   seen <- complete.cases(curves)
   fpca <- ldfr_fpca(
     curves[seen, ], visits$subject[seen], visits$time[seen],
     {arguments}
   )
   scores_{p + 1} <- lapply({literal(np.array(lags))}, function(lag) {{
-    ldfr_scores_at(fpca, data$subject, data$time - lag) * {unit:.3g}
+    ldfr_scores_at(fpca, data$subject, data$time - lag)
   }})
-  steps <- c(steps, "Step 1 for curves_{p + 1}: repeated by refund.")
+  steps <- c(steps, paste0("Step 1 for curves_{p + 1}: repeated by ", ldfr_credit(fpca), "."))
 }} else {{
 {textwrap.indent(_from_file(p, len(lags), "refund is not installed"), "  ")}}}
 """
@@ -212,6 +214,7 @@ def published_design(model: Model) -> str:
         "correlated": "basis$line",
     }
     lines = [
+        *_lasting_components(model),
         "# alpha(t) and each beta_k(t) are a line plus truncated lines, whose coefficients",
         "# are penalised: one variance for alpha, and one for each matrix of scores.",
         f"basis <- ldfr_time_basis(data$time, n_knots = {n_knots})",
@@ -221,10 +224,20 @@ def published_design(model: Model) -> str:
         *([f"fixed <- fixed[, -{literal(aliased)}] # these repeat earlier columns"] if len(aliased) else []),
         f"penalised <- {_call('list', blocks)}",
         "penalised <- c(penalised, lapply(scores, ldfr_varying, basis$bends))",
-        *([] if n_knots else ["penalised <- Filter(length, penalised)"]),
+        "penalised <- Filter(length, penalised)",
         f"effects <- list({effects[model.formula.random]})",
     ]
     return "\n".join(lines) + "\n"
+
+
+def _lasting_components(model: Model) -> Iterator[str]:
+    inputs = {part.regressor: part for term in model.formula.terms for part in term.inputs}
+    for p in range(len(model.predictors)):
+        kept = inputs[Regressor("trajectory", p)].mixing.any(axis=1)
+        if not kept.all():
+            yield "# The trajectories of the other components hardly differ between subjects."
+            yield f"lasting <- {literal(np.flatnonzero(kept) + 1)}"
+            yield f"scores_{p + 1} <- lapply(scores_{p + 1}, function(xi) xi[, lasting, drop = FALSE])"
 
 
 def given_design(design: Design) -> str:

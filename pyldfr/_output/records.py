@@ -57,7 +57,8 @@ RECORDS = {
     # Step 1
     "predictor": Record(Predictor, "name fpca feature_weights"),
     "fpca": Record(
-        FPCAResult, "backend marginal dynamics gap_model n_leading n_filled_curves n_filled_points"
+        FPCAResult,
+        "backend marginal dynamics gap_model n_leading n_filled_curves n_filled_points dynamics_by",
     ),
     "marginal": Record(
         Marginal, "mean weights eigenfunctions eigenvalues shrinkage total_variance noise noise_floor"

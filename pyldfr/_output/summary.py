@@ -73,7 +73,8 @@ def summarise_curves(model: CurveModel, title: str) -> Summary:
     facts = {
         "Data": f"{len(visits):,} visits of {len(schema.subjects):,} subjects ({schema.subject}); "
         f"{schema.time} from {first} to {last}",
-        "Back ends": f"fpca: {backend.fpca}" + (f", engine: {backend.engine}" if backend.engine else ""),
+        "Back ends": f"fpca: {_step_one_by(model)}"
+        + (f", engine: {backend.engine}" if backend.engine else ""),
         "Versions": ", ".join(f"{name} {version}" for name, version in backend.versions.items()),
     }
     rows, notes = {}, list(model.notes)
@@ -87,8 +88,13 @@ def summarise_curves(model: CurveModel, title: str) -> Summary:
             "dynamics": fpca.dynamics.kind,
             "ranks": ",".join(ranks) + (",..." if len(ranks) < predictor.n_components else ""),
             "single visits": f"{fpca.single_visit_share:.0%}",
-            "fpca": fpca.backend,
+            "components by": fpca.backend,
         }
+        if fpca.backend != "python":
+            notes.append(
+                f"{predictor.name}: the mean and the components are from {fpca.backend}, and the dynamics "
+                f"from {fpca.dynamics_by}."
+            )
         if fpca.n_filled_curves:
             counts = f"{fpca.n_filled_points:,} missing points in {fpca.n_filled_curves:,} curves"
             notes.append(f"{predictor.name}: {counts} were filled from the model.")
@@ -103,6 +109,13 @@ def summarise_curves(model: CurveModel, title: str) -> Summary:
     return Summary(
         title, facts, {"Curves": pd.DataFrame.from_dict(rows, orient="index")} if rows else {}, tuple(notes)
     )
+
+
+def _step_one_by(model: CurveModel) -> str:
+    """refund is named alone only if it made the dynamics too."""
+    steps = [predictor.fpca for predictor in model.predictors]
+    in_part = any(not step.dynamics_by.startswith(step.backend) for step in steps if step.backend != "python")
+    return f"components by {model.backend.fpca} (see the notes)" if in_part else model.backend.fpca
 
 
 def summarise(model: Model, title: str, checks: list[Check]) -> Summary:

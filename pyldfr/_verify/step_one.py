@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyldfr._backends import Backend
 from pyldfr._fpca import refund
 from pyldfr._fpca.dynamics import CannotCarry, Dynamics
 from pyldfr._fpca.fit import FPCAOptions, plain_projections, refund_settings
@@ -92,18 +93,21 @@ class _Scores:
     def schedule(self) -> Schedule:
         return Schedule(self.subject, self.time, self.grid)
 
-    def in_r(self, kind: str, components: list[int], freedom: Floats | None = None) -> dict[str, Any]:
-        return session.call(
+    def in_r(self, kind: str, components: list[int], **smoothness: Floats) -> dict[str, Any]:
+        """With the trajectories as `trajectories` gives them."""
+        values = self.values[:, components]
+        result = session.call(
             "ldfr_dynamics",
             "fitting the dynamics with refund",
-            scores=self.values[:, components] / self.values[:, components].std(axis=0),
+            scores=values,
             subject=self.subject + 1,
             time=self.time,
             dynamics=refund.METHODS[kind],
             pve=min(self.pve, refund.BELOW_ONE),
             n_times=len(self.grid),
-            freedom=freedom,
+            **smoothness,
         )
+        return result | {"trajectories": result["trajectories"] / values.std(axis=0)[:, None, None]}
 
     def trajectories(self, dynamics: Dynamics) -> Floats:
         """In units of each score's SD, (K, subjects, times)."""
@@ -119,8 +123,12 @@ def _check_dynamics(model: Model, p: int, pve: float, findings: Findings) -> Non
     seen = ~np.isnan(values[:, 0])
     scores = _Scores(pd.factorize(visits.subject[seen])[0], visits.time[seen], values[seen], own.grid, pve)
     result = scores.in_r(own.kind, list(range(predictor.n_components)))
-    theirs = np.array(result["trajectories"])
-    findings.compare(DYNAMICS, "refund", [{"scores": largest(scores.trajectories(own), theirs)}])
+    theirs, by = result["trajectories"], refund.CREDITS[result["by"][0]]
+    by = "refund" if by.startswith("refund") else by
+    findings.versions |= Backend.of(["refund"], None).versions
+    if restarted := refund.restarted(result):
+        findings.notes.append(refund.restart_note(predictor.name, own.kind, restarted))
+    findings.compare(DYNAMICS, by, [{"scores": largest(scores.trajectories(own), theirs)}])
     try:
         if own.kind == "linear":
             processes = [fit_linear(scores.subject, scores.time, score) for score in scores.values.T]
@@ -130,13 +138,11 @@ def _check_dynamics(model: Model, p: int, pve: float, findings: Findings) -> Non
         findings.notes.append(f"numpy cannot fit the dynamics of {predictor.name!r}: {error}.")
         return
     ours = scores.trajectories(Dynamics(own.kind, tuple(processes), own.rotation, own.grid))
-    findings.compare(DYNAMICS, "refund", [{"scores": largest(ours, theirs)}])
-    if own.kind == "nonparametric" and not result["by_refund"][0][0]:
-        findings.notes.append("fpca.sc cannot take this schedule, so mgcv's smoothers made R's dynamics.")
+    findings.compare(DYNAMICS, by, [{"scores": largest(ours, theirs)}])
 
     for k in np.flatnonzero(np.abs(ours - theirs).max(axis=(1, 2)) > TOLERANCES["scores"][0]).tolist():
         if own.kind == "linear":
-            process = refund.as_process(result["processes"][k], None, scores.values[:, k].std())
+            process = refund.as_process(result["processes"][k], None)
             gap = linear_shortfall(scores.subject, scores.time, scores.values[:, k], process)
             why = f"lme4's REML deviance less numpy's is {gap:.2g}; the lower is the better."
         else:
@@ -145,24 +151,21 @@ def _check_dynamics(model: Model, p: int, pve: float, findings: Findings) -> Non
 
 
 def _two_optima(scores: _Scores, k: int, ours: Floats, theirs: Floats) -> str:
-    """Each side's GCV score at the other's smoothness. `theirs` has R's freedom and score for each smooth."""
-    smoothers, score = Smoothers(scores.schedule), scores.values[:, k]
-    own = smoothers.fit(score, scores.pve)[1]
-    freedom = np.array([smooth.freedom for smooth in own])
-    again = scores.in_r("nonparametric", [k], freedom[None])
+    """Both sides' GCV scores. `theirs` has R's degrees of freedom and score for each smooth."""
+    own = Smoothers(scores.schedule).fit(scores.values[:, k], scores.pve)[1]
+    freedom, balance = (
+        np.array([smooth.freedom for smooth in own]),
+        own[1].penalties[:1] / own[1].penalties[1],
+    )
+    again = scores.in_r("nonparametric", [k], freedom=freedom[None], balance=balance)
     left = largest(ours, again["trajectories"][0])
     if left > TOLERANCES["scores"][0]:
         return f"At numpy's smoothness R still differs by {left:.1e}, so the search is not the cause."
     j = 1 if abs(freedom[0] - theirs[0, 0]) < _SAME_FREEDOM else 0  # the first smooth that differs
-    by_r = again["smooths"][0][j, 1] / theirs[j, 1]
-    try:
-        by_numpy = f"{own[j].gcv / smoothers.fit(score, scores.pve, theirs[:, 0].tolist())[1][j].gcv:.4f}"
-    except CannotCarry:
-        by_numpy = "unknown"
     return (
-        f"The two searches found different optima of GCV for its {('mean', 'covariance')[j]}: "
-        f"{freedom[j]:.1f} degrees of freedom in numpy, and {theirs[j, 0]:.1f} in mgcv. "
-        f"numpy's score over mgcv's is {by_r:.4f} as R computes it, and {by_numpy} as numpy does, "
-        f"so {'numpy' if by_r < 1 else 'mgcv'}'s is the better. "
-        f"That is all: at numpy's smoothness R agrees to {left:.0e}."
+        f"The two searches for the smoothness of its {('mean', 'covariance')[j]} ended apart. numpy's has "
+        f"{freedom[j]:.2f} degrees of freedom and a GCV score of {own[j].gcv:.7g}; mgcv's has "
+        f"{theirs[j, 0]:.2f} and {theirs[j, 1]:.7g}. The lower score is the better. Given numpy's "
+        f"smoothness, R agrees to {left:.0e}. That is a weaker check: it confirms the arithmetic, and not "
+        "the search."
     )
