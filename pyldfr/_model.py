@@ -10,6 +10,7 @@ from pyldfr._checks import listing, suggest, warn
 from pyldfr._designs.formula import Formula
 from pyldfr._designs.regressors import Predictor
 from pyldfr._distributions import FAMILIES, Distribution
+from pyldfr._fpca.components import Components
 from pyldfr._mixed.design import MixedFit
 from pyldfr._numerics.arrays import Floats, Ints
 from pyldfr._visits.clock import TIME_ROUNDING
@@ -75,6 +76,8 @@ class Model(CurveModel):
     fit: MixedFit
     index: pd.Index | None  # of the fitted frame; a file of format 1 has none
     positions: Ints | None  # of the visits in that frame
+    # What the adaptive method would keep of each curve, for the published one's tests and intervals.
+    components: tuple[Components, ...] = ()
 
     @property
     def responses(self) -> Visits:

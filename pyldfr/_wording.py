@@ -6,10 +6,11 @@ from dataclasses import fields
 from pyldfr._estimators.ldfr import LDFR
 
 _READING = ("dayfirst", "decimal", "encoding", "sheet", "header", "text")
-_ASKING = "change window times curve part lag average versus_time versus_by ratio level kind scale history"
+_ASKING = "change window times curve part lag average versus_time versus_by ratio from_curve"
+_PREDICTING = "level kind scale history"
 _RESHAPING = "timestamp position value outcomes every day_starts"
 _ARGUMENTS = "|".join(
-    [*(field.name for field in fields(LDFR)), *_READING, *_ASKING.split(), *_RESHAPING.split()]
+    [*(field.name for field in fields(LDFR)), *_READING, *f"{_ASKING} {_PREDICTING} {_RESHAPING}".split()]
 )
 
 _PHRASES = {

@@ -5,8 +5,9 @@
 # result. A correlated pair needs `near`, a rough value of its covariance.
 # `details` adds the likelihoods, and predictions with their standard errors.
 # These can `leave_out` one penalised block, such as the visits' own effects.
+# `hold` takes the variances of `start` as they are, and estimates only the effects.
 ldfr_gam <- function(design, start = NULL, near = start, details = FALSE,
-                     leave_out = NULL) {
+                     leave_out = NULL, hold = FALSE) {
   if (!is.null(design$serial_time)) stop("mgcv has no serial process.")
   conditioned <- ldfr_condition(design)
   if (!is.null(start)) start <- ldfr_rescale(start, conditioned, 1)
@@ -27,8 +28,17 @@ ldfr_gam <- function(design, start = NULL, near = start, details = FALSE,
   if (!scaled) data <- ldfr_pad(data)
 
   n <- data$n
+  first <- ldfr_gam_start(design, terms, start, scaled)
   watched <- ldfr_watch(
-    if (design$family == "gaussian" && is.null(near) && length(terms)) {
+    if (hold) {
+      owner <- factor(rep(names(terms), lengths(penalties)), names(terms))
+      mgcv::gam(formula,
+        family = ldfr_family(design$family, start$dispersion, hold), data = data,
+        weights = n, method = "REML", scale = first$scale,
+        paraPen = Map(function(own, sp) c(own, list(sp = sp)), penalties, split(first$sp, owner)),
+        control = mgcv::gam.control(epsilon = 1e-9)
+      )
+    } else if (design$family == "gaussian" && is.null(near) && length(terms)) {
       # bam is faster, but exact only here: elsewhere it maximises a working
       # model's REML, not Laplace's approximation.
       mgcv::bam(formula,
@@ -38,13 +48,14 @@ ldfr_gam <- function(design, start = NULL, near = start, details = FALSE,
       mgcv::gam(formula,
         family = ldfr_family(design$family, start$dispersion), data = data,
         weights = n, paraPen = penalties, method = "REML",
-        in.out = ldfr_gam_start(design, terms, start, scaled),
+        in.out = first,
         control = mgcv::gam.control(
           epsilon = 1e-9, newton = list(conv.tol = 1e-7, maxHalf = 6)
         )
       )
     }
   )
+  if (hold) watched$model$sp <- first$sp
   fit <- ldfr_gam_estimates(watched$model, design, terms, scaled)
   fit$predictor <- (watched$model$linear.predictors - data$shift)[rows]
   if (details) {
@@ -104,7 +115,7 @@ ldfr_pad <- function(data) {
   data
 }
 
-ldfr_family <- function(name, dispersion) {
+ldfr_family <- function(name, dispersion, hold = FALSE) {
   # Weighted successes need not be whole, which binomial() would warn of.
   binomial <- stats::binomial()
   binomial$initialize <- stats::quasibinomial()$initialize
@@ -114,7 +125,7 @@ ldfr_family <- function(name, dispersion) {
     poisson = stats::poisson(),
     gamma = stats::Gamma(link = "log"),
     # To mgcv, a negative theta is a starting value.
-    negative_binomial = mgcv::nb(theta = if (!is.null(dispersion)) -dispersion)
+    negative_binomial = mgcv::nb(theta = if (hold) dispersion else if (!is.null(dispersion)) -dispersion)
   )
 }
 

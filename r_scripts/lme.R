@@ -5,7 +5,8 @@
 # with groups and subjects nested in it, which keeps the cost linear in subjects.
 # `details` adds the restricted log-likelihood, and the standard errors of the
 # shared predictor's projection on the fixed columns.
-ldfr_lme <- function(design, start = NULL, details = FALSE) {
+# `hold` takes the variances of `start` as they are, and estimates only the effects.
+ldfr_lme <- function(design, start = NULL, details = FALSE, hold = FALSE) {
   conditioned <- ldfr_condition(design)
   frame <- data.frame(y = (design$response - design$offset) / conditioned$unit)
   for (name in names(conditioned$columns)) {
@@ -27,7 +28,7 @@ ldfr_lme <- function(design, start = NULL, details = FALSE) {
   weights <- if (any(frame$spread != 1)) nlme::varFixed(~spread)
   # lme's EM start often leads to a collapsed subject variance.
   control <- nlme::lmeControl(
-    niterEM = 0, msMaxIter = 200, msMaxEval = 1000, apVar = FALSE,
+    niterEM = 0, msMaxIter = if (hold) 0 else 200, msMaxEval = 1000, apVar = FALSE,
     returnObject = TRUE, allow.n.lt.q = TRUE
   )
   watched <- ldfr_watch(
@@ -46,10 +47,14 @@ ldfr_lme <- function(design, start = NULL, details = FALSE) {
   estimates <- if (length(random)) ldfr_lme_estimates else ldfr_gls_estimates
   fit <- estimates(watched$model, design)
   if (!is.null(correlation)) fit <- ldfr_add_serial(fit, watched$model, frame)
+  # lme estimates the error's variance even so. This is its ratio to the one held.
+  ratio <- if (hold) watched$model$sigma^2 / (start$dispersion + start$serial) else 1
+  if (hold) fit$variances <- start
   if (details) {
+    reml <- watched$model$logLik - (nrow(frame$X) - ncol(frame$X)) * (ratio - 1 - log(ratio)) / 2
     fit$details <- list(
-      restricted_log_likelihood = ldfr_restore_reml(watched$model$logLik, conditioned),
-      fixed_se = ldfr_se(frame$X, stats::vcov(watched$model)) * conditioned$unit
+      restricted_log_likelihood = ldfr_restore_reml(reml, conditioned),
+      fixed_se = ldfr_se(frame$X, stats::vcov(watched$model) / ratio) * conditioned$unit
     )
   }
   ldfr_restore(design, conditioned, c(fit, converged = watched$converged))

@@ -58,6 +58,9 @@ def effect(
     versus_time: Annotated[str | None, typer.Option(help="Subtract the effect at this time.")] = None,
     versus_by: Annotated[str | None, typer.Option(help="Subtract the effect at this level.")] = None,
     ratio: Annotated[bool, typer.Option("--ratio", help="A ratio of means, or of odds.")] = False,
+    from_curve: Annotated[
+        float | None, typer.Option(help="The flat curve to which the change is made, for a nonlinear effect.")
+    ] = None,
     level: Level = 0.95,
     output: CsvOutput = None,
 ) -> None:
@@ -76,6 +79,7 @@ def effect(
         versus_time=None if versus_time is None else parse_time(fitted._model, versus_time),
         versus_by=parse_level(fitted._model, versus_by),
         ratio=ratio,
+        from_curve=from_curve,
     )
     layout = fitted._model.schema.curves[fitted._model.find(curve)]
     if window is not None and ":" in "".join(window) and not is_clock(layout.columns, layout.grid):

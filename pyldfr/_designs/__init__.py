@@ -4,11 +4,12 @@ The parts
     regressors       the variables that terms are made of
     formula          terms, and the columns that they give
     random_effects   those of the subject, and the crossed ones
+    priors           those of the penalised terms' variances
     frame            the rows that a design is built from
     baseline         the intercept functions and the covariates
 
 The models
     published        the paper's
-    adaptive         this project's, with its `nonlinear` bases and its `selection` of terms
+    adaptive         this project's, with its `nonlinear` bases and its `selection` of random effects
     rivals           LPFR, LPEER and LFPCR
 """

@@ -10,19 +10,18 @@ from pyldfr._designs.baseline import baseline_terms
 from pyldfr._designs.formula import Formula, Input, Term
 from pyldfr._designs.frame import ModelFrame
 from pyldfr._designs.nonlinear import Heights, Radial
-from pyldfr._designs.random_effects import TIME_EFFECT, ScoreError
+from pyldfr._designs.priors import by_theory, with_priors
+from pyldfr._designs.random_effects import SCORE_ERROR, TIME_EFFECT, ScoreError
 from pyldfr._designs.regressors import Predictor, Regressor
-from pyldfr._mixed.criterion import Criterion, Evaluation, criterion_for
-from pyldfr._mixed.design import Design
-from pyldfr._mixed.reml import optimise, summarise
+from pyldfr._mixed.criterion import criterion_for
+from pyldfr._mixed.design import Design, MixedFit
+from pyldfr._mixed.reml import optimise, posterior_mean, summarise
 from pyldfr._numerics.arrays import Floats, count_for_share, descending_eigen
 from pyldfr._numerics.splines import harmonics, interpolate, smooth_prior
 
 _NODES = np.linspace(0, 1, 201)  # functions of time are held as broken lines through these
 _SHAPING = 0.1  # the tolerance of the fits that only shape the model, in standard errors
 _REACHES = {"whole curves": 1.0, "similar curves": 0.3}  # of the radial terms: a broad one and a local one
-# Flexible terms do harm where they are fitted to noise, and stay only if the data clearly ask for them.
-_OPTIONAL = {"varying", "trajectory, varying", "heights", *_REACHES}
 
 _LONG_STUDY_VISITS = 50  # a subject, on average: enough to show a baseline with fine detail
 _TIMES_PER_KNOT = 10  # of a long study's baseline
@@ -43,33 +42,35 @@ _LEAST_ERROR_VARIANCE = 1e-12  # of z, whose prior variance is 1; keeps the whit
 
 
 def adaptive_design(asked: ModelFrame, lags: list[float], *, nonlinear: bool) -> tuple[Formula, Design]:
-    """The fullest model, less the terms that its fit does not support, plus any serial process."""
+    """Every term, with its prior. Step 1's errors act through the curves' effect, which loose fits give."""
     data = replace(asked, serial="none")
-    formula, criterion, estimate = fullest_model(data, lags, nonlinear=nonlinear)
-    fit = summarise(criterion, estimate)
-    weak = {
-        name for name in selection.weak_blocks(criterion, estimate) if name.rpartition(": ")[2] in _OPTIONAL
-    }
-    idle = None if selection.needs_time_effect(criterion.design, fit) else TIME_EFFECT
-    if asked.serial == "auto":
-        serial = selection.shows_serial_process(data, criterion.design, fit)
-    else:
-        serial = asked.serial != "none"
-    chosen = replace(
-        formula,
-        terms=tuple(term for term in formula.terms if term.variance not in weak),
-        crossed=tuple(factor for factor in formula.crossed if factor.name != idle),
-        serial=serial,
-        averages=True,
+    plain = with_priors(
+        data.completed(Formula.of(_terms(data, lags, nonlinear=nonlinear), data.random)), data
     )
-    formula, design = data.unaliased(chosen)
+    formula, design = data.unaliased(plain)
+    fit, mean, scores = _loose_fit(design)
+    plain = replace(plain, crossed=plain.crossed + selection.time_effect(data, scores), averages=True)
+
+    formula, design = data.unaliased(_with_errors(plain, formula, mean, data, lags))
+    fit, mean, _ = _loose_fit(replace(design, start=fit.variances))
+    if TIME_EFFECT in fit.at_boundary:  # Its many columns would cost time, and change nothing.
+        plain = replace(plain, crossed=plain.crossed[:-1])
+    is_auto = asked.serial == "auto"
+    serial = selection.shows_serial_process(data, design, fit) if is_auto else asked.serial != "none"
+    formula, design = data.unaliased(replace(_with_errors(plain, formula, mean, data, lags), serial=serial))
     return formula, replace(design, start=fit.variances)
 
 
-def fullest_model(
-    data: ModelFrame, lags: list[float], *, nonlinear: bool, tolerances: tuple[float, float] = (_SHAPING,) * 2
-) -> tuple[Formula, Criterion, Evaluation]:
-    """Every term, fitted loosely. A first fit gives the trajectories' effect, and so that of their errors."""
+def _loose_fit(design: Design) -> tuple[MixedFit, Floats, Floats]:
+    """The fit, the coefficients' posterior mean, and each row's score: its residual times its weight."""
+    criterion = criterion_for(design)
+    found = optimise(criterion, _SHAPING).estimate
+    law = design.distribution.given(found.variances.dispersion)
+    scores = law.derivatives(design.response, criterion.linear_predictor(found)).score
+    return summarise(criterion, found), posterior_mean(criterion, found), scores
+
+
+def _terms(data: ModelFrame, lags: list[float], *, nonlinear: bool) -> list[Term]:
     long_knots = min(data.n_times // _TIMES_PER_KNOT, _MOST_KNOTS) if _is_long(data) else 0
     n_knots = max(data.time_knots(), long_knots)
     terms = baseline_terms(data, bends=smooth_prior(n_knots + 2, first=2))
@@ -78,22 +79,30 @@ def fullest_model(
         terms += _curve_terms(p, predictor, data.schema.curves[p].unit_grid, n_varying, lags)
         if nonlinear:
             terms += _nonlinear_terms(p, data)
-    formula, design = data.build(Formula.of(terms, data.random))
-    criterion = criterion_for(design)
-    first = optimise(criterion, tolerances[0]).estimate
-    law = design.distribution.given(first.variances.dispersion)
-    scores = law.derivatives(design.response, criterion.linear_predictor(first)).score
-    coefficients, loadings = first.effects.columns, []
+    return terms
+
+
+def _with_errors(
+    plain: Formula, fitted: Formula, coefficients: Floats, data: ModelFrame, lags: list[float]
+) -> Formula:
+    """`plain` with the errors of step 1, at the sizes that they have if the curves act as in `fitted`."""
+    corrections, loadings = [], []
     for p, predictor in enumerate(data.trajectories.predictors):
-        by_level = [_error_effects(formula, coefficients, p, predictor, lags, level) for level in data.levels]
+        by_level = [_error_effects(fitted, coefficients, p, predictor, lags, level) for level in data.levels]
         loadings.append(np.vstack([of_factors for of_factors, _ in by_level]))
         spread = np.sqrt(np.mean([variance for _, variance in by_level], axis=0))
-        terms += _correction_terms(p, predictor, loadings[-1], spread, min(data.n_times, _CORRECTION_BASIS))
-    plain = Formula.of(terms, data.random, _score_error(data, loadings) if loadings else None)
-
-    formula, design = data.build(replace(plain, crossed=selection.time_effect(data, scores)))
-    criterion = criterion_for(replace(design, start=first.variances))
-    return formula, criterion, optimise(criterion, tolerances[1]).estimate
+        corrections += _correction_terms(
+            p, predictor, loadings[-1], spread, min(data.n_times, _CORRECTION_BASIS)
+        )
+    priors = {term.label: by_theory(1 / len(data.rows)) for term in corrections} | {
+        SCORE_ERROR: by_theory(1.0)
+    }
+    return replace(
+        plain,
+        terms=plain.terms + data.for_each_level(corrections),
+        score_error=_score_error(data, loadings) if loadings else None,
+        priors={**plain.priors, **priors},
+    )
 
 
 def _nonlinear_terms(p: int, data: ModelFrame) -> list[Term]:
@@ -132,13 +141,16 @@ def _is_long(data: ModelFrame) -> bool:
 
 
 def _curve_terms(p: int, predictor: Predictor, grid: Floats, n_varying: int, lags: list[float]) -> list[Term]:
-    """Nothing is fixed: REML weighs each way in which the curve may act, and may switch it off."""
+    """Nothing is fixed: the data weigh each way in which the curve may act."""
     marginal, dynamics = predictor.fpca.marginal, predictor.fpca.dynamics
     trajectory, departure = Regressor("trajectory", p), Regressor("departure", p)
     every = np.eye(predictor.n_components)
     leading = every[:, : predictor.fpca.n_leading]
-    lasting = dynamics.rotation[:, [process.loadings.size > 0 for process in dynamics.processes]]
-    varying = smooth_prior(n_varying, first=1)
+    lasts = [
+        k < predictor.fpca.n_leading or one.loadings.size > 0 for k, one in enumerate(dynamics.processes)
+    ]
+    lasting = dynamics.rotation[:, lasts]
+    varying = smooth_prior(n_varying, first=1, order=1)
 
     def of_curve(mixing: Floats) -> tuple[Input, ...]:
         return Input(trajectory, mixing), Input(departure, mixing)

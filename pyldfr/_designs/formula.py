@@ -13,6 +13,7 @@ from pyldfr._designs.nonlinear import Heights, Radial
 from pyldfr._designs.random_effects import SCORE_ERROR, SUBJECT_BLOCKS, Crossed, ScoreError
 from pyldfr._designs.regressors import Regressor, Trajectories
 from pyldfr._mixed.design import Design
+from pyldfr._mixed.priors import Prior
 from pyldfr._mixed.variances import Block, Variances, spans
 from pyldfr._mixed.whitening import Chain
 from pyldfr._numerics.arrays import Floats, chunks, row_kronecker
@@ -52,19 +53,22 @@ class Term:
         functions = self.basis(time)
         return functions if self.level is None else functions * np.reshape(level == self.level, (-1, 1))
 
-    def columns(self, values: Mapping[Regressor, Floats], time: Floats, level: Level) -> Floats:
-        """A regressor that is not in `values` contributes nothing."""
-        parts = [
+    def variables(self, values: Mapping[Regressor, Floats]) -> Floats:
+        """The u_j. A regressor that is not in `values` contributes nothing."""
+        mixed = sum(
             (values[part.regressor] - (0 if part.centre is None else part.centre)) @ part.mixing
             for part in self.inputs
             if part.regressor in values
-        ]
-        if not parts:
+        )
+        assert isinstance(mixed, np.ndarray)
+        if self.transform is None:
+            return mixed
+        return self.transform(mixed[:, 0] if isinstance(self.transform, Spline) else mixed)
+
+    def columns(self, values: Mapping[Regressor, Floats], time: Floats, level: Level) -> Floats:
+        if not any(part.regressor in values for part in self.inputs):
             return np.zeros((len(time), self.size))
-        mixed = np.sum(parts, axis=0)
-        if self.transform is not None:
-            mixed = self.transform(mixed[:, 0] if isinstance(self.transform, Spline) else mixed)
-        return row_kronecker(mixed, self.functions(time, level))
+        return row_kronecker(self.variables(values), self.functions(time, level))
 
 
 def _side_by_side(
@@ -84,6 +88,7 @@ class Formula:
     serial: bool = False
     visit_effect: bool = False
     averages: bool = False  # whether an observation's `mean` is by default averaged over the unknown effects
+    priors: Mapping[str, Prior] = field(default_factory=dict)  # by the variances' names
 
     @staticmethod
     def of(terms: list[Term], random: str, score_error: ScoreError | None = None) -> "Formula":
@@ -226,6 +231,11 @@ class Formula:
             crossed_levels=tuple(factor.codes(rows) for factor in self.crossed),
             chain=self.chain(schema, replace(rows, subject=subject)),
             has_visit_effect=self.visit_effect,
+            priors={
+                block.name: self.priors[block.name]
+                for block in self.blocks + self.subject_blocks
+                if block.name in self.priors
+            },
         )
 
     def _unaliased(self, columns: Floats) -> Floats:

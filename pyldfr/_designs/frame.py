@@ -1,12 +1,13 @@
 """The rows and variables that a design is built from, as in R's model frame."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from pyldfr._backends import FitLog
-from pyldfr._designs.formula import Formula
+from pyldfr._designs.formula import Formula, Term
 from pyldfr._designs.random_effects import Crossed
 from pyldfr._designs.regressors import Trajectories
 from pyldfr._mixed.design import Design
@@ -46,7 +47,7 @@ class ModelFrame:
 
     def build(self, formula: Formula) -> tuple[Formula, Design]:
         """The design of a model's own terms, with what all models share."""
-        return self.unaliased(self._completed(formula))
+        return self.unaliased(self.completed(formula))
 
     def unaliased(self, formula: Formula) -> tuple[Formula, Design]:
         """The design, less any fixed column that the earlier ones already give."""
@@ -65,14 +66,19 @@ class ModelFrame:
             return formula.without(aliased), replace(design, fixed=np.delete(design.fixed, aliased, axis=1))
         return formula, design
 
-    def _completed(self, formula: Formula) -> Formula:
+    def for_each_level(self, terms: Iterable[Term]) -> tuple[Term, ...]:
+        """With those of a curve once for each level of `curves_by`."""
+        levels = self.levels if len(self.schema.levels("curves_by")) else [None]
+        return tuple(
+            replace(term, level=level)
+            for term in terms
+            for level in (levels if term.inputs[0].regressor.is_of_curve else [None])
+        )
+
+    def completed(self, formula: Formula) -> Formula:
         """With the curves' terms once for each level, and with the crossed and local effects."""
         variables = self.schema.variables
         by = next((j for j, variable in enumerate(variables) if variable.role == "curves_by"), None)
-        terms = []
-        for term in formula.terms:
-            is_split = by is not None and term.inputs[0].regressor.is_of_curve
-            terms += [replace(term, level=level) for level in self.levels] if is_split else [term]
         crossed = tuple(
             Crossed(f"crossed {variable.name}", j, len(variable.levels))
             for j, variable in enumerate(variables)
@@ -80,7 +86,7 @@ class ModelFrame:
         )
         return replace(
             formula,
-            terms=tuple(terms),
+            terms=self.for_each_level(formula.terms),
             curves_by=by,
             crossed=crossed + formula.crossed,
             serial=formula.serial or self.serial == "exponential",

@@ -1,7 +1,8 @@
 """Bases for a nonlinear effect of a visit's own curve. Both read the curve's scores x.
 
 Each has a fixed number of columns, so that the cost is linear in the visits. Each is cleared of its linear
-part over the fitted visits, so that gamma remains the best linear account of the curve's effect.
+part over the fitted visits, so that gamma remains the best linear account of the curve's effect. Beyond
+the fitted curves each levels off, and only the linear effect goes on.
 """
 
 from dataclasses import dataclass, replace
@@ -25,12 +26,14 @@ _RIDGE = 1e-3  # of the scores' variance: faint components must not chase the co
 @dataclass(frozen=True, kw_only=True)
 class _Basis:
     linear: Floats  # (1 + K, size): the columns' regression on (1, x)
+    limits: Floats  # (2, K): the least and the largest fitted scores
 
     @property
     def size(self) -> int:
         return self.linear.shape[1]
 
     def __call__(self, scores: Floats) -> Floats:
+        scores = np.clip(scores, *self.limits)
         return self._raw(scores) - self.linear[0] - scores @ self.linear[1:]
 
     def _raw(self, scores: Floats) -> Floats:
@@ -52,6 +55,7 @@ class Heights(_Basis):
     functions: Floats  # (points, K): X = mean + functions x
     knots: Floats
     places: Floats  # (points, L), with the quadrature weights
+    extremes: Floats  # (2, points): the least and the largest fitted heights
 
     @staticmethod
     def of(marginal: Marginal, time: Floats, scores: Floats) -> "Heights":
@@ -61,7 +65,18 @@ class Heights(_Basis):
         waves = harmonics(_PLACES)[0](along) / np.sqrt(1 + np.arange(_PLACES) ** 2)
         places = waves * np.gradient(along)[:, None]
         knots = np.unique(np.quantile(mean + sampled(scores) @ functions.T, _KNOT_SHARES))
-        found = Heights(linear=np.zeros(0), mean=mean, functions=functions, knots=knots, places=places)
+        extremes = _limits(
+            np.vstack([_limits(mean + scores[rows] @ functions.T) for rows in chunks(len(scores), len(mean))])
+        )
+        found = Heights(
+            linear=np.zeros(0),
+            limits=_limits(scores),
+            mean=mean,
+            functions=functions,
+            knots=knots,
+            places=places,
+            extremes=extremes,
+        )
         return found._cleared(sampled(scores))
 
     def hinges(self, heights: Floats) -> Floats:
@@ -72,7 +87,8 @@ class Heights(_Basis):
     def _raw(self, scores: Floats) -> Floats:
         columns = np.empty((len(scores), self.places.shape[1], len(self.knots)))
         for rows in chunks(len(scores), len(self.mean) * len(self.knots)):
-            columns[rows] = self.places.T @ self.hinges(self.mean + scores[rows] @ self.functions.T)
+            heights = np.clip(self.mean + scores[rows] @ self.functions.T, *self.extremes)
+            columns[rows] = self.places.T @ self.hinges(heights)
         return columns.reshape(len(scores), self.places.shape[1] * len(self.knots))
 
 
@@ -93,7 +109,9 @@ class Radial(_Basis):
         values, vectors = descending_eigen(_kernel(landmarks, landmarks))
         kept = values > 1e-8 * values[0]
         whitener = vectors[:, kept] / np.sqrt(values[kept])
-        found = Radial(linear=np.zeros(0), scale=scale, landmarks=landmarks, whitener=whitener)
+        found = Radial(
+            linear=np.zeros(0), limits=_limits(scores), scale=scale, landmarks=landmarks, whitener=whitener
+        )
         return found._cleared(sample)
 
     def _raw(self, scores: Floats) -> Floats:
@@ -102,6 +120,10 @@ class Radial(_Basis):
 
 def sampled(rows: Floats) -> Floats:
     return rows[:: len(rows) // _MOST_SAMPLED + 1]
+
+
+def _limits(rows: Floats) -> Floats:
+    return np.array([rows.min(axis=0), rows.max(axis=0)])
 
 
 def _kernel(first: Floats, second: Floats) -> Floats:

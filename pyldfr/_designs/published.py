@@ -8,13 +8,11 @@ from pyldfr._designs.baseline import LINE, baseline_terms
 from pyldfr._designs.formula import Formula, Input, Term
 from pyldfr._designs.frame import ModelFrame, repeated_columns
 from pyldfr._designs.regressors import Regressor
+from pyldfr._fpca.components import FAINT
 from pyldfr._mixed.design import Design
 from pyldfr._numerics.arrays import group_sum
 from pyldfr._numerics.splines import truncated_lines
 from pyldfr.errors import DynamicsWarning
-
-# Of a score's variance. Trajectories with less would need a tenfold extrapolation to reach the curves' range.
-_LEAST_LASTING = 0.01
 
 
 def published_design(data: ModelFrame, lags: list[float]) -> tuple[Formula, Design]:
@@ -42,7 +40,7 @@ def _unidentified(data: ModelFrame, p: int) -> list[int]:
     root = np.sqrt(np.bincount(codes))[:, None]
     basis = orth(root * np.c_[LINE(times), truncated_lines(data.time_knots())(times)])
     shared = basis.T @ (group_sum(scores, codes, len(times)) / root)
-    left_out = repeated_columns(scores.T @ scores - shared.T @ shared, _LEAST_LASTING * len(rows) * variances)
+    left_out = repeated_columns(scores.T @ scores - shared.T @ shared, FAINT * len(rows) * variances)
 
     share = variances[left_out].sum() / variances.sum()
     if len(left_out) == len(variances):
@@ -53,9 +51,9 @@ def _unidentified(data: ModelFrame, p: int) -> list[int]:
         )
     elif left_out:
         data.log.note(
-            f"Component {listing(np.add(left_out, 1), 6)} of {predictor.name!r}, with {share:.0%} of the "
-            "variation, was left out of the regression: subjects hardly differ there in a lasting way, so "
-            "the published method cannot estimate an effect. method='adaptive' can.",
+            f"The regression leaves out {share:.0%} of the variation of {predictor.name!r}, in component"
+            f"{'s' * (len(left_out) > 1)} {listing(np.add(left_out, 1), 6)}. Subjects hardly differ there in "
+            "a lasting way, so the published method cannot estimate an effect. method='adaptive' can.",
             DynamicsWarning if share > 0.5 else None,
         )
     return left_out

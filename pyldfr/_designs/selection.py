@@ -1,20 +1,16 @@
-"""The terms and random effects that the adaptive method takes only where the responses call for them."""
+"""The random effects that the adaptive method takes only where the responses call for them."""
 
 import numpy as np
 
 from pyldfr._designs.frame import ModelFrame
 from pyldfr._designs.random_effects import TIME_EFFECT, Crossed
 from pyldfr._mixed.conditional import OwnEffects
-from pyldfr._mixed.criterion import Criterion, Evaluation
 from pyldfr._mixed.design import Design, MixedFit
-from pyldfr._mixed.reml import block_gains
 from pyldfr._numerics.arrays import Floats
 
 _MOST_TIMES = 400  # with an effect each; the cost grows as their cube
 _FEW_TIMES = 25
 _LEAST_SHARING = 3  # subjects at a time, on average, for its effect to be told from noise
-_LEAST_FREEDOM = 0.5  # of the time effect: with less, REML has switched it off
-_LEAST_RISE = 4.0  # a likelihood-ratio test of one variance at about the 2% level
 _SERIAL_Z = 2.33  # REML is asked about a serial process if the residuals show one at the 1% level
 _SIMULATED_CELLS = 20_000
 
@@ -36,18 +32,6 @@ def time_effect(data: ModelFrame, scores: Floats) -> tuple[Crossed, ...]:
     if len(times) > _FEW_TIMES and np.sum(np.bincount(codes, scores) ** 2) < scores @ scores:
         return ()
     return (Crossed(TIME_EFFECT, None, len(times), times),)
-
-
-def needs_time_effect(design: Design, fit: MixedFit) -> bool:
-    return fit.freedom(design.blocks + design.crossed).get(TIME_EFFECT, 0.0) > _LEAST_FREEDOM
-
-
-def weak_blocks(criterion: Criterion, estimate: Evaluation) -> list[str]:
-    """The penalised blocks without which the criterion would hardly rise."""
-    rises = -block_gains(criterion, estimate, np.zeros(1))[:, 0]
-    return [
-        block.name for block, rise in zip(criterion.design.blocks, rises, strict=True) if rise < _LEAST_RISE
-    ]
 
 
 def shows_serial_process(data: ModelFrame, design: Design, fit: MixedFit) -> bool:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyldfr._designs.formula import Formula
 from pyldfr._designs.regressors import Trajectories
 from pyldfr._diagnostics.checks import Check
 from pyldfr._mixed.criterion import criterion_for
@@ -22,10 +23,11 @@ def curves_help(model: Model) -> Check:
     """The gain in AIC. It flatters many effects from few subjects, so a small one is cross-validated."""
     if not model.predictors:
         return Check("curves help", np.nan)
-    bare = model.formula.without_curves().design(model.schema, Trajectories((), []), model.responses)
+    formula = model.formula.without_curves()
+    bare = formula.design(model.schema, Trajectories((), []), model.responses)
     criterion = criterion_for(replace(bare, start=model.fit.variances) if bare.chain else bare)
     without = summarise(criterion, optimise(criterion, _TOLERANCE).estimate)
-    n_parameters = _count(model.fit) - _count(without)
+    n_parameters = _count(model.fit, model.formula) - _count(without, formula)
     gain = 2 * (model.fit.log_likelihood - without.log_likelihood - n_parameters)
     if gain < _LEAST_GAIN:
         finding = f"The model is no better than one without curves (they gain {gain:,.1f} in AIC)"
@@ -40,9 +42,10 @@ def curves_help(model: Model) -> Check:
     return Check("curves help", gain, f"{finding}, so gamma may be noise. {remedy}")
 
 
-def _count(fit: MixedFit) -> int:
-    """The parameters, less the variances that REML has switched off."""
-    return fit.n_parameters - len(fit.at_boundary)
+def _count(fit: MixedFit, formula: Formula) -> int:
+    """The parameters, less the variances that REML has switched off, and those that a prior keeps on."""
+    with_prior = [block for block in formula.blocks + formula.subject_blocks if block.name in formula.priors]
+    return fit.n_parameters - len(fit.at_boundary) - len(with_prior)
 
 
 def _held_out(design: Design, fit: MixedFit) -> float:
@@ -50,6 +53,7 @@ def _held_out(design: Design, fit: MixedFit) -> float:
 
     The probability is the ratio of two restricted likelihoods: that of all rows, and that of the others.
     """
+    design = replace(design, priors={})
     total, n_folds = criterion_for(design).value_at(fit.variances), min(_N_FOLDS, design.n_subjects)
     rests = (design.of_subjects(np.arange(design.n_subjects) % n_folds != k) for k in range(n_folds))
     return sum(total - criterion_for(rest).value_at(fit.variances) for rest in rests)

@@ -65,7 +65,7 @@ class LongitudinalFPCA(ScikitTransformer, Estimator[CurveModel], saved_as="Longi
         if len(tables) > 1:
             raise OptionError("LongitudinalFPCA takes one functional predictor. Fit one for each.")
         (layout,) = schema.curves
-        result, scores = fit_fpca(tables[0], layout.unit_grid, visits, options, log)
+        result, scores, _ = fit_fpca(tables[0], layout.unit_grid, visits, options, log)
         log.announce()
         predictors, backend = (Predictor(layout.name, result),), Backend.of([result.backend], None)
         visits = replace(visits, projections=(scores,))

@@ -52,14 +52,15 @@ class Inference(Estimator[Model]):
         versus_time: Hashable = None,
         versus_by: Hashable = None,
         ratio: bool = False,
+        from_curve: ArrayLike | None = None,
     ) -> pd.DataFrame:
         """What a change of the curve does to the linear predictor.
 
         The frame has the time, `estimate`, `se`, `lower` and `upper`.
 
         The data tell only of changes of a kind that the curves show. `.attrs["share_in_span"]` says how much
-        of this one is, and a warning comes if that is under half. With `nonlinear=True`, the effect is the
-        average over the fitted visits, and is not in proportion to the change.
+        of this one is, and a warning comes if that is under half. With `nonlinear=True`, the effect at a
+        time is the average over the curves of that time, and is not in proportion to the change.
 
         Args:
             change: In the curve's units: one number for every point, or an array on the curve's grid.
@@ -67,7 +68,7 @@ class Inference(Estimator[Model]):
             times: As in `trajectories`.
             level: Of the pointwise interval.
             window: The start and the end of the stretch that changes, in the grid's units. Clock times such
-                as `("14:00", "18:00")` stand for minutes since midnight.
+                as `("14:00", "18:00")` stand for minutes since midnight. `(6, 6)` is that one point or lag.
             curve: The predictor's name, if there are several.
             part: `"trajectory"` for a lasting change, at every lag, or `"departure"` for one visit's alone.
             by: One level of `curves_by`. By default all of them, in a first column.
@@ -75,10 +76,22 @@ class Inference(Estimator[Model]):
             versus_time: A time whose effect is subtracted.
             versus_by: A level of `curves_by` whose effect is subtracted.
             ratio: Whether to give the exponential: a ratio of means (log link) or of odds (logit link).
+            from_curve: The curve to which the change is made, given as `change` is.
+                `effect(4, from_curve=20)` is 24 degrees against 20. It matters only with `nonlinear=True`.
         """
         check_choice("part", part, get_args(Part))
         asked = effects.Question(
-            change, times, self._model.find(curve), part, window, by, average, versus_time, versus_by, ratio
+            change,
+            times,
+            self._model.find(curve),
+            part,
+            window,
+            by,
+            average,
+            versus_time,
+            versus_by,
+            ratio,
+            from_curve,
         )
         return effects.effect(self._reference, asked, level)
 

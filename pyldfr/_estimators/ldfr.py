@@ -143,5 +143,8 @@ class LDFR(Regression, saved_as="LDFR"):
     def _engine(self) -> str:
         return "python" if (self.engine, self.method) == ("auto", "adaptive") else self.engine
 
+    def _keeps_components(self) -> bool:
+        return self.method == "published"
+
     def _title(self) -> str:
         return f"Longitudinal dynamic functional regression ({self._fitted_arguments['method']} method)"

@@ -40,6 +40,7 @@ class Specification:
     serial: Serial
     visit_effect: bool
     engine: str
+    keeps_components: bool  # see Model.components
 
 
 def read_frame(
@@ -59,9 +60,10 @@ def fit_model(frame: pd.DataFrame, wanted: Specification) -> tuple[Model, list[C
         log.takes_r("engine", wanted.engine, wanted.engine)  # Fail now, not after step 1.
     schema, visits, tables, order = read_frame(frame, wanted.roles, log)
 
-    predictors, projections = [], []
+    predictors, projections, components = [], [], []
     for layout, table in zip(schema.curves, tables, strict=True):
-        result, scores = fit_fpca(table, layout.unit_grid, visits, wanted.step_one, log)
+        result, scores, adaptive = fit_fpca(table, layout.unit_grid, visits, wanted.step_one, log)
+        components += [adaptive()] if wanted.keeps_components else []
         weights = wanted.feature_weights(table, visits.time, layout.unit_grid, result)
         predictors.append(Predictor(layout.name, result, weights))
         projections.append(scores if weights is None else predictors[-1].read(table, visits.time))
@@ -87,6 +89,7 @@ def fit_model(frame: pd.DataFrame, wanted: Specification) -> tuple[Model, list[C
         fit,
         frame.index,
         order,
+        tuple(components),
     )
     checks = residual_checks(Residuals(model, (trajectories, design)))
     for check in checks:

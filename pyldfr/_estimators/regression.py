@@ -103,6 +103,7 @@ class Regression(ScikitRegression, Prediction, Inference, FittedAttributes):
             serial="none" if self.serial == "auto" and self.engine in ("nlme", "mgcv") else self.serial,
             visit_effect=self.visit_effect,
             engine=self._engine(),
+            keeps_components=self._keeps_components(),
         )
         model, checks = fit_model(frame, wanted)
         model = model if y is None else noting_y(model, passed, frame)
@@ -226,6 +227,9 @@ class Regression(ScikitRegression, Prediction, Inference, FittedAttributes):
 
     def _engine(self) -> str:
         return self.engine
+
+    def _keeps_components(self) -> bool:
+        return False
 
     def _feature_weights(
         self, curves: CurveTable, time: Floats, grid: Floats, fpca: FPCAResult

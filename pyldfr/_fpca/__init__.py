@@ -27,6 +27,7 @@ Modules
 fit            the whole step: the choice of components, of dynamics and of back end
 marginal       1, from sufficient statistics
 preset         Fourier or B-spline functions in place of the phi_k of 1
+components     which of them the adaptive method keeps, and the rough ones that it adds
 gaps           missing points of a curve, filled before 1 and 2
 nonparametric  3, by smoothing the scores' covariance in time
 parametric     3, with linear, exponential or Matern dynamics

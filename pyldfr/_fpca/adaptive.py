@@ -8,7 +8,6 @@ from pyldfr._fpca.low_rank import LowRank
 from pyldfr._fpca.thin import with_doubt
 from pyldfr._numerics.arrays import Floats, Ints
 
-MOST_MOVING = 8  # components whose trajectories and effects may vary in time
 _RANK_TOLERANCE = 1e-6  # of singular values; drops splines that the visit times cannot tell apart
 
 
@@ -19,11 +18,9 @@ def low_rank_dynamics(
     n_leading: int,
     grid: Floats,
     named: tuple[str, list[Process]] | None = None,
-    *,
-    flexible: bool = False,
 ) -> tuple[Dynamics, bool]:
     """The dynamics, and whether some are random lines. `named` has another kind for the leading scores."""
-    low_rank = LowRank(subject, time, flexible=flexible)
+    low_rank = LowRank(subject, time)
     rotation, leading = np.eye(scores.shape[1]), scores[:, :n_leading]
     kind, processes = named or ("low-rank", [])
     has_lines = False

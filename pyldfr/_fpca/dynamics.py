@@ -87,6 +87,10 @@ class Dynamics:
             means.append(times_each(covariances[-1], sums[:, :, rank] / noise))
         return Paths(self, means, covariances, np.bincount(subject, minlength=n_subjects))
 
+    def mean(self, time: Floats) -> Floats:
+        """Of the scores, (n, K)."""
+        return np.hstack([process.mean(time) for process in self.processes]) @ self.rotation.T
+
     def factor_loadings(self, time: Floats, effect: Floats) -> Floats:
         """How sum_k effect_k xi_k(t) loads on all the z of a subject: (n,), (n, K) -> (n, sum L_k)."""
         turned = (effect @ self.rotation).T

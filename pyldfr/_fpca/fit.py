@@ -1,6 +1,8 @@
 """Step 1 from start to end: the choice of components, of dynamics and of back end."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, TypeVar, get_args
 
 import numpy as np
@@ -9,7 +11,8 @@ import pandas as pd
 from pyldfr._backends import FitLog
 from pyldfr._checks import check_choice, check_count, check_share, listing, warn
 from pyldfr._fpca import preset, refund, support
-from pyldfr._fpca.adaptive import MOST_MOVING, low_rank_dynamics
+from pyldfr._fpca.adaptive import low_rank_dynamics
+from pyldfr._fpca.components import MOST_MOVING, Components, adaptive_counts, plain_projections, with_rough
 from pyldfr._fpca.dynamics import MOST_LATTICE_TIMES, CannotCarry, Dynamics, Process, time_grid
 from pyldfr._fpca.gaps import GapModel, fit_with_gaps
 from pyldfr._fpca.marginal import Marginal, curve_intervals, time_intervals
@@ -30,8 +33,6 @@ from pyldfr.errors import (
     TooLargeError,
 )
 
-_MOST_KEPT = 40  # components, under the adaptive method
-_LEAST_KEPT_SHARE = 0.99  # of the variance, which that method keeps even under a lower `pve`
 _WIDEST_UNSEEN = 0.5  # of a knot interval: over a longer stretch without a visit, the mean is a straight line
 _LEAST_TIMES = 3  # for nonparametric dynamics that were asked for: two give only one covariance
 _LME4_SHORTFALL = 0.1  # of deviance; less is within an optimiser's tolerance, and no cause to warn
@@ -60,71 +61,79 @@ class FPCAOptions:
             check_count("n_components", self.n_components)
 
 
-def fit_fpca(
-    curves: CurveTable, grid: Floats, visits: Visits, options: FPCAOptions, log: FitLog
-) -> tuple[FPCAResult, Floats]:
-    """The result, and the visits' raw scores."""
+class StepOne(NamedTuple):
+    result: FPCAResult
+    scores: Floats  # the visits' raw scores; NaN without a curve
+    adaptive: Callable[[], Components]  # finds what the adaptive method would keep of the same curves
+
+
+def fit_fpca(curves: CurveTable, grid: Floats, visits: Visits, options: FPCAOptions, log: FitLog) -> StepOne:
     along = curve_intervals(len(grid), options.method)
-    marginal, gap_model, gaps = fit_with_gaps(curves, visits.time, grid, along)
+    whole, gap_model, gaps = fit_with_gaps(curves, visits.time, grid, along)
     present = np.flatnonzero(gaps < len(grid))
     subject, ids = pd.factorize(visits.subject[present])
     if not 1 < len(ids) < len(present):
         raise DataError(
             f"The curves {curves.name!r} must come from several subjects, some seen more than once."
         )
-    if options.basis == "eigen":
-        n_leading, n_components = _count_components(marginal, options, curves.name)
-    else:
-        marginal = preset.choose(
-            marginal, grid, options.basis, options.pve, options.n_components, curves.name, log
-        )
-        n_components = len(marginal.eigenvalues)
-        n_leading = min(n_components, MOST_MOVING)
-        if options.method == "adaptive" and n_leading < n_components:
-            marginal = preset.largest_first(marginal)  # Only the leading ones may move in time.
     step = _Step(curves.take(present), grid, subject, visits.time[present], gap_model, options, log)
-    backend, marginal, dynamics, dynamics_by, found = step.run(marginal.first(n_components), n_leading)
-    if wild := support.wild_trajectories(dynamics, subject, step.time, found):
+    found = step.run(*smooth_components(whole, grid, options, curves.name, log))
+    marginal, n_leading = found.components.marginal, found.components.n_leading
+    if options.basis == "eigen" and len(marginal.eigenvalues) < (options.n_components or 0):
+        warn(
+            f"The curves {curves.name!r} have only {len(marginal.eigenvalues)} components; all are used.",
+            DataWarning,
+        )
+    if wild := support.wild_trajectories(found.dynamics, subject, step.time, found.components.scores):
         log.note(
             f"Some trajectories of {curves.name!r} cannot be true: {wild}. {_OTHER_DYNAMICS}", DynamicsWarning
         )
 
+    def of_all_visits(scores: Floats) -> Floats:
+        if len(present) == len(visits):
+            return scores
+        table = np.full((len(visits), scores.shape[1]), np.nan)
+        table[present] = scores
+        return table
+
+    def adaptive() -> Components:
+        n_moving, n_smooth = adaptive_counts(whole, options.pve)
+        kept = step.with_rough(whole.first(n_smooth), n_moving, None)
+        return replace(kept, scores=of_all_visits(kept.scores))
+
     # Where visits are few, the surface swings wildly between them, and would spoil a new curve's scores.
     seen = pd.unique(step.time)
-    marginal, gap_model = _bridged(marginal, seen), _bridged(gap_model, seen)
-    scores = np.full((len(visits), found.shape[1]), np.nan)
-    scores[present] = found
-    n_leading = min(n_leading, found.shape[1]) if options.method == "adaptive" else found.shape[1]
     filled = int(np.count_nonzero(gaps[present])), int(gaps[present].sum())
-    return FPCAResult(backend, marginal, dynamics, gap_model, n_leading, *filled, dynamics_by), scores
+    parts = _bridged(marginal, seen), found.dynamics, _bridged(gap_model, seen)
+    result = FPCAResult(found.backend, *parts, n_leading, *filled, found.dynamics_by)
+    return StepOne(result, of_all_visits(found.components.scores), adaptive)
 
 
 def _bridged(part: _WithMean, time: Floats) -> _WithMean:
     return replace(part, mean=bridge(part.mean, time, widest=_WIDEST_UNSEEN / time_intervals(time)))
 
 
-def _count_components(marginal: Marginal, options: FPCAOptions, name: str) -> tuple[int, int]:
-    """How many components lead, and how many are kept."""
-    eigenvalues = marginal.eigenvalues
-    n_leading = n_components = count_for_share(eigenvalues, options.pve)
-    if options.method == "adaptive":
-        # A small component may carry the signal, so keep all that stand clear of the white noise.
-        clear = np.count_nonzero(eigenvalues > marginal.noise_floor)
-        wanted = max(n_leading, count_for_share(eigenvalues, _LEAST_KEPT_SHARE), int(clear))
-        n_components = min(wanted, _MOST_KEPT)
-    if options.n_components is not None:
-        n_components = min(int(options.n_components), len(eigenvalues))
-        if n_components < options.n_components:
-            warn(f"The curves {name!r} have only {n_components} components; all are used.", DataWarning)
-    return min(n_leading, n_components, MOST_MOVING), n_components
+def smooth_components(
+    whole: Marginal, grid: Floats, options: FPCAOptions, name: str, log: FitLog
+) -> tuple[Marginal, int]:
+    """Those that the options ask for, and how many of them lead."""
+    if options.basis != "eigen":
+        marginal = preset.choose(whole, grid, options.basis, options.pve, options.n_components, name, log)
+        if options.method == "adaptive" and len(marginal.eigenvalues) > MOST_MOVING:
+            marginal = preset.largest_first(marginal)  # Only the leading ones may move in time.
+        return marginal, min(len(marginal.eigenvalues), MOST_MOVING)
+    n_leading, n_kept = adaptive_counts(whole, options.pve)
+    if options.method == "published":
+        n_kept = options.n_components or count_for_share(whole.eigenvalues, options.pve)
+    marginal = whole.first(min(n_kept, options.n_components or n_kept))
+    return marginal, min(n_leading, len(marginal.eigenvalues))
 
 
 class _Estimates(NamedTuple):
     backend: str
-    marginal: Marginal
+    components: Components
     dynamics: Dynamics
     dynamics_by: str
-    scores: Floats
 
 
 @dataclass(frozen=True)
@@ -212,16 +221,19 @@ class _Step:
                     raise CannotCarry(str(error).rstrip(".")) from error
                 self.log.give_way("fpca", self.options.fpca, error)
         if adaptive:
-            marginal = plain_projections(marginal, self.time)
+            kept = self.with_rough(marginal, n_leading, self.options.n_components)
+            return _Estimates(backend, kept, self._adaptive_dynamics(kind, kept, schedule), dynamics_by)
         scores = self._scores(marginal)
-        if adaptive:
-            dynamics = self._adaptive_dynamics(kind, scores, n_leading, schedule)
-        elif dynamics is None:
+        if dynamics is None:
             processes = tuple(self._processes(kind, scores, schedule))
             dynamics = Dynamics(kind, processes, np.eye(len(processes)), schedule.grid)
         elif kind == "linear":
             self._check_lme4(dynamics, scores)
-        return _Estimates(backend, marginal, dynamics, dynamics_by, scores)
+        return _Estimates(backend, Components(marginal, scores.shape[1], scores), dynamics, dynamics_by)
+
+    def with_rough(self, smooth: Marginal, n_leading: int, size: int | None) -> Components:
+        project = partial(self.gap_model.project, self.curves, self.time)
+        return with_rough(smooth, n_leading, project, self.subject, self.time, size)
 
     def _check_lme4(self, dynamics: Dynamics, scores: Floats) -> None:
         """refund's result stands, but lme4 can stop at a variance of zero that is not the optimum."""
@@ -259,7 +271,8 @@ class _Step:
         grid = time_grid(self.time, MOST_LATTICE_TIMES)
         return [fit_stationary(self.subject, self.time, score, grid, kind) for score in scores.T]
 
-    def _adaptive_dynamics(self, kind: str, scores: Floats, n_leading: int, schedule: Schedule) -> Dynamics:
+    def _adaptive_dynamics(self, kind: str, kept: Components, schedule: Schedule) -> Dynamics:
+        scores, n_leading = kept.scores, kept.n_leading
         named = None if kind == "low-rank" else (kind, self._processes(kind, scores[:, :n_leading], schedule))
         dynamics, has_lines = low_rank_dynamics(
             self.subject, self.time, scores, n_leading, schedule.grid, named
@@ -278,16 +291,3 @@ def refund_settings(options: FPCAOptions, time: Floats, n_points: int, n_compone
         "npc": None if by_share and n_components > 1 else n_components,
         "knots": (time_intervals(time), curve_intervals(n_points, options.method)),
     }
-
-
-def plain_projections(marginal: Marginal, time: Floats) -> Marginal:
-    """Scores without shrinkage, measured from a mean that is constant in time within their span.
-
-    The mean surface takes visits as independent, and so follows the luck of who was seen when.
-    The dynamics estimate each score's mean better.
-    """
-    projector = marginal.weights[:, None] * marginal.eigenfunctions
-    trend = marginal.mean.combine(projector)
-    drift = (trend.coefficients - trend(time).mean(axis=0)) @ marginal.eigenfunctions.T
-    mean = replace(marginal.mean, coefficients=marginal.mean.coefficients - drift)
-    return replace(marginal, mean=mean, shrinkage=np.ones_like(marginal.shrinkage))

@@ -21,9 +21,6 @@ _MOST_BASIS = 40  # the M step's cost grows as the cube of this
 _ROTATION_BASIS = 9  # the rotation looks at the smoothest harmonics only, where trajectories outweigh noise
 _JACOBI_SWEEPS = 6  # they converge fast; for two components one is exact
 
-_FLEXIBLE_PRICE = 2.5  # of a parameter, in deviance: near AIC's, in place of BIC's
-_FLEXIBLE_SMOOTHING = 0.03  # of the penalties that would predict best
-
 _START_ROUGHNESS = 100  # a new loading is sought mainly among the smoother harmonics, about the first six
 _START_PENALTY = 0.1  # light, so that a new loading can take shape before it is smoothed
 _MOST_ITERATIONS = 60  # of EM; bounds the time that a flat likelihood can take
@@ -52,10 +49,7 @@ class _Candidate:
 class LowRank:
     """Penalised maximum likelihood by EM, from each subject's sufficient statistics."""
 
-    def __init__(self, subject: Ints, time: Floats, *, flexible: bool = False) -> None:
-        """`flexible` is for inference: smoothing biases effects, by taking trajectories partly for noise."""
-        self.price = _FLEXIBLE_PRICE if flexible else float(np.log(len(time)))
-        self.smoothing = _FLEXIBLE_SMOOTHING if flexible else 1.0
+    def __init__(self, subject: Ints, time: Floats) -> None:
         self.subject, self.n_subjects = subject, int(subject.max()) + 1
         n_times, visits = len(np.unique(time)), len(time) / self.n_subjects
         size = int(np.clip(min(visits, n_times) / _VISITS_PER_FUNCTION, _LEAST_BASIS, _MOST_BASIS))
@@ -140,7 +134,7 @@ class LowRank:
                 penalty[1:, 1:] += _FROZEN
             inverse = np.linalg.inv(gram / noise + np.diag(penalty.ravel()))
             freedom = 1 - np.diag(inverse).reshape(width, size) * penalty  # of each coefficient
-            bic = deviance + self.price * (freedom.sum() - rotations)
+            bic = deviance + np.log(n) * (freedom.sum() - rotations)
             # A superfluous loading converges slowly, and need not: it has already lost.
             if abs(before - deviance) < max(_DEVIANCE_TOLERANCE, (bic - start.bic) / _STEPS_TO_CATCH_UP):
                 break
@@ -192,4 +186,4 @@ class LowRank:
             (free[0] + _TINY_FREEDOM) / (rough[0] + _TINY_ROUGHNESS),
             (free[1:].sum() + _TINY_FREEDOM) / (rough[1:].sum() + _TINY_ROUGHNESS),
         )
-        return np.array([min(max(ratio * self.smoothing, _LEAST_PENALTY), _MOST_PENALTY) for ratio in ratios])
+        return np.array([min(max(ratio, _LEAST_PENALTY), _MOST_PENALTY) for ratio in ratios])

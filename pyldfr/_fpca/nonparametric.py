@@ -60,8 +60,8 @@ class Smoothers:
         self.schedule = schedule
         grid, counts, paired = schedule.grid, schedule.counts, schedule.paired
         self._mean_basis, penalty = thin_plate(grid, counts, N_BASIS)
-        gram, totals = self._mean_basis.T @ (self._mean_basis * counts[:, None]), counts @ self._mean_basis
-        self._of_mean = Smoother(gram, gram, totals, penalty[None], int(counts.sum()))
+        gram = self._mean_basis.T @ (self._mean_basis * counts[:, None])
+        self._of_mean = Smoother(gram, gram, counts @ self._mean_basis, penalty[None], int(counts.sum()))
 
         knots = np.quantile(grid[paired], np.linspace(0, 1, min(N_BASIS, paired.sum())))
         self._basis, penalty = natural_cubic(knots, grid)

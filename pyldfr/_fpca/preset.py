@@ -11,12 +11,11 @@ import numpy as np
 
 from pyldfr._backends import FitLog
 from pyldfr._fpca.marginal import Marginal
-from pyldfr._numerics.arrays import Floats, peak_signs
+from pyldfr._numerics.arrays import Floats, orthonormal, peak_signs
 from pyldfr._numerics.splines import harmonics
 from pyldfr.errors import DataError, DataWarning
 
 _MOST_FUNCTIONS = 63  # that `pve` may ask for: as many as the finest splines that smooth the curves
-_DEPENDENT = 1e-6  # of a function's norm: with less that is new, the grid cannot tell it from the others
 _ROUNDING = 1e-10  # of the total variance; a score with less is constant, and has no dynamics
 
 
@@ -44,7 +43,7 @@ def _in_basis(marginal: Marginal, grid: Floats, basis: str, pve: float, size: in
     sizes = range(1, min(most, _MOST_FUNCTIONS) + 1) if size is None else [min(size, most)]
     functions_of = _waves if basis == "fourier" else _splines
     for n in sizes:
-        functions = _orthonormal(functions_of(grid, n), marginal.weights)
+        functions = orthonormal(functions_of(grid, n), marginal.weights)
         overlaps = (functions.T * marginal.weights) @ marginal.eigenfunctions
         variances = overlaps**2 @ marginal.eigenvalues
         if variances.sum() >= (pve - _ROUNDING) * marginal.total_variance:
@@ -76,14 +75,3 @@ def _splines(grid: Floats, n: int) -> Floats:
     """The span of n cubic B-splines with even knots, the smoothest functions first."""
     values = harmonics(n)[0](grid)
     return values * peak_signs(values)
-
-
-def _orthonormal(functions: Floats, weights: Floats) -> Floats:
-    """Gram and Schmidt's process under the quadrature. It passes over a function that adds nothing."""
-    kept = functions[:, :0]
-    for function in functions.T:
-        rest = function - kept @ (kept.T @ (weights * function))
-        rest -= kept @ (kept.T @ (weights * rest))  # A second pass removes the first one's rounding.
-        if (norm := np.sqrt(weights @ rest**2)) > _DEPENDENT:
-            kept = np.c_[kept, rest / norm]
-    return kept

@@ -78,7 +78,7 @@ def run_refund(
     """
     # A large common level would cost refund's sums of squares their digits.
     level = float(curves.mean())
-    arguments = {"curves": curves - level, "time": time}
+    arguments: dict[str, Any] = {"curves": curves - level, "time": time}
     try:
         if kind is None:
             result = session.call("ldfr_marginal", "running refund", **arguments, **counts)

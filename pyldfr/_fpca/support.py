@@ -23,7 +23,7 @@ _FEW_VISITS = 4  # a subject, on average; up to here the smoother rests on at mo
 _MOST_INFLATION = 4  # of a variance: twice the standard deviation is more than sampling error
 _CLEAR_GAIN = 10  # of deviance for each component, before the familiar random lines give way to Matérn
 _MOST_MATERN_SERIES = 2000  # subjects times components; each takes a 101 x 101 matrix to predict
-_WILD = 3  # standard deviations beyond the most extreme score
+_WILD = 4  # standard deviations beyond the most extreme score
 _LEAST_NOISE = 1e-6  # of a score's variance; keeps the deviance finite
 
 

@@ -6,20 +6,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from pyldfr._checks import warn
+from pyldfr._checks import listing, warn
 from pyldfr._designs.formula import CONSTANT, Input, Term
 from pyldfr._designs.regressors import Regressor
 from pyldfr._inference.linearised import Linearised
-from pyldfr._inference.reference import LOOSE, STEP_ONE_ERROR, Reference
+from pyldfr._inference.reference import Reference
 from pyldfr._inference.score_test import FEWEST_SUBJECTS, p_value
 from pyldfr._mixed.criterion import criterion_for
-from pyldfr._mixed.reml import optimise, summarise
-from pyldfr._numerics.arrays import Floats, descending_eigen
+from pyldfr._mixed.reml import optimise
+from pyldfr._numerics.arrays import descending_eigen
 from pyldfr._numerics.runtime import progress
 from pyldfr._numerics.splines import Spline, harmonics
 from pyldfr.errors import DataWarning
 
 NO_EFFECT, CONSTANT_IN_TIME = "no effect", "constant in time"
+_TOLERANCE = 0.5  # of a null model's variances, in standard errors: the tests do not trust them anyway
 _N_FUNCTIONS = 6  # of time, in the alternative: a constant, a line and four waves
 _MOST_DIRECTIONS = 8  # of a curve, whose effects may vary in the alternative
 
@@ -41,28 +42,38 @@ def tests(reference: Reference, *, of_by: bool) -> pd.DataFrame:
             "These p-values trust the model's variances: see checks().",
             DataWarning,
         )
+    else:
+        _check_levels(reference)
     hypotheses = [*_of_curves(reference), *_of_variables(reference, of_by=of_by)]
     rows = [(h.term, h.name, _test(reference, h)) for h in progress(hypotheses, "tests")]
     return pd.DataFrame(rows, columns=["term", "hypothesis", "p_value"]).astype({"p_value": float})
 
 
+def _check_levels(reference: Reference) -> None:
+    """A level's contrast rests on its own subjects' signs, however many the others have."""
+    rows, small = reference.data.rows, {}
+    for variable, codes in zip(reference.own.schema.variables, rows.variables.T, strict=True):
+        if variable.levels is not None and variable.role != "crossed":
+            counts = pd.Series(rows.subject).groupby(codes.astype(int)).nunique()
+            small[variable.name] = variable.levels[counts.index[counts < FEWEST_SUBJECTS]]
+    for name, levels in small.items():
+        if len(levels):
+            warn(
+                f"Level {listing(levels)} of {name!r} has fewer than {FEWEST_SUBJECTS} subjects, too few to "
+                f"test by comparing subjects. The p-value for {name!r} may miss a large difference there, or "
+                "find a false one. Join the level with another, or judge it by its interval.",
+                DataWarning,
+            )
+
+
 def _test(reference: Reference, hypothesis: _Hypothesis) -> float:
     data, full = reference.data, reference.formula
-    # Corrections of step 1 could take up any changing effect. The test allows for them at their known size.
-    terms, corrections = hypothesis.null, []
-    if hypothesis.name == CONSTANT_IN_TIME:
-        corrections = [term for term in terms if _kind(term) == "factors"]
-        terms = [term for term in terms if _kind(term) != "factors"]
     error = full.score_error if hypothesis.score_error else None
-    design = data.unaliased(replace(full, terms=tuple(terms), score_error=error))[1]
+    design = data.unaliased(replace(full, terms=tuple(hypothesis.null), score_error=error))[1]
     criterion = criterion_for(replace(design.with_groups_crossed(), start=reference.design.start))
-    null = Linearised(criterion.design, summarise(criterion, optimise(criterion, 2 * LOOSE).estimate))
-
-    def columns(some: list[Term]) -> Floats:
-        return replace(full, terms=tuple(some), aliased=(), crossed=()).columns(data.trajectories, data.rows)
-
-    doubt = columns(corrections) * STEP_ONE_ERROR / np.sqrt(len(data.rows)) if corrections else None
-    return p_value(null, columns(hypothesis.tested), doubt)
+    null = Linearised(criterion, optimise(criterion, _TOLERANCE).estimate)
+    tested = replace(full, terms=tuple(hypothesis.tested), aliased=(), crossed=())
+    return p_value(null, tested.columns(data.trajectories, data.rows))
 
 
 def _of_curves(reference: Reference) -> Iterator[_Hypothesis]:
@@ -74,7 +85,8 @@ def _of_curves(reference: Reference) -> Iterator[_Hypothesis]:
         yield _Hypothesis(predictor.name, NO_EFFECT, others, tested, score_error=len(predictors) > 1)
         if reference.may_vary:
             constant = [term for term in terms if not _is_changing_effect(term, p)]
-            yield _Hypothesis(predictor.name, CONSTANT_IN_TIME, constant, _alternative(reference, p, first=1))
+            tested = _alternative(reference, p, first=1) + _growing(reference, p)
+            yield _Hypothesis(predictor.name, CONSTANT_IN_TIME, constant, tested)
 
 
 def _of_variables(reference: Reference, *, of_by: bool) -> Iterator[_Hypothesis]:
@@ -127,6 +139,23 @@ def _alternative(reference: Reference, p: int, first: int) -> list[Term]:
         terms.append(Term("", (leading,), _functions(reference, first=1)))
     levels = [None] if reference.formula.curves_by is None else data.levels
     return [replace(term, level=level) for term in terms for level in levels]
+
+
+def _growing(reference: Reference, p: int) -> list[Term]:
+    """The likeliest change: curve p's average effect keeps its shape, and grows or fades."""
+    data, formula, terms = reference.data, reference.formula, []
+    values = {
+        r: data.trajectories.values(r, data.rows, formula.widths[r]) for r in reference.tested_regressors(p)
+    }
+    times, coefficients = np.unique(data.rows.time), reference.model.fit.coefficients
+    for level in [None] if formula.curves_by is None else data.levels:
+        effects = {
+            r: formula.effect(r, times, coefficients, level or 0).mean(axis=0)[:, None] for r in values
+        }
+        unit = np.std(sum(values[r] @ effects[r] for r in values)) or 1.0
+        inputs = tuple(Input(r, effects[r] / unit, values[r].mean(axis=0)) for r in values)
+        terms.append(Term("", inputs, _functions(reference, first=1), level=level))
+    return terms
 
 
 def _functions(reference: Reference, first: int) -> Spline:

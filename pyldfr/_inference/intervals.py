@@ -1,9 +1,7 @@
-"""Intervals around a model's own estimate, from the reference model.
+"""Intervals for linear functions of a fit's coefficients.
 
-The reference's estimate is about unbiased, with the standard error s, and lies d from the model's own. The
-interval is the shortest one around the model's own estimate that holds the reference's:
-
-    estimate +/- (|d| + z s),    and at least +/- t s, for few subjects or levels.
+The variance is the posterior's, or the sandwich's over subjects where that is larger, plus what the doubt
+about the variances adds. Student's t allows for few subjects or levels.
 """
 
 from dataclasses import dataclass
@@ -17,27 +15,24 @@ from pyldfr._numerics.arrays import Floats, Ints, chunks
 
 _N_DRAWS = 2000  # of a band's largest error; its level is then right to about 0.005
 _MOST_TIMES, _MOST_POINTS = 61, 121  # at which that is sought: the functions are smooth between them
-_USUAL_LEVEL = 0.95
 
 
 @dataclass(frozen=True)
 class Surface:
     """Estimates of K functions of time, each combined with a function of something else: (T, K) (R, K)'."""
 
-    own: Floats  # (T, K), by the model that was fitted
-    contrasts: Floats  # (T, K, P): the same as linear functions of the reference's coefficients
+    contrasts: Floats  # (T, K, P): as linear functions of the coefficients
     functions: Floats  # (R, K)
-    further: Floats | float = 0.0  # the variance of an error that the reference does not have, (T, R)
+    further: Floats | float = 0.0  # the variance of an error that the model does not have, (T, R)
 
 
 def interval_table(
     fit: Linearised, surface: Surface, level: float, *, simultaneous: bool = False
 ) -> pd.DataFrame:
-    """`estimate`, `se`, `lower` and `upper`, by time and then by point. `se` includes the bias."""
+    """`estimate`, `se`, `lower` and `upper`, by time and then by point."""
     n_groups = fit.design.width - surface.contrasts.shape[2]  # whose effects are in no contrast
     contrasts = np.pad(surface.contrasts, [(0, 0), (0, 0), (0, n_groups)])
-    estimate = surface.own @ surface.functions.T
-    bias = estimate - contrasts @ fit.centre @ surface.functions.T
+    estimate, centre = (contrasts @ c @ surface.functions.T for c in (fit.fit.coefficients, fit.mean))
 
     def variance(loadings: Floats) -> Floats:
         covariance = loadings @ loadings.transpose(0, 2, 1)
@@ -47,7 +42,8 @@ def interval_table(
     loadings, influence = contrasts @ fit.fit.root, contrasts @ fit.covariance
     of_model, of_prior = variance(loadings), influence * fit.prior_root
     sandwich = variance(influence @ fit.contributions(fit.restored_scores).T) + variance(of_prior)
-    sd = np.sqrt(np.maximum(of_model, sandwich) + surface.further) + 1e-300
+    doubt = contrasts @ fit.doubt_root
+    sd = np.sqrt(np.maximum(of_model, sandwich) + variance(doubt) + surface.further) + 1e-300
 
     # Satterthwaite's degrees of freedom: each crossed factor's part is known from its own levels alone.
     of_subjects, of_levels = np.ones_like(sd), np.zeros_like(sd)
@@ -57,16 +53,18 @@ def interval_table(
         of_levels += share**2 / (block.size - 1)
     freedom = 1 / (of_subjects**2 / max(fit.design.n_subjects - 2, 1) + of_levels)
 
-    def half_width(level: float) -> Floats:
-        return np.maximum(np.abs(bias) + special.ndtri((1 + level) / 2) * sd, _student(level, freedom) * sd)
-
-    se = half_width(_USUAL_LEVEL) / _student(_USUAL_LEVEL, freedom)
-    margin = half_width(level)
+    multiple = _student(level, freedom)
     if simultaneous:
-        model_sd = np.sqrt(np.maximum(of_model, 1e-60))
-        multiple = _largest_error(surface.functions, loadings, model_sd, float(np.median(freedom)), level)
-        margin = np.maximum(margin, np.abs(bias) + multiple * sd)
-    columns = {"estimate": estimate, "se": se, "lower": estimate - margin, "upper": estimate + margin}
+        loadings = np.concatenate([loadings, doubt], axis=2)
+        model_sd = np.sqrt(np.maximum(variance(loadings), 1e-60))
+        largest = _largest_error(surface.functions, loadings, model_sd, float(np.median(freedom)), level)
+        multiple = np.maximum(multiple, largest)
+    columns = {
+        "estimate": estimate,
+        "se": sd,
+        "lower": centre - multiple * sd,
+        "upper": centre + multiple * sd,
+    }
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
 
 

@@ -15,7 +15,9 @@ from typing import Any
 import numpy as np
 
 from pyldfr._mixed.conditional import OwnEffects
-from pyldfr._mixed.design import Design, MixedFit
+from pyldfr._mixed.criterion import Criterion, Evaluation
+from pyldfr._mixed.priors import Priors
+from pyldfr._mixed.reml import posterior_mean, summarise
 from pyldfr._numerics.arrays import Floats, group_cross, row_dot
 
 _MOST_CLUSTERS = 150  # more subjects are pooled: unions of independent subjects are independent too
@@ -25,9 +27,10 @@ _SERIES_TERMS = 6  # of (1 - h)^(-1/2); stopping early keeps a subject with the 
 class Linearised:
     """The design must have its groups as a crossed factor."""
 
-    def __init__(self, design: Design, fit: MixedFit, centre: Floats | None = None) -> None:
-        self.centre = fit.coefficients if centre is None else centre  # the best estimate of the coefficients
-        self.design, self.fit, self.effects = design, fit, OwnEffects.of(design, fit)
+    def __init__(self, criterion: Criterion, estimate: Evaluation) -> None:
+        self._criterion, self._estimate = criterion, estimate
+        self.design, self.fit = design, fit = criterion.design, summarise(criterion, estimate)
+        self.effects = OwnEffects.of(design, fit)
         self.n_clusters = min(design.n_subjects, _MOST_CLUSTERS)
         self.cluster = design.subject % self.n_clusters
         self._parts: list[Any] = [design.columns, design.indicators] if design.crossed else [design.columns]
@@ -37,6 +40,43 @@ class Linearised:
     @cached_property
     def covariance(self) -> Floats:
         return self.fit.root @ self.fit.root.T
+
+    @cached_property
+    def mean(self) -> Floats:
+        """Of the coefficients' posterior."""
+        return posterior_mean(self._criterion, self._estimate)
+
+    @cached_property
+    def doubt_root(self) -> Floats:
+        """A root of the covariance that the doubt about the variances adds, (P, blocks + 1).
+
+        The logs of the penalised blocks' variances have the precision
+
+            (|I - J^(1/2) S J^(1/2)|^2 + phi'') / 2,
+
+        where |.|^2 sums the squares in each pair of blocks (Wood, Pya and Säfken 2016). With J + D in place
+        of J, the coefficients are (I + S D)^-1 c. They level off as a variance grows, so that a slope would
+        overstate their move. A column is half of it, from one SD below to one above, along each axis.
+
+        The last column is the mean less the mode, which is 0 for a Gaussian response. For the others,
+        Laplace's approximation biases the variances, and with them the effects, by that order.
+        """
+        design, d = self.design, self.design.dense_width
+        priors = Priors({b.name: design.priors[b.name] for b in design.blocks if b.name in design.priors})
+        within, root = np.zeros((d, len(priors.names))), np.zeros((design.width, len(priors.names)))
+        for j, name in enumerate(priors.names):
+            within[design.spans[name], j] = 1
+        covariance, prior_root = self.covariance[:d, :d], self.prior_root[:d]
+        learnt = np.eye(d) - covariance * np.outer(prior_root, prior_root)
+        precision = within.T @ learnt**2 @ within + np.diag(priors.curvature(priors.of(self.fit.variances)))
+        values, axes = np.linalg.eigh(precision / 2)
+        for j, step in enumerate((within @ axes / np.sqrt(values)).T):
+            above, below = (
+                np.linalg.solve(np.eye(d) + covariance * prior_root**2 * np.expm1(-move), self.mean[:d])
+                for move in (step, -step)
+            )
+            root[:d, j] = (above - below) / 2
+        return np.c_[root, self.mean - self.fit.coefficients]
 
     @cached_property
     def prior_root(self) -> Floats:

@@ -16,15 +16,13 @@ from pyldfr._numerics.arrays import Floats, descending_eigen, group_cross
 
 FEWEST_SUBJECTS = 8  # with fewer there are too few patterns of signs, and the model's variances must serve
 _N_DRAWS = 9_999  # so that the smallest p-value is 1e-4
-_RIDGES = (1.0, 1 / 30, 1e-3)  # of the largest information: from the leading direction alone to nearly all
+# Ridges, as shares of the largest information, weigh from the plausible directions alone to nearly all.
+_RIDGES, _PORTIONS = (1e3, 1 / 30, 1e-3), (0.8, 0.1, 0.1)  # and the portion of the level that each may spend
 _NEGLIGIBLE = 1e-9
 
 
-def p_value(null: Linearised, tested: Floats, doubt: Floats | None = None) -> float:
-    """The p-value of the `tested` columns, whose sizes say how plausible each is.
-
-    `doubt` has further errors of eta, of unit variance.
-    """
+def p_value(null: Linearised, tested: Floats) -> float:
+    """The p-value of the `tested` columns, whose sizes say how plausible each is."""
     left, coefficients = null.project(tested)
     weighted, of_prior = null.effects.precision_times(left), null.prior_root[:, None] * coefficients
     of_subjects, of_shared = left.T @ weighted, of_prior.T @ of_prior
@@ -33,9 +31,6 @@ def p_value(null: Linearised, tested: Floats, doubt: Floats | None = None) -> fl
         return np.nan
     kept = information > _NEGLIGIBLE * information[0]
     information, directions = information[kept], directions[:, kept]
-    if doubt is not None:
-        moved = doubt.T @ weighted
-        of_shared = of_shared + moved.T @ moved
 
     rng = np.random.default_rng(0)
     if null.n_clusters < FEWEST_SUBJECTS:
@@ -51,9 +46,9 @@ def p_value(null: Linearised, tested: Floats, doubt: Floats | None = None) -> fl
 
     # Each ridge gives a statistic, and the best of their p-values is judged against the same draws.
     statistics = scores**2 @ (1 / (information[:, None] + information[0] * np.array(_RIDGES)))
-    ranks = statistics.argsort(axis=0).argsort(axis=0)
-    best = ranks.max(axis=1)
-    return float(np.mean(best >= best[0]))
+    shares = 1 - statistics.argsort(axis=0).argsort(axis=0) / len(statistics)
+    best = (shares / _PORTIONS).min(axis=1)
+    return float(np.mean(best <= best[0]))
 
 
 def _normal_draws(covariance: Floats, rng: np.random.Generator) -> Floats:

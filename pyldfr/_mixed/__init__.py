@@ -22,6 +22,7 @@ The criterion
 
     This is exact for a Gaussian response (Patterson and Thompson 1971), and Laplace's
     approximation for the others (Wood 2011). Given the variances, the effects are N(u, H^-1).
+    A variance with a prior adds its penalty to F, and is then estimated by its posterior mode.
 
 Modules
     design, variances   what an engine takes and returns
@@ -29,6 +30,7 @@ Modules
     sums                A' W~ A, from one pass over the rows
     equations           H, factorised by eliminating subjects, then groups
     conditional         a subject's effects alone, for predictions and residuals
+    priors              those penalties
     criterion           F and its gradient
     coordinates, reml   the numpy optimiser
     r_engines, fit      nlme and mgcv, and the choice among the three

@@ -1,5 +1,6 @@
 """The variances as a point for the optimiser."""
 
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from pyldfr._numerics.arrays import Floats
 
 _FLOOR = 1e-8  # the least variance, in units of the variance at which an effect begins to matter
 _BOUNDARY = 1e-4  # in the same units: below this, a variance is reported as zero
+_LOG_REACH = 40.0  # bounds a variance with a prior, which keeps it far within that
 _TRIANGLE = np.tril_indices(2)
 
 
@@ -34,8 +36,9 @@ class Coordinates:
 
     A plain variance is v = unit (e^x - 1), where `unit` is the size at which it begins to matter:
     one over the information that the data hold on one of its effects. This is linear near zero, so
-    that the slope there says whether to leave the boundary, and logarithmic above. After the plain
-    variances come a correlated pair's Cholesky factor, and the logs of a dispersion and of a range.
+    that the slope there says whether to leave the boundary, and logarithmic above. A variance with a
+    prior cannot reach zero, and is v = unit e^x. After the plain variances come a correlated pair's
+    Cholesky factor, and the logs of a dispersion and of a range.
 
     A serial process makes two ridges, which the coordinates follow. The data tell its variance over one
     step better than the whole, so its x is for that part, the share 1 - exp(-2 step / range). And as it
@@ -49,6 +52,11 @@ class Coordinates:
         self._units = np.array([1 / amount if amount > 0 else 1.0 for amount in information.values()])
         kinds = {block.name: _PENALISED for block in design.blocks} | {SERIAL: _LOCAL, VISIT: _LOCAL}
         axes = [kinds.get(name, _RANDOM) for name in self.names]
+        self._shift = np.array([float(name not in design.priors) for name in self.names])
+        for name, prior in design.priors.items():
+            j = self.names.index(name)
+            start = np.log(prior.mode / criterion.noise / self._units[j])
+            axes[j] = _Axis(start, min(start, 0) - _LOG_REACH, max(start, 0) + _LOG_REACH)
         self._plain = slice(len(axes))
 
         self._pair: slice | None = None
@@ -70,7 +78,7 @@ class Coordinates:
         self.start, self.lower, self.upper, self._curvature = np.reshape(axes, (-1, 4)).T
 
     def variances(self, x: Floats) -> Variances:
-        named = dict(zip(self.names, self._units * (np.expm1(x[self._plain]) + _FLOOR), strict=True))
+        named = dict(zip(self.names, self._units * self._sizes(x, _FLOOR), strict=True))
         if self._pair is not None:
             root = self._pair_root(x)
             floor = _FLOOR * self._pair_units**2 + 1e-12 * (root**2).sum(axis=1)
@@ -92,7 +100,7 @@ class Coordinates:
             j = self.names.index(SERIAL)
             x[j] = np.log1p(of_step / self._units[j])
             variances = variances.scaled(1 / self._noise(x)).changed({SERIAL: of_step})
-        x[self._plain] = np.log1p(self._in_order(variances) / self._units)
+        x[self._plain] = self._of_sizes(self._in_order(variances) / self._units)
         if self._pair is not None:
             pair = variances.pair / np.outer(self._pair_units, self._pair_units)
             floor = (_FLOOR + 1e-12 * np.trace(pair)) * np.eye(2)
@@ -139,8 +147,8 @@ class Coordinates:
         """One step of MacKay's fixed point: each variance times its effects' size over their freedom."""
         expected = np.maximum(self._in_order(here.log_det_gradient), 1e-300)
         ratio, point = np.clip(1 - self._in_order(here.gradient) / expected, 0.01, 1e4), x.copy()
-        point[self._plain] = np.log1p(np.expm1(x[self._plain]) * ratio)
-        return np.minimum(point, self.upper)
+        point[self._plain] = self._of_sizes(self._sizes(x) * ratio)
+        return np.clip(point, self.lower, self.upper)
 
     def curvature(self, x: Floats, here: Evaluation) -> Floats:
         """Roughly, the criterion's second derivative: for a plain variance, its degrees of freedom."""
@@ -161,7 +169,7 @@ class Coordinates:
 
     def at_boundary(self, variances: Variances) -> tuple[str, ...]:
         x = self.point(variances)
-        names = [name for name, value in zip(self.names, x[self._plain], strict=True) if value < _BOUNDARY]
+        names = list(compress(self.names, (x[self._plain] < _BOUNDARY) * self._shift))
         if self._pair is not None:
             first, both, second = x[self._pair] ** 2
             sizes = {"subject": first, "slope": both + second}
@@ -170,6 +178,13 @@ class Coordinates:
             if not zero and second < _BOUNDARY:
                 names.append("correlation")
         return tuple(names)
+
+    def _sizes(self, x: Floats, floor: float = 0.0) -> Floats:
+        """The plain variances over their units."""
+        return np.where(self._shift, np.expm1(x[self._plain]) + floor, np.exp(x[self._plain]))
+
+    def _of_sizes(self, sizes: Floats) -> Floats:
+        return np.where(self._shift, np.log1p(sizes), np.log(np.maximum(sizes, 1e-300)))
 
     def _step_share(self, reach: float) -> float:
         return float(-np.expm1(-2 * self._step / reach))

@@ -1,4 +1,4 @@
-"""Minus twice the restricted log-likelihood, with its gradient.
+"""Minus twice the restricted log-likelihood, plus the penalty of any priors, with its gradient.
 
 It is exact for Gaussian responses, and Laplace's approximation for the others (Wood 2011).
 """
@@ -10,10 +10,13 @@ import numpy as np
 from pyldfr._distributions import Distribution
 from pyldfr._mixed.design import Design
 from pyldfr._mixed.equations import Equations, Scales
+from pyldfr._mixed.priors import Priors
 from pyldfr._mixed.sums import Effects, Sums
 from pyldfr._mixed.variances import GROUP, SERIAL, VISIT, Variances, name_pair, spans
 from pyldfr._mixed.whitening import Local, Whitening
 from pyldfr._numerics.arrays import Floats
+
+_MOST_NEWTON_STEPS = 200
 
 
 @dataclass(frozen=True)
@@ -23,15 +26,17 @@ class Evaluation:
     gradient: Variances  # with respect to each variance, and to the logs of the dispersion and the range
     effects: Effects
     log_det_gradient: Variances  # times a variance, this part is its effects' degrees of freedom
+    penalty: float = 0.0  # the priors' part of the value
 
 
 class Criterion:
     """The parts that all families share. `sums` holds A' W A near the optimum, and sets the units."""
 
     mode_tolerance = 1e-14  # what one more Newton step would gain, where the effects' mode takes steps
+    noise = 1.0  # roughly, the variance to which the optimiser's are ratios
 
     def __init__(self, design: Design, sums: Sums) -> None:
-        self.design, self.sums = design, sums
+        self.design, self.sums, self.priors = design, sums, Priors(design.priors)
         squares = np.diag(self.sums.columns)[: design.n_fixed]
         self.fixed_units = np.sqrt(len(design.response) / np.where(squares > 0, squares, 1.0))
 
@@ -48,7 +53,7 @@ class Criterion:
         return design.offset + effects.at_rows(design) + local
 
     def value_at(self, variances: Variances) -> float:
-        """The criterion with no variance profiled out."""
+        """The criterion with no variance profiled out. The design must have no priors."""
         return self(variances).value
 
     def scales(self, variances: Variances) -> Scales:
@@ -61,6 +66,24 @@ class Criterion:
             np.sqrt(variances[GROUP]) if design.grouped else 0.0,  # Crossed groups are among the columns.
             np.linalg.cholesky(variances.covariance(design.subject_blocks)),
             design.local(variances),
+        )
+
+    def _with_priors(self, found: Evaluation, unit: float = 1.0) -> Evaluation:
+        """The gradient is with respect to the variances over `unit`."""
+        priors, v = self.priors, self.priors.of(found.variances)
+        push, penalty = priors.push(v), float(priors.penalty(v).sum())
+
+        def plus(gradient: Variances, by_log: Floats) -> Variances:
+            return gradient.changed(
+                dict(zip(priors.names, priors.of(gradient) + by_log * unit / v, strict=True))
+            )
+
+        return replace(
+            found,
+            value=found.value + penalty,
+            gradient=plus(found.gradient, push - priors.below),
+            log_det_gradient=plus(found.log_det_gradient, push),
+            penalty=penalty,
         )
 
     def _log_det(self, equations: Equations) -> float:
@@ -132,6 +155,7 @@ class GaussianCriterion(Criterion):
         self._weights = np.broadcast_to(design.distribution.weights, residuals.shape)
         self._weighted, self._of_weights = self._weights * residuals, -np.log(self._weights).sum()
         self.total = float(self._weighted @ residuals)
+        self.noise = self.total / len(residuals) or 1.0
         sums, self._right = Sums.of(design, Whitening(Local(), self._weights), self._weighted)
         super().__init__(design, sums)
 
@@ -141,17 +165,31 @@ class GaussianCriterion(Criterion):
         right = equations.scales.to_unit_sums(self._right, self._weighted)
         unit = equations.solve(right)
         freedom = len(self.design.response) - self.design.n_fixed
-        residual = max(self.total - unit.dot(right), 1e-14 * self.total) / freedom
-        value = freedom * (np.log(2 * np.pi * residual) + 1) + self._log_det(equations) + self._of_weights
+        squares = max(self.total - unit.dot(right), 1e-14 * self.total)
+        residual = self._residual(squares, freedom, self.priors.of(ratios))
+        value = freedom * np.log(2 * np.pi * residual) + squares / residual
+        value += self._log_det(equations) + self._of_weights
         effects = equations.scales.to_effects(unit)
         gradient, of_log_det = self._slopes(equations, unit, Effects(*(part / residual for part in unit)))
-        return Evaluation(
+        found = Evaluation(
             value + self.design.n_fixed * np.log(2 * np.pi),
             ratios.scaled(residual),
             gradient,
             effects._replace(columns=effects.columns + self._rough, serial=unit.serial / np.sqrt(residual)),
             of_log_det,
         )
+        return self._with_priors(found, residual)
+
+    def _residual(self, squares: float, freedom: int, ratios: Floats) -> float:
+        """The r that minimises freedom log r + squares / r + phi(r ratios), which is convex in log r."""
+        priors, residual = self.priors, squares / freedom
+        for _ in range(_MOST_NEWTON_STEPS):
+            slope = freedom - squares / residual + (priors.push(ratios * residual) - priors.below).sum()
+            step = slope / (squares / residual + priors.curvature(ratios * residual).sum())
+            if abs(step) < 1e-13:
+                break
+            residual *= np.exp(-np.clip(step, -1, 1))
+        return residual
 
     def value_at(self, variances: Variances) -> float:
         """The profile has (N - p)(log s + 1), where the residual variance r has (N - p)(log r + s / r)."""
@@ -199,7 +237,8 @@ class LaplaceCriterion(Criterion):
             by_dispersion = float(-2 * level.sum() + spread @ weight + moved @ score)
         gradient, of_log_det = self._slopes(equations, unit, unit.plus(drift, -1.0))
         value, effects = penalised + self._log_det(equations), equations.scales.to_effects(unit)
-        return Evaluation(value, variances, replace(gradient, dispersion=by_dispersion), effects, of_log_det)
+        gradient = replace(gradient, dispersion=by_dispersion)
+        return self._with_priors(Evaluation(value, variances, gradient, effects, of_log_det))
 
     def _mode(self, scales: Scales, law: Distribution) -> tuple[Equations, Effects, Floats, float]:
         design, y = self.design, self.design.response
@@ -220,7 +259,7 @@ class LaplaceCriterion(Criterion):
         unit = equations.solve(scales.to_unit_sums(right, working))
         eta, value = penalised(unit)
 
-        for _ in range(200):
+        for _ in range(_MOST_NEWTON_STEPS):
             score, weight, _ = law.derivatives(y, eta)
             sums, right = Sums.of(design, Whitening(scales.local, weight), score)
             equations = Equations(design, sums, scales)

@@ -1,7 +1,7 @@
 """What every engine takes, and what every engine returns."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,7 @@ from scipy import sparse
 
 from pyldfr._checks import require_memory
 from pyldfr._distributions import Distribution
+from pyldfr._mixed.priors import Prior
 from pyldfr._mixed.variances import GROUP, SERIAL, VISIT, Block, Variances, spans
 from pyldfr._mixed.whitening import Chain, Local
 from pyldfr._numerics.arrays import CHUNK_CELLS, Flags, Floats, Ints, chunks
@@ -41,6 +42,7 @@ class Design:
     chain: Chain | None = None  # of the serial process, if there is one
     has_visit_effect: bool = False
     start: Variances | None = None  # those of a similar model, for the numpy optimiser
+    priors: Mapping[str, Prior] = field(default_factory=dict)  # of some variances; the rest are REML's
 
     @property
     def n_fixed(self) -> int:

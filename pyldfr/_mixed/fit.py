@@ -6,7 +6,7 @@ from pyldfr._backends import FitLog
 from pyldfr._checks import require_memory
 from pyldfr._mixed.criterion import Criterion, GaussianCriterion, criterion_for
 from pyldfr._mixed.design import Design, MixedFit
-from pyldfr._mixed.r_engines import fit_in_r, r_limit, starts_alone
+from pyldfr._mixed.r_engines import HELD, fit_in_r, r_limit, starts_alone
 from pyldfr._mixed.reml import Optimum, optimise, summarise
 from pyldfr._r.installation import find_installation, version_key
 from pyldfr.errors import (
@@ -36,6 +36,8 @@ def fit_mixed(design: Design, asked: str, log: FitLog) -> tuple[MixedFit, str]:
     if engine != "python":
         try:
             optimum = fit_in_r(engine, criterion, optimum)
+            if design.priors:
+                log.note(f"{engine} {HELD}.")
         except BackendError as error:
             log.give_way("engine", asked, error)
             engine = "python"
@@ -99,6 +101,11 @@ def _cost(engine: str, design: Design) -> tuple[str, float, float]:
     return f"mgcv holds all effects as {width:,} dense columns", seconds, n_bytes
 
 
+def _n_searched(design: Design) -> int:
+    """R is given the variances of a model with priors, and makes one fit."""
+    return 1 if design.priors else design.n_variances
+
+
 def _nlme_cost(design: Design) -> tuple[str, float, float]:
     """Only a serial process and crossed factors count: without them, nlme is linear in the rows.
 
@@ -117,7 +124,7 @@ def _nlme_cost(design: Design) -> tuple[str, float, float]:
         reason = f"nlme holds the crossed effects as {width - design.dense_width:,} dense columns"
         costs.append((reason, _PER_LEVEL * width**3, 8.0 * width * (12 * n + 20 * width)))
     reasons, seconds, n_bytes = zip(*costs, strict=True)
-    return reasons[np.argmax(seconds)], design.n_variances * sum(seconds), max(n_bytes)
+    return reasons[np.argmax(seconds)], _n_searched(design) * sum(seconds), max(n_bytes)
 
 
 def mgcv_cost(design: Design) -> tuple[int, float, float]:
@@ -130,7 +137,7 @@ def mgcv_cost(design: Design) -> tuple[int, float, float]:
         width += n
     by_bam = design.distribution.is_gaussian and not any(block.correlated for block in design.subject_blocks)
     by_bam = by_bam and starts_alone(design)  # ldfr_gam() gives a fit with a start to gam.
-    work = width**2 * (n + 20 * width) * 4e-9 if by_bam else width**2 * n * design.n_variances * 5e-8
+    work = width**2 * (n + 20 * width) * 4e-9 if by_bam else width**2 * n * _n_searched(design) * 5e-8
     return width, work, 8.0 * width * (8 * n + 20 * width)
 
 

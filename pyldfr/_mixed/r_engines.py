@@ -20,6 +20,10 @@ _FUNCTIONS = {"nlme": "ldfr_lme", "mgcv": "ldfr_gam"}
 _MOST_FROM_SCRATCH = 7
 _RESTART_GAP, _DOUBT_GAP = 2e-5, 1e-2  # in minus twice the restricted log-likelihood
 _RESTART_MISFIT, _DOUBT_MISFIT = 1e-3, 1e-2  # in residual standard deviations, or on the link scale
+HELD = (
+    "has no priors for variances, and was given numpy's estimates of them. It confirms the effects, their "
+    "standard errors and the likelihood at those variances, and not the variances themselves"
+)
 
 
 @dataclass(frozen=True)
@@ -78,7 +82,7 @@ def has_tied_times(design: Design) -> bool:
 
 def starts_alone(design: Design) -> bool:
     """Whether R's first attempt owes nothing to the numpy optimum."""
-    return design.n_variances <= _MOST_FROM_SCRATCH
+    return design.n_variances <= _MOST_FROM_SCRATCH and not design.priors
 
 
 def _attempt(
@@ -95,6 +99,8 @@ def _attempt(
     if start is not None:
         why = "its own search stopped short" if starts_alone(design) else "there are many variances"
         took = f"was started from numpy's optimum, as {why}. It confirms that optimum, and did not find it"
+    if design.priors:
+        arguments["hold"], took = True, HELD
     if details:
         arguments["details"] = True
     if details and design.has_visit_effect:

@@ -10,6 +10,7 @@ from scipy.optimize import Bounds, minimize
 from pyldfr._mixed.coordinates import Coordinates
 from pyldfr._mixed.criterion import Criterion, Evaluation
 from pyldfr._mixed.design import MixedFit
+from pyldfr._mixed.priors import Priors
 from pyldfr._mixed.variances import Variances, spans
 from pyldfr._numerics.arrays import Floats
 from pyldfr._numerics.runtime import progress
@@ -97,6 +98,8 @@ def block_gains(criterion: Criterion, estimate: Evaluation, factors: Floats) -> 
         values, pull = values[seen], ((1 + values) * (unit[span] @ vectors))[seen]
         spread = 1 + np.outer(factors, values)
         along = (np.log(spread) - pull**2 * factors[:, None] / spread).sum(axis=1)
+        if (name := design.blocks[j].name) in design.priors:
+            along += Priors({name: design.priors[name]}).penalty(estimate.variances[name] * factors)
         gains[j] = along[0] - along[1:]
     return gains
 
@@ -156,7 +159,7 @@ def summarise(criterion: Criterion, estimate: Evaluation) -> MixedFit:
     design, equations = criterion.design, criterion.equations_at(estimate)
     p = design.n_fixed
     of_fixed = equations.root[:p] @ equations.root[:p].T
-    group_scale = equations.scales.group
+    group_scale, value = equations.scales.group, estimate.value - estimate.penalty
     return MixedFit(
         variances=estimate.variances,
         coefficients=estimate.effects.columns,
@@ -164,8 +167,19 @@ def summarise(criterion: Criterion, estimate: Evaluation) -> MixedFit:
         group_effects=estimate.effects.groups,
         group_coupling=group_scale * equations.group_coupling,
         group_variances=group_scale**2 * equations.group_variance,
-        restricted_log_likelihood=float(-estimate.value / 2),
-        log_likelihood=float(-(estimate.value + np.linalg.slogdet(2 * np.pi * of_fixed)[1]) / 2),
+        restricted_log_likelihood=float(-value / 2),
+        log_likelihood=float(-(value + np.linalg.slogdet(2 * np.pi * of_fixed)[1]) / 2),
         n_parameters=p + design.n_variances + len(design.distribution.parameters),
         at_boundary=Coordinates(criterion).at_boundary(estimate.variances),
     )
+
+
+def posterior_mean(criterion: Criterion, estimate: Evaluation) -> Floats:
+    """Of the coefficients: their mode less H^-1 A' (h W') / 2. A logit's mode is too near zero."""
+    design, law = criterion.design, criterion.design.distribution.given(estimate.variances.dispersion)
+    if law.is_gaussian:
+        return estimate.effects.columns
+    equations = criterion.equations_at(estimate)
+    slope = law.derivatives(design.response, criterion.linear_predictor(estimate)).weight_slope
+    drift = equations.solve(equations.scales.from_rows(design, slope * equations.row_variances.predictor))
+    return estimate.effects.columns - equations.scales.to_effects(drift).columns / 2

@@ -105,3 +105,16 @@ def peak_signs(columns: Floats) -> Floats:
 def null_space(rows: Floats) -> Floats:
     """Orthonormal columns that are orthogonal to the rows, by Householder's reflections."""
     return np.linalg.qr(rows.T, mode="complete")[0][:, len(rows) :]
+
+
+def orthonormal(functions: Floats, weights: Floats, most: int | None = None) -> Floats:
+    """Gram and Schmidt's process under a quadrature. It passes over a function that adds next to nothing."""
+    kept = functions[:, :0]
+    for function in functions.T:
+        if kept.shape[1] == most:
+            break
+        rest = function - kept @ (kept.T @ (weights * function))
+        rest -= kept @ (kept.T @ (weights * rest))  # A second pass removes the first one's rounding.
+        if (norm := np.sqrt(weights @ rest**2)) > 1e-6:
+            kept = np.column_stack([kept, rest / norm])
+    return kept

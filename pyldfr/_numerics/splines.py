@@ -102,10 +102,13 @@ def harmonics(size: int) -> tuple[Spline, Floats]:
     return basis.combine(functions[:, :size]), np.r_[0, 0, roughness[2:size] / roughness[2]][:size]
 
 
-def smooth_prior(size: int, first: int) -> Spline:
-    """Harmonics from number `first` (1 or 2) on, scaled so that equal variances penalise curvature."""
+def smooth_prior(size: int, first: int, order: int = 2) -> Spline:
+    """Harmonics from number `first` (1 or 2) on, scaled so that equal variances penalise a derivative.
+
+    The `order` is 2 for the curvature, or 1 for the slope, which makes the function a random walk.
+    """
     basis, roughness = harmonics(size)
-    return basis.combine(np.diag(np.maximum(roughness, _LINE_ROUGHNESS) ** -0.5)[:, first:])
+    return basis.combine(np.diag(np.maximum(roughness, _LINE_ROUGHNESS) ** (-order / 4))[:, first:])
 
 
 def thin_plate(x: Floats, counts: Ints, rank: int) -> tuple[Floats, Floats]:

@@ -4,6 +4,7 @@ A migration changes a file's records in place, before any becomes a class. It us
 and none of the package's code, and so stays right whatever happens to that.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -63,8 +64,18 @@ def _name_the_variances(model: Stored) -> None:
     stored["named"] = named
 
 
+_UNLIMITED = (-math.inf, math.inf)
+_NEW_IN_3: dict[str, dict[str, Any]] = {
+    "model": {"components": ()},
+    "formula": {"priors": {}},
+    "heights": {"limits": _UNLIMITED, "extremes": _UNLIMITED},
+    "radial": {"limits": _UNLIMITED},
+}
+
+
 def _from_2(content: Any) -> None:
     for record in list(_records(content)):
+        record.fields.update(_NEW_IN_3.get(record.tag, {}))
         if record.tag == "fpca":
             # These formats do not say which function ran, and release 0.2.0 put its own search into refund's.
             in_r = record["backend"] == "refund" and record["dynamics"]["kind"] in ("nonparametric", "linear")

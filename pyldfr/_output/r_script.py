@@ -118,7 +118,12 @@ tolerance <- {_TOLERANCE * design.error_sd(model.fit.variances):.3g}
 gap <- function(fit) max(abs(fit$linear_predictor - data$pyldfr))
 """
     restart = f"fit <- {function}(design, start = pyldfr_variances)\n"
-    if first:
+    if design.priors:
+        step += f"""\
+start <- "pyldfr's variances, which it held: R has no priors for them"
+fit <- {function}(design, start = pyldfr_variances, hold = TRUE)
+"""
+    elif first:
         step += f"""\
 {first}start <- "its own start"
 failed <- inherits(fit, "try-error")

@@ -13,11 +13,13 @@ from pyldfr._designs.formula import Formula, Input, Term
 from pyldfr._designs.nonlinear import Heights, Radial
 from pyldfr._designs.random_effects import Crossed, ScoreError
 from pyldfr._designs.regressors import Predictor, Regressor
+from pyldfr._fpca.components import Components
 from pyldfr._fpca.dynamics import Dynamics, Process
 from pyldfr._fpca.gaps import GapModel
 from pyldfr._fpca.marginal import Marginal
 from pyldfr._fpca.result import FPCAResult
 from pyldfr._mixed.design import MixedFit
+from pyldfr._mixed.priors import Prior
 from pyldfr._mixed.variances import Variances
 from pyldfr._model import CurveModel, Model
 from pyldfr._numerics.splines import Spline
@@ -43,7 +45,7 @@ class Record:
 
 
 RECORDS = {
-    "model": Record(Model, "schema visits predictors backend notes formula fit index positions"),
+    "model": Record(Model, "schema visits predictors backend notes formula fit index positions components"),
     "curve_model": Record(CurveModel, "schema visits predictors backend notes"),
     "backend": Record(Backend, "fpca engine versions"),
     # The columns, and the fitted rows
@@ -63,17 +65,19 @@ RECORDS = {
     "marginal": Record(
         Marginal, "mean weights eigenfunctions eigenvalues shrinkage total_variance noise noise_floor"
     ),
+    "components": Record(Components, "marginal n_leading scores"),
     "gap_model": Record(GapModel, "mean loadings noise"),
     "dynamics": Record(Dynamics, "kind processes rotation grid"),
     "process": Record(Process, "mean loadings noise doubt"),
     "spline": Record(Spline, "knots coefficients degree"),
     # Step 2
     "formula": Record(
-        Formula, "terms random score_error aliased curves_by crossed serial visit_effect averages"
+        Formula, "terms random score_error aliased curves_by crossed serial visit_effect averages priors"
     ),
+    "prior": Record(Prior, "mode below above"),
     "crossed": Record(Crossed, "name variable size times"),
-    "heights": Record(Heights, "linear mean functions knots places"),
-    "radial": Record(Radial, "linear scale landmarks whitener"),
+    "heights": Record(Heights, "linear limits mean functions knots places extremes"),
+    "radial": Record(Radial, "linear limits scale landmarks whitener"),
     "term": Record(Term, "label inputs basis variance transform level"),
     "input": Record(Input, "source mixing centre", {"source": "regressor"}),
     "source": Record(Regressor, "kind index lag"),

@@ -8,7 +8,10 @@ import numpy as np
 import pandas as pd
 
 from pyldfr._diagnostics.checks import Check
+from pyldfr._fpca.marginal import Marginal
+from pyldfr._fpca.result import FPCAResult
 from pyldfr._model import CurveModel, Model
+from pyldfr._numerics.arrays import Floats
 from pyldfr._prediction import estimates
 from pyldfr._prediction.cautions import few_subjects
 
@@ -73,7 +76,7 @@ def summarise_curves(model: CurveModel, title: str) -> Summary:
     facts = {
         "Data": f"{len(visits):,} visits of {len(schema.subjects):,} subjects ({schema.subject}); "
         f"{schema.time} from {first} to {last}",
-        "Back ends": f"fpca: {_step_one_by(model)}"
+        "Back ends": f"fpca: {_step_one_by([p.fpca for p in model.predictors])}"
         + (f", engine: {backend.engine}" if backend.engine else ""),
         "Versions": ", ".join(f"{name} {version}" for name, version in backend.versions.items()),
     }
@@ -84,11 +87,11 @@ def summarise_curves(model: CurveModel, title: str) -> Summary:
         rows[predictor.name] = {
             "points": len(fpca.marginal.weights),
             "components": predictor.n_components,
-            "explained": f"{fpca.marginal.eigenvalues.sum() / fpca.marginal.total_variance:.1%}",
+            "explained": f"{_held(fpca.marginal, projections[seen]):.1%}",
             "dynamics": fpca.dynamics.kind,
             "ranks": ",".join(ranks) + (",..." if len(ranks) < predictor.n_components else ""),
             "single visits": f"{fpca.single_visit_share:.0%}",
-            "components by": fpca.backend,
+            "fpca": _step_one_by([fpca]),
         }
         if fpca.backend != "python":
             notes.append(
@@ -106,16 +109,27 @@ def summarise_curves(model: CurveModel, title: str) -> Summary:
             notes.append(
                 f"{predictor.name}: {blank:,} subjects have no curve at all, and use the mean's scores."
             )
+    if rows:
+        facts["Explained"] = "is a share of all the curves' variation around their mean, noise included"
     return Summary(
         title, facts, {"Curves": pd.DataFrame.from_dict(rows, orient="index")} if rows else {}, tuple(notes)
     )
 
 
-def _step_one_by(model: CurveModel) -> str:
+def _held(marginal: Marginal, readings: Floats) -> float:
+    """The components' share of the curves' variation around their mean surface, noise included."""
+    scores = readings[:, : len(marginal.eigenvalues)] / marginal.shrinkage
+    return min(float(scores.var(axis=0).sum() / (marginal.total_variance + marginal.noise)), 1.0)
+
+
+def _step_one_by(steps: list[FPCAResult]) -> str:
     """refund is named alone only if it made the dynamics too."""
-    steps = [predictor.fpca for predictor in model.predictors]
-    in_part = any(not step.dynamics_by.startswith(step.backend) for step in steps if step.backend != "python")
-    return f"components by {model.backend.fpca} (see the notes)" if in_part else model.backend.fpca
+    whole = (step.backend == "python" or step.dynamics_by.startswith(step.backend) for step in steps)
+    names = (
+        step.backend if made else f"components by {step.backend}"
+        for step, made in zip(steps, whole, strict=True)
+    )
+    return "+".join(dict.fromkeys(names)) or "none"
 
 
 def summarise(model: Model, title: str, checks: list[Check]) -> Summary:
@@ -180,7 +194,7 @@ def _terms(model: Model) -> str:
 
 
 def _freedom(model: Model) -> pd.DataFrame:
-    """Each penalised block's effective degrees of freedom: 0 if REML has switched it off."""
+    """Each penalised block's effective degrees of freedom."""
     blocks = model.formula.blocks + model.formula.crossed_blocks
     freedom = list(model.fit.freedom(blocks).values())
     columns = {"columns": [block.size for block in blocks], "effective df": np.abs(np.round(freedom, 1))}

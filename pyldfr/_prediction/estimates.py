@@ -234,9 +234,7 @@ def _mean_curves(model: Model, time: Floats) -> dict[Regressor, Floats]:
         elif (
             regressor.kind == "trajectory" and Regressor("departure", regressor.index) in model.formula.widths
         ):
-            dynamics = model.predictors[regressor.index].fpca.dynamics
-            means = [process.mean(time - regressor.lag) for process in dynamics.processes]
-            values[regressor] = np.hstack(means) @ dynamics.rotation.T
+            values[regressor] = model.predictors[regressor.index].fpca.dynamics.mean(time - regressor.lag)
     return values
 
 

@@ -1,7 +1,8 @@
 """One self-contained HTML page about a fit, for a reader who is not a statistician.
 
 changes     which changes of a curve the data can speak of
-findings    the tests, the effects and the checks, in sentences
+findings    the tests and the checks, in sentences
+sizes       the effects, likewise
 pictures    the plots, each with its caption
 privacy     leaves out subject ids and folders
 trouble     keeps warnings and failures for the reader

@@ -1,23 +1,23 @@
 """The changes of a curve whose effects the report quotes: of a usual size, and of a kind that occurs."""
 
+import copy
 import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
 from pyldfr._estimators.ldfr import LDFR
-from pyldfr._inference.effects import LEAST_SHARE
+from pyldfr._inference.cautions import LEAST_PART, LEAST_SHARE, share_in_part, share_in_span
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats
 from pyldfr._options import Part
-from pyldfr.errors import ExtrapolationWarning
+from pyldfr.errors import ExtrapolationWarning, MisfitWarning
 from pyldfr.plot._effects import BAND_TIMES, band_limits
 
 _ROUND = np.array([1, 2, 5, 10])
-_FLEETING = 0.9  # of the curves' variation, in single visits
 
 
 @dataclass(frozen=True)
@@ -26,35 +26,63 @@ class Change:
     amount: float | Floats
     words: str  # such as "w higher by 2 along the whole curve"
     window: tuple[float, float] | None = None
+    in_sds: float = 1.0  # of the curves' own variation of that kind
 
     def effect(self, model: LDFR, times: Any = None, **options: Any) -> pd.DataFrame:
         """As a ratio, where the link has one."""
         ratio = model._model.family.link.ratio is not None
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ExtrapolationWarning)  # See `occurs`.
+            # The report says these things in its own words: see `occurs`, `is_seen` and `believed`.
+            warnings.simplefilter("ignore", ExtrapolationWarning)
+            warnings.simplefilter("ignore", MisfitWarning)
             return model.effect(
                 self.amount, times, curve=self.curve, window=self.window, ratio=ratio, **options
             )
 
     def occurs(self, model: LDFR) -> bool:
         """Whether it lies mostly within the span of the curves."""
-        return bool(
-            self.effect(model, model._model.schema.clock.ends[:1]).attrs["share_in_span"] >= LEAST_SHARE
-        )
+        fitted = model._model
+        return share_in_span(fitted, fitted.find(self.curve), self._values(fitted)) >= LEAST_SHARE
+
+    def is_seen(self, model: LDFR, part: Part) -> bool:
+        """Whether that part of the curves varies enough in this way for the data to speak of it."""
+        fitted = model._model
+        return share_in_part(fitted, fitted.find(self.curve), self._values(fitted), part) >= LEAST_PART
+
+    def _values(self, model: Model) -> Floats:
+        return self.amount * model.schema.curves[model.find(self.curve)].share_within(self.window)
 
 
-def usual_rise(model: Model, curve: str) -> float:
-    """1, 2 or 5 times a power of ten: whichever is nearest to the smoothed curves' standard deviation."""
-    sd = np.sqrt(model.predictors[model.find(curve)].fpca.marginal.total_variance)
+def rise(model: Model, curve: str, where: str, window: tuple[float, float] | None = None) -> Change:
+    """By 1, 2 or 5 times a power of ten: the nearest to the SD of the curves' average in the window."""
+    p = model.find(curve)
+    marginal = model.predictors[p].fpca.marginal
+    weights = model.schema.curves[p].share_within(window) * marginal.weights
+    sd = np.sqrt((weights @ marginal.eigenfunctions / weights.sum()) ** 2 @ marginal.eigenvalues) + 1e-300
     choices = _ROUND * 10.0 ** np.floor(np.log10(sd))
-    return float(choices[np.abs(np.log(choices / sd)).argmin()])
+    amount = float(choices[np.abs(np.log(choices / sd)).argmin()])
+    return Change(curve, amount, f"{curve} higher by {amount:,g} {where}", window, amount / sd)
+
+
+def believed(model: LDFR, curve: str) -> LDFR:
+    """The model itself, or the one that gives its intervals if those do not bear out its estimate."""
+    reference = model._reference
+    if reference.model is reference.own:
+        return model
+    if "answering" not in model._memo:
+        model._memo["answering"] = copy.copy(model).set_params(method="adaptive")._keep(reference.model)
+    change = overall(model, curve)
+    own, theirs = (change.effect(each, average=True) for each in (model, model._memo["answering"]))
+    estimate = own.iloc[:, -4]
+    is_left_out = estimate == (model._model.family.link.ratio is not None)
+    holds = estimate.between(theirs.iloc[:, -2], theirs.iloc[:, -1]) & ~is_left_out
+    return model if holds.all() else model._memo["answering"]
 
 
 def overall(model: LDFR, curve: str) -> Change:
     """A rise of the whole curve or, if the curves never move like that, their commonest change of shape."""
     fitted = model._model
-    rise = usual_rise(fitted, curve)
-    whole = Change(curve, rise, f"{curve} higher by {rise:,g} along the whole curve")
+    whole = rise(fitted, curve, "along the whole curve")
     if whole.occurs(model):
         return whole
     marginal = fitted.predictors[fitted.find(curve)].fpca.marginal
@@ -78,10 +106,8 @@ def clearest_stretch(model: LDFR, curve: str, by: Hashable, part: Part) -> tuple
     if not runs:
         return None
     _, time, first, last = max(runs)
-    if first == last:  # A window needs a width.
-        first, last = max(first - 1, 0), min(last + 1, len(layout.grid) - 1)
-    window, rise = (float(layout.grid[first]), float(layout.grid[last])), usual_rise(fitted, curve)
-    return Change(curve, rise, f"{curve} higher by {rise:,g} there", window), visit_times(fitted, time)
+    window = float(layout.grid[first]), float(layout.grid[last])
+    return rise(fitted, curve, "there", window), visit_times(fitted, time)
 
 
 def visit_times(model: Model, *shares: float) -> pd.Index:
@@ -91,8 +117,8 @@ def visit_times(model: Model, *shares: float) -> pd.Index:
 
 
 def parts(model: LDFR, curve: str) -> list[Part]:
-    """The effects that the model has. One visit's leads if subjects hardly differ in a lasting way."""
+    """The effects that the model has, and that the data speak of."""
     if model.method != "adaptive":
         return ["trajectory"]
-    fpca = model._model.predictors[model._model.find(curve)].fpca
-    return ["departure", "trajectory"] if fpca.single_visit_share > _FLEETING else ["trajectory", "departure"]
+    change = overall(model, curve)
+    return [part for part in get_args(Part) if change.is_seen(model, part)]

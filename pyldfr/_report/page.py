@@ -28,7 +28,8 @@ _HOW_TO_READ = (
     "are consistent with the data."
 )
 _GLOSSARY = {
-    "components, explained": "How many patterns describe the curves, and their share of the variation.",
+    "components, explained": "How many patterns describe the curves, and their share of all the "
+    "curves' variation around their mean, noise included.",
     "dynamics": "The kind of course that each subject's patterns may take over time.",
     "single visits": "The share of the patterns' variation that does not last from one visit to the next.",
     "variance, sd": "How much subjects, groups or single visits (the residual) differ beyond the model's "

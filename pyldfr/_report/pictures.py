@@ -1,5 +1,6 @@
 """The report's plots, in its order. Titles are left to the page, where they wrap at any width."""
 
+import contextlib
 import io
 import warnings
 from collections.abc import Callable, Hashable, Iterator
@@ -14,6 +15,7 @@ from pyldfr._checks import as_list, import_extra
 from pyldfr._estimators.ldfr import LDFR
 from pyldfr._prediction.bands import Band
 from pyldfr._report import changes
+from pyldfr._report.trouble import FAILURES
 from pyldfr.errors import OptionError
 from pyldfr.plot._responses import response_label
 
@@ -60,6 +62,8 @@ class Picture:
 
 
 def of_effects(model: LDFR, curve: str) -> Iterator[Picture]:
+    with contextlib.suppress(*FAILURES):  # The findings tell of it, and so will each picture.
+        model = changes.believed(model, curve)
     fitted, response = model._model, response_label(model._model)
     levels: list[Hashable] = list(fitted.schema.levels("curves_by")) or [None]
     suffix = {by: "" if by is None else f", for {model.curves_by} {by}" for by in levels}
@@ -106,7 +110,7 @@ def of_effects(model: LDFR, curve: str) -> Iterator[Picture]:
         yield Picture(
             "Is the association a straight line?",
             "Each point is a visit. Grey shows the straight-line account, and red the whole one. Where they "
-            "part, the association bends; if no grey shows, the fit found no bend.",
+            "part, the association bends; where they nearly coincide, the fit found no bend.",
             partial(plot.nonlinear, model, curve=curve),
         )
 

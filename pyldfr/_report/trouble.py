@@ -7,6 +7,8 @@ from typing import Any
 
 from pyldfr.errors import PyldfrError, PyldfrWarning
 
+FAILURES = (PyldfrError, ArithmeticError, ValueError, MemoryError)
+
 
 @contextmanager
 def recorded_warnings() -> Iterator[list[str]]:
@@ -29,5 +31,5 @@ def attempt(what: str, failures: list[str]) -> Iterator[None]:
     """If a computation fails, a sentence in `failures` says so, and the report goes on."""
     try:
         yield
-    except (PyldfrError, ArithmeticError, ValueError, MemoryError) as error:
+    except FAILURES as error:
         failures.append(f"{what} could not be computed: {str(error).rstrip('.') or type(error).__name__}.")

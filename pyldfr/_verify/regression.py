@@ -76,7 +76,9 @@ class _Trial:
         self.rows = frame.iloc[order[visits.usable[order]]]
         self.visits = visits.take(order)
         self.design = design_of(own, self.visits)
-        self.criterion = criterion_for(self.design)
+        self.criterion = criterion_for(
+            replace(self.design, start=own.fit.variances if own.formula.priors else None)
+        )
         self.optimum = optimise(self.criterion)
 
     @cached_property

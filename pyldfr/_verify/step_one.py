@@ -1,15 +1,16 @@
 """Step 1 against refund: the components from the curves, and the dynamics from the model's raw scores."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyldfr._backends import Backend
+from pyldfr._backends import Backend, FitLog
 from pyldfr._fpca import refund
+from pyldfr._fpca.components import plain_projections
 from pyldfr._fpca.dynamics import CannotCarry, Dynamics
-from pyldfr._fpca.fit import FPCAOptions, plain_projections, refund_settings
+from pyldfr._fpca.fit import FPCAOptions, refund_settings, smooth_components
 from pyldfr._fpca.gaps import fit_with_gaps
 from pyldfr._fpca.marginal import Marginal, curve_intervals
 from pyldfr._fpca.nonparametric import Schedule, Smoothers, fit_nonparametric
@@ -52,11 +53,28 @@ def _check_components(
     refund.check_memory(len(seen), len(grid), 0, 0)
     in_numpy, gap_model, _ = fit_with_gaps(table, rows.time, grid, curve_intervals(len(grid), options.method))
     curves = np.vstack([block for _, block in gap_model.filled(table.take(seen), time, "to R")])
+    if options.method == "adaptive":
+        n_smooth = len(smooth_components(in_numpy, grid, options, predictor.name, FitLog())[0].eigenvalues)
+        if n_smooth < n_components:
+            n_components = n_smooth
+            findings.notes.append(
+                f"refund has no counterpart of the rough components of {predictor.name!r}, "
+                f"those after number {n_smooth}."
+            )
     in_numpy = in_numpy.first(n_components)
     settings = refund_settings(options, time, len(grid), n_components)
     theirs = refund.run_refund(curves, subject, time, in_numpy, None, grid, **settings)[0]
     if options.method == "adaptive":
-        in_numpy, theirs = plain_projections(in_numpy, time), plain_projections(theirs, time)
+        # The model's mean is flat in time along its rough components too.
+        span = predictor.fpca.marginal
+        in_numpy, theirs = (
+            replace(
+                side,
+                mean=plain_projections(replace(span, mean=side.mean), time).mean,
+                shrinkage=span.shrinkage[:n_components],
+            )
+            for side in (in_numpy, theirs)
+        )
     if predictor.fpca.n_filled_points:
         findings.notes.append(f"The gaps in {predictor.name!r} were filled by pyldfr, for R too.")
 
@@ -76,7 +94,9 @@ def _check_components(
             "raw scores": largest(raw_scores(ours) * signs, raw_scores(theirs), theirs.eigenvalues[0] ** 0.5),
         }
 
-    findings.compare(COMPONENTS, "refund", map(differences, (predictor.fpca.marginal, in_numpy)))
+    findings.compare(
+        COMPONENTS, "refund", map(differences, (predictor.fpca.marginal.first(n_components), in_numpy))
+    )
 
 
 @dataclass(frozen=True)

@@ -90,17 +90,22 @@ class CurveLayout:
         return even if np.abs(grid - even).max() < 0.02 * even[1] else grid
 
     def share_within(self, window: Window | None) -> Floats:
-        """How much of each point's stretch lies in the window. One that ends before it starts wraps."""
+        """How much of each point's stretch lies in the window. One that ends before it starts wraps.
+
+        One that ends where it starts is the nearest point.
+        """
         if window is None:
             return np.ones(len(self.grid))
         first, last, step = self.grid[0], self.grid[-1], np.diff(self.grid).max()
         start, end = map(self._position, window) if len(as_list(window)) == 2 else (np.nan, np.nan)
         low, high = sorted([start, end])
-        if not first - step <= low < high <= last + step:
+        if not first - step <= low <= high <= last + step:
             raise OptionError(
                 f"The window {window} must be the start and the end of a stretch of {self.name!r}, "
                 f"which runs from {first:g} to {last:g}."
             )
+        if low == high:
+            return 1.0 * (np.arange(len(self.grid)) == np.abs(self.grid - low).argmin())
         edges = np.r_[first, (self.grid[1:] + self.grid[:-1]) / 2, last]
         share = np.diff(np.clip(edges, low, high)) / np.diff(edges)
         return share if start < end else 1 - share

@@ -1,6 +1,6 @@
 """What in the frame of a fit is probably not what the user meant. Nothing here alters the data."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ _FAR_TIME = 3  # spans of the other times, which then fill under a quarter of th
 _EPOCHS = {"1970-01-01", "1969-12-31", "1900-01-01", "1899-12-30", "1899-12-31", "1904-01-01", "1960-01-01"}
 _FAR_EPOCH = 0.25  # spans: day 0 of some program is suspect sooner
 _WORSE_DEVIANCE = 1.5  # times that with the offset's logarithm
+_LARGE_WEIGHT = 5  # on average
 _WIDEST_OFFSET = 30  # on the log scale: exposures that differ by a factor of 1e13
 
 
@@ -39,7 +40,9 @@ def suspect_inputs(
         if schema.has("offset") and not (family.is_gaussian or family.has_trials):
             yield from _unlogged_offset(schema, visits.take(visits.usable))
     for variable, values in zip(schema.variables, visits.variables.T, strict=True):
-        if variable.levels is None and variable.role != "weights":
+        if variable.role == "weights":
+            yield from _large_weights(schema, variable.name, values)
+        elif variable.levels is None:
             yield from suspect_numbers(values, labels, variable.name)
 
     # A subject's rows stand together, in the order of time.
@@ -55,6 +58,16 @@ def suspect_inputs(
             visits, rows[has_curve if tables else visits.response[tied] % 1 > 0], labels
         )
         yield from _shared_ids(schema, visits, rows)
+
+
+def _large_weights(schema: Schema, name: Hashable, weights: Floats) -> Iterator[str]:
+    """A family with a scale of its own is blind to the weights' size."""
+    assert schema.response is not None
+    if FAMILIES[schema.response.family].is_discrete and (usual := np.nanmean(weights)) > _LARGE_WEIGHT:
+        yield (
+            f"The weights in {name!r} average {usual:,.0f}, so each row counts as that many observations. "
+            "If they are survey weights, divide them by their mean, or the fit will follow noise."
+        )
 
 
 def _stray_times(schema: Schema, visits: Visits, labels: pd.Index) -> Iterator[str]:

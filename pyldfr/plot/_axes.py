@@ -74,7 +74,7 @@ def window_label(layout: CurveLayout, window: Window | None) -> str:
         return ""
     spell = _clock_time if is_clock(layout.columns, layout.grid) else "{:g}".format
     start, end = (place if isinstance(place, str) else spell(place) for place in window)
-    return f" from {start} to {end}"
+    return f" at {start}" if start == end else f" from {start} to {end}"
 
 
 def time_names(times: pd.Index) -> list[str]:

@@ -79,7 +79,7 @@ def scree(model: Estimator[Any], *, curve: str | None = None, ax: "Axes | None" 
     """Each component's share of the variation, and the running total."""
     predictor = model._model.predictors[model._model.find(curve)]
     shares = 100 * predictor.fpca.marginal.eigenvalues / predictor.fpca.marginal.total_variance
-    ax = _axes.prepare(ax, "Scree", "component", f"% of the variation in {predictor.name}")
+    ax = _axes.prepare(ax, "Scree", "component", f"% of the smooth variation in {predictor.name}")
     numbers = np.arange(len(shares)) + 1
     handles = ax.bar(numbers, shares), *ax.plot(numbers, shares.cumsum(), "o-", color="C1", markersize=3)
     _axes.legend(ax, handles, ["each", "total"])

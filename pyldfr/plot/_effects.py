@@ -150,17 +150,19 @@ def nonlinear(
     trajectories = Trajectories.of(fitted.predictors, fitted.visits, len(fitted.schema.subjects))
     values = fitted.formula.values(trajectories, rows)
 
-    def part(*kinds: str) -> Floats:
+    def columns(*kinds: str) -> Floats:
         some = {r: table for r, table in values.items() if r.kind in kinds and r.index == p}
-        return fitted.formula.contrast(some, rows.time, fitted.formula.level(rows)) @ fitted.fit.coefficients
+        return fitted.formula.contrast(some, rows.time, fitted.formula.level(rows))
 
     marginal, weights = predictor.fpca.marginal, layout.share_within(window) * predictor.fpca.marginal.weights
     scores = trajectories.values(Regressor("own", p), rows, predictor.n_components)
     height = marginal.mean.combine(weights[:, None])(rows.time)[:, 0]
     height = height + scores @ (weights @ marginal.eigenfunctions)
-    linear, bent = part("trajectory", "departure"), part("own")
+    bends = columns("own")
+    linear, bent = (part @ fitted.fit.coefficients for part in (columns("trajectory", "departure"), bends))
+    is_bent = bent @ bent > np.sum((bends @ fitted.fit.root) ** 2)  # by more than its standard error
     where = _axes.window_label(layout, window)
-    title = f"Effect of {layout.name}" + ("" if bent.any() else ": no nonlinear part is supported")
+    title = f"Effect of {layout.name}" + ("" if is_bent else ": no nonlinear part is supported")
     ax = _axes.prepare(ax, title, f"average {layout.name}{where}", f"effect on {link_label(fitted)}")
     points = [
         ax.plot(height / weights.sum(), effect, ".", color=colour, markersize=3, rasterized=True)[0]

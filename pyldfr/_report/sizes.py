@@ -1,0 +1,144 @@
+"""The size of a curve's association, as plain sentences."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from pyldfr._estimators.ldfr import LDFR
+from pyldfr._model import Model
+from pyldfr._options import Part
+from pyldfr._report import changes
+from pyldfr._report.changes import Change
+from pyldfr.plot._axes import time_names, window_label
+from pyldfr.plot._responses import response_label
+
+_EARLY, _LATE = 0.1, 0.9  # of the study; at its very ends the intervals are widest
+_VAGUE = 1000  # a ratio whose limits differ so many times over has no size worth quoting
+_ONCE = {"trajectory": "", "departure": " at one visit only"}
+_UNSEEN = {
+    "trajectory": "Such differences hardly last, so the data say little of a lasting change.",
+    "departure": "Such differences nearly all last, so the data say little of a change at one visit.",
+}
+
+
+def remark(model: LDFR, quoted: LDFR, change: Change) -> str:
+    """`quoted` is the model whose sizes are given."""
+    if np.ndim(change.amount):
+        text = (
+            "These curves hardly rise or fall as a whole, so their commonest change of shape is quoted. "
+            "The patterns are drawn in the last section."
+        )
+    else:
+        text = (
+            f"A change of {change.amount:,g} is {change.in_sds:.1f} standard deviations of the average of "
+            f"{change.curve} along the curve."
+        )
+    text += " Unless one visit is named, a change is a lasting one, with all else in the model equal."
+    if model.nonlinear:
+        text += " The model is nonlinear: sizes are averages, and do not scale."
+    if quoted is not model:
+        own = ", ".join(f"{x:.3g}" for x in change.effect(model, average=True).iloc[:, -4])
+        text += f" The published method's own estimate for that change is {own}, and should not be quoted."
+    return text
+
+
+def points(model: LDFR, change: Change, by: Hashable, *, matters: bool, varies: bool) -> list[str]:
+    """`matters` and `varies` are the tests' verdicts, with which the sentences must agree."""
+    if not change.occurs(model):
+        return [_stretch(model, change.curve, by)] if matters else []
+    part, *others = parts = changes.parts(model, change.curve)
+    overall = {each: _numbers(model, change, by, None, each) for each in parts}
+    size = _in_words(model._model, *overall[part])
+    found = [f"With {change.words}{_ONCE[part]}, {size}, on average over the study."]
+    found += _course(model, change, by, part) if varies else []
+    found += [
+        f"With that change{_ONCE[other]}, {_in_words(model._model, *overall[other])}." for other in others
+    ]
+    if model.method == "adaptive":
+        found += [sentence for each, sentence in _UNSEEN.items() if each not in parts]
+
+    is_clear = any(not _holds_no_change(model._model, *limits) for _, *limits in overall.values())
+    if is_clear and not matters:
+        found.append(
+            "By itself, an interval here would point to an association. But the test allows for all the "
+            "changes that could have been quoted, so take that as a hint only."
+        )
+    if matters and not is_clear:
+        found.append(
+            "The evidence comes from other changes of the curve than this one, or from some times only."
+        )
+    return [*found, _stretch(model, change.curve, by)] if matters else found
+
+
+def _course(model: LDFR, change: Change, by: Hashable, part: Part) -> list[str]:
+    """Early and late, for an association that the test found to change."""
+    times, found = [changes.visit_times(model._model, share) for share in (_EARLY, _LATE)], []
+    for stage, time in zip(("Early", "Late"), times, strict=True):
+        size = _in_words(model._model, *_numbers(model, change, by, time, part))
+        found.append(f"{stage} in the study ({_when(model, time)}), with that change, {size}.")
+    difference = change.effect(model, times[1], by=by, part=part, versus_time=times[0][0])
+    if _holds_no_change(model._model, *difference.iloc[0, -2:]):
+        found.append(
+            "These two do not clearly differ. What changes is the effect of other shapes, or at other times."
+        )
+    return found
+
+
+def _stretch(model: LDFR, curve: str, by: Hashable) -> str:
+    for part in changes.parts(model, curve):
+        if (clearest := changes.clearest_stretch(model, curve, by, part)) is None:
+            continue
+        stretch, time = clearest
+        where = window_label(model._model.schema.curves[model._model.find(curve)], stretch.window)
+        place = f"The association is clearest{where} along the curve, at {_when(model, time)}."
+        if not stretch.occurs(model):
+            return f"{place} No size is quoted for that stretch, as the curves hardly change there alone."
+        size = _in_words(model._model, *_numbers(model, stretch, by, time, part))
+        return (
+            f"{place} With {stretch.words}{_ONCE[part]}, {size}. As the clearest place was picked, this may "
+            "overstate."
+        )
+    which = "present curve" if model.lags else "curve"
+    return f"No single stretch of the {which} stands out from the uncertainty."
+
+
+def _when(model: LDFR, time: pd.Index) -> str:
+    return f"{model.time} {time_names(time)[0]}"
+
+
+def _numbers(model: LDFR, change: Change, by: Hashable, time: pd.Index | None, part: Part) -> list[float]:
+    """The estimate and its limits at one time, or else on average."""
+    table = change.effect(model, time, by=by, average=time is None, part=part)
+    return table.iloc[0, [-4, -2, -1]].astype(float).tolist()
+
+
+def _holds_no_change(model: Model, lower: float, upper: float) -> bool:
+    return lower <= (0 if model.family.link.ratio is None else 1) <= upper
+
+
+def _in_words(model: Model, estimate: float, lower: float, upper: float) -> str:
+    if not np.isfinite([estimate, lower, upper]).all():
+        return "the data give no finite estimate"
+    response, ratio = response_label(model), model.family.link.ratio
+    if ratio is not None and upper > _VAGUE * lower:
+        return f"the {ratio} is too uncertain to quote (95% interval: {lower:.3g} to {upper:.3g})"
+    # Two digits of the margin; of a ratio, the smaller margin.
+    margin = max(estimate - lower, 1e-12)
+    decimals = int(np.clip(1 - np.floor(np.log10(margin)), 0, 12))
+
+    def spell(value: float, sign: str = "") -> str:
+        tiny = ratio is not None and value < 10.0**-decimals
+        text = f"{value:{sign}.2g}" if abs(value) >= 1e9 or tiny else f"{value:{sign},.{decimals}f}"
+        return text.replace("-", "\N{MINUS SIGN}")
+
+    if ratio is None:
+        interval = f"95% interval for the change: {spell(lower, '+')} to {spell(upper, '+')}"
+        claim = f"{response} is {spell(abs(estimate))} {'higher' if estimate >= 0 else 'lower'}"
+    else:
+        interval = f"95% interval: {spell(lower)} to {spell(upper)}"
+        subject = f"the odds of {response} are" if model.family.has_trials else f"the mean of {response} is"
+        claim = f"{subject} multiplied by {spell(estimate)}"
+    if _holds_no_change(model, lower, upper):
+        interval += ", which includes no change"
+    return f"{claim} ({interval})"
