@@ -12,7 +12,7 @@ from pyldfr import LDFR, verify
 from pyldfr.datasets import simulate_paper
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
-from support import random_lines
+from support import random_lines, run_r
 
 
 def back_ends(seed):
@@ -45,18 +45,39 @@ def agreement(study):
     print(f"Same K and L_k: {results['same ranks'].sum()}. Warnings: {results['warnings'].sum()}.")
 
 
+STOCK = """
+fit <- try(refund::fpca.lfda(as.matrix(d[-(1:3)]), d$id + 1, sequence(tabulate(d$id + 1)), obsT = d$time,
+                             numTEvalPoints = 21, fbps.knots = c(19, 35), LongiModel.method = "fpca.sc"))
+if (!inherits(fit, "try-error")) give(scores = do.call(rbind, fit$sFPCA.xiHat.bySubj))
+"""
+
+
 def small_study(seed):
     warnings.simplefilter("ignore")
     visits = random_lines(seed=seed)
     ours, theirs = (LDFR(**PYTHON | {"fpca": fpca}).fit(visits) for fpca in ("python", "refund"))
     gap = np.abs(ours.predict(visits) - theirs.predict(visits)).max() / ours.dispersion_**0.5
-    return {"gap": gap, "notes": " ".join(verify(ours, visits).notes) if gap > 0.01 else ""}
+    row = {"gap": gap, "notes": " ".join(verify(ours, visits).notes) if gap > 0.01 else ""}
+    row |= {"restarted": "restarted" in str(theirs.summary()), "dynamics": theirs.fpca_.dynamics_}
+    if (stock := run_r(STOCK, d=visits).get("scores")) is not None and row["dynamics"] == "nonparametric":
+        scores = theirs.fpca_.trajectories(np.arange(21) / 20)["score"].to_numpy().reshape(stock.shape)
+        row["stock"] = np.abs(
+            (scores * np.sign((scores * stock).sum(axis=0)) - stock) / stock.std(axis=0)
+        ).max()
+    return row
 
 
 def small(study):
     results = study(small_study, 100, [{}])
-    apart = results[results["gap"] > 0.01]
-    print(f"{len(results) - len(apart)} of {len(results)} small studies agree to 0.01 residual SD.")
+    plain, apart = results[~results["restarted"]], results[results["gap"] > 0.01]
+    print(
+        f"Restarted: {results['restarted'].sum()}. Dynamics: {results['dynamics'].value_counts().to_dict()}."
+    )
+    print(
+        f"In {plain['stock'].count()} others the refund back end's trajectories differ from those of fpca.lfda "
+        f"by a median of {plain['stock'].median():.0e} SD, and at most {plain['stock'].max():.0e}."
+    )
+    print(f"In {len(results) - len(apart)} of {len(results)} numpy agrees with it to 0.01 residual SD.")
     print(f"The median difference is {results['gap'].median():.0e}. The others:")
     for row in apart.itertuples():
         print(f"- {row.gap:.2g}: {row.notes}")

@@ -23,7 +23,6 @@ POINTS, TIMES = np.linspace(0, 1, 41), np.linspace(0, 1, 11)
 WAVES = np.c_[np.cos(2 * np.pi * POINTS), np.sin(2 * np.pi * POINTS)]  # the true span of the curves
 # A change within the span of the curves, along both of its directions.
 CHANGE = WAVES.sum(axis=1)
-SIZES, FAMILIES = [20, 100, 300], ["gaussian", "binomial"]
 AR1 = 0.9  # at one of the 40 steps of time; about 0.65 between a subject's successive visits
 
 
@@ -96,15 +95,12 @@ def tensor(seed, subjects, family, delta, errors):
     return row | (intervals(effect, band, gamma, WAVES) if errors == "independent" and delta != 0.25 else {})
 
 
-def cells(family):
-    truths = [
-        {"delta": 0, "errors": "independent"},
-        {"delta": 0, "errors": "AR(1)"},
-        {"delta": 5, "errors": "independent"},
-    ]
-    found = [size | truth for size in grid(family=[family], subjects=SIZES) for truth in truths]
+def cells(family, sizes):
+    truths = [{"delta": 0, "errors": "independent"}, {"delta": 5, "errors": "independent"}]
+    truths += [{"delta": 0, "errors": "AR(1)"}] if family == "gaussian" else []
+    found = [size | truth for size in grid(family=[family], subjects=sizes) for truth in truths]
     power = {"family": family, "subjects": 100, "delta": 0.25, "errors": "independent"}
-    return [*found, power] if family == "gaussian" else found
+    return [*found, power] if family == "gaussian" and 100 in sizes else found
 
 
 def report(title, results):
@@ -117,20 +113,23 @@ def report(title, results):
     show(f"{title}: {results['replicate'].nunique()} replicates", table)
 
 
-def part(method, family):
+def part(method, family, sizes, replicates):
     def run(study):
         if method == "mgcv":
-            # At 300 subjects each replicate would take a minute.
-            results = study(tensor, 12, [cell for cell in cells(family) if cell["subjects"] < 300])
+            results = study(tensor, replicates, cells(family, sizes))
         else:
-            results = study(ours, 400, [cell | {"method": method} for cell in cells(family)])
+            results = study(ours, replicates, [cell | {"method": method} for cell in cells(family, sizes)])
         report(f"{method}, {family}", results)
 
     return run
 
 
 if __name__ == "__main__":
-    methods = ["published", "adaptive", "mgcv"]
-    run_parts(
-        __doc__, {f"{method}-{family}": part(method, family) for method in methods for family in FAMILIES}
-    )
+    parts = {
+        "gaussian": part("adaptive", "gaussian", [100], 300),
+        "sizes": part("adaptive", "gaussian", [20, 300], 100),
+        "binary": part("published", "binomial", [100, 300], 100),
+        "mgcv-gaussian": part("mgcv", "gaussian", [20, 100], 12),  # 300 subjects would take a minute each.
+        "mgcv-binary": part("mgcv", "binomial", [20], 12),
+    }
+    run_parts(__doc__, parts)

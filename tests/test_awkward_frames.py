@@ -182,7 +182,11 @@ def test_short_uneven_and_rank_one_curves_fit(case, back_end):
 @pytest.mark.filterwarnings("ignore:Within refund")
 def test_three_distinct_times(back_end):
     visits = small(60, design=(3, 3), n_times=3, delta=0)
-    with pytest.warns(DynamicsWarning, match="3 distinct times"):
+    # The first score is z, -z and z at these times, of which a random line holds nothing.
+    with (
+        pytest.warns(DynamicsWarning, match="3 distinct times"),
+        pytest.warns(DynamicsWarning, match="leaves out"),
+    ):
         model = LDFR(**COLUMNS, **back_end).fit(visits)
     assert model.trajectories()["time"].unique().tolist() == [0, 0.5, 1]
     assert model.score(visits) > 0.6

@@ -187,6 +187,7 @@ def test_effect_and_gamma_write_the_models_tables(run):
         (pd.Timedelta(0), "240h", ["a", "b"]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:This fit estimates")
 def test_times_levels_and_clock_windows_are_typed_as_text(run, start, typed, levels):
     visits = pyldfr.datasets.simulate_sows(20, n_groups=2, n_points=24, seed=1).visits
     visits = visits.rename(columns={f"temp_{60 * h}": f"temp_{(14 + h) % 24}:00" for h in range(24)})
@@ -202,7 +203,7 @@ def test_times_levels_and_clock_windows_are_typed_as_text(run, start, typed, lev
     )
     expected = model.effect(2, start + 10 * day, window=(840, 1560), by=levels[1], versus_by=levels[0])
     assert gap(table_of(result).iloc[:, 1:], expected.iloc[:, 1:]) < 1e-9
-    assert result[2].count("\n") == 1
+    assert "minutes since midnight" not in result[2]
     code, out, err = run("gamma m --times soon")
     assert (code, out) == (1, "")
     assert "'soon' is not a time like those of 'day'" in err

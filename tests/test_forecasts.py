@@ -87,7 +87,10 @@ def test_a_threshold_is_found_drawn_and_saved(threshold, tmp_path):
 def test_a_linear_truth_stays_linear():
     visits = lines()
     linear, free = (LDFR(**ADAPTIVE, nonlinear=flag).fit(visits) for flag in (False, True))
-    assert gap(linear.predict(visits), free.predict(visits)) < 0.02
+    assert (
+        gap(linear.predict(visits), free.predict(visits))
+        < linear.predict_interval(visits, kind="mean")["se"].mean() / 2
+    )
     assert "no nonlinear part" in plot.nonlinear(free).get_title()
     with pytest.raises(OptionError, match="method='adaptive'"):
         LDFR(**PYTHON, nonlinear=True).fit(visits)

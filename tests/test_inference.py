@@ -376,10 +376,11 @@ def test_answers_repeat_survive_a_file_and_change_no_prediction(kind, tmp_path):
     assert_frame_equal(model.predict_interval(frame), before, check_exact=True)
 
 
-RELEASED = sorted(path for path in (ROOT / "tests/data/format-1").rglob("*.ldfr") if path.stem != "fpca")
+RELEASED = sorted(path for path in (ROOT / "tests/data").rglob("*.ldfr") if path.stem != "fpca")
 
 
 @pytest.mark.filterwarnings("ignore::pyldfr.errors.ExtrapolationWarning")
+@pytest.mark.filterwarnings("ignore:Level .* has fewer than")
 @pytest.mark.parametrize("path", RELEASED, ids=lambda path: path.stem)
 def test_a_released_file_answers(path):
     model = pyldfr.load(path)

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from support import PYTHON, everything, gap, misspecified, rich, rms, small, without_curves
+from support import PYTHON, everything, gap, misspecified, random_lines, rich, rms, small, without_curves
 
 from pyldfr import LDFR
 from pyldfr._prediction import posterior
@@ -185,9 +185,9 @@ def test_a_prediction_far_outside_the_responses_is_flagged(family):
 
 
 def test_new_subjects_are_flagged_where_unpenalised_effects_outnumber_the_fitted_ones():
-    visits = small(8, design=(20, 20))
-    model = LDFR(**PYTHON, n_components=4, dynamics="linear").fit(visits)
-    assert "8 unpenalised effects for 8 subjects" in str(model.summary())
+    visits = random_lines(4, times=lambda rng: np.arange(21) / 20)
+    model = LDFR(**PYTHON, dynamics="linear").fit(visits)
+    assert "4 unpenalised effects for 4 subjects" in str(model.summary())
     model.predict(visits)
     with pytest.warns(ExtrapolationWarning, match="n_components"):
         model.predict(renamed(visits))

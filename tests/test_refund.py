@@ -17,6 +17,8 @@ from pyldfr.errors import BackendError, ConvergenceWarning, DataError, DynamicsW
 STEP_ONE = {"subject": "id", "time": "time", "curves": "w_*"}
 KINDS = [("nonparametric", "fpca.sc"), ("linear", "lme")]
 GRID = np.linspace(0, 1, 41)
+# refund's own estimator gives these in small studies, and it is what these tests compare with.
+pytestmark = pytest.mark.filterwarnings("ignore:Some trajectories")
 
 
 def recorded(prefix):
@@ -221,7 +223,6 @@ fit <- refund::fpca.lfda(as.matrix(d[-(1:3)]), d$id + 1, sequence(tabulate(d$id 
                          numTEvalPoints = 21, fbps.knots = c(19, 35), LongiModel.method = "%s")
 give(scores = do.call(rbind, fit$sFPCA.xiHat.bySubj))
 """
-wild = pytest.mark.filterwarnings("ignore:Some trajectories")
 
 
 def from_stock(fpca, visits, method="fpca.sc"):
@@ -231,7 +232,6 @@ def from_stock(fpca, visits, method="fpca.sc"):
     return gap(ours * np.sign((ours * theirs).sum(axis=0)) / theirs.std(axis=0), theirs / theirs.std(axis=0))
 
 
-@wild
 @pytest.mark.refund
 @pytest.mark.parametrize(("seed", "kind"), [*((seed, KINDS[0]) for seed in range(5)), (0, KINDS[1])])
 def test_both_back_ends_give_unmodified_fpca_lfda_in_small_studies(seed, kind):
@@ -245,7 +245,6 @@ def test_both_back_ends_give_unmodified_fpca_lfda_in_small_studies(seed, kind):
     assert "restarted" not in notes
 
 
-@wild
 @pytest.mark.refund
 def test_a_search_that_small_units_cut_short_is_restarted_with_a_note():
     visits = random_lines(seed=1)

@@ -159,8 +159,12 @@ def test_every_kind_of_model_gets_a_whole_report(options, tmp_path, drawn):
     assert "could not be" not in page
     assert page.count("(p ") == len(model.tests())
     n_maps = {"binomial": 2, "gamma": 4, "negative_binomial": 0, "gaussian": 2}[model.family]
-    assert page.count('<figure class="large">') == n_maps
-    assert all(with_flags(advice) in html.unescape(page) for advice in model.checks()["advice"])
+    # A curve whose sizes are the adaptive method's has a second map, for one visit's departure.
+    assert page.count('<figure class="large">') == n_maps + page.count("no credible size") * (
+        1 + ("curves_by" in options)
+    )
+    advice = model.checks()["advice"].drop("curves help")  # Its words depend on the tests.
+    assert all(with_flags(one) in html.unescape(page) for one in advice)
 
 
 def test_failures_and_the_verdict_of_r_are_told(model, visits, tmp_path, monkeypatch, drawn):

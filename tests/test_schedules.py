@@ -81,12 +81,14 @@ def test_many_subjects_with_three_visits_keep_nonparametric_dynamics():
     assert fit(visits).dynamics_ == "nonparametric"
 
 
+@pytest.mark.filterwarnings("ignore:Some trajectories")
 def test_a_named_choice_runs_and_warns():
     with pytest.warns(DynamicsWarning, match="may be far off"):
         assert fit(study(SCHEDULES["age as time"]), dynamics="nonparametric").dynamics_ == "nonparametric"
 
 
 @pytest.mark.parametrize("seed", range(5))
+@pytest.mark.filterwarnings("ignore:Some trajectories")
 def test_a_small_study_of_the_papers_design_is_trusted(seed):
     assert fit(small(20, seed)).dynamics_ == "nonparametric"
 

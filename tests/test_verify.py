@@ -40,7 +40,7 @@ def test_a_sound_model_passes(visits, estimator):
     assert "python" not in set(report.table["backend"])
     assert f"nlme {report.versions['nlme']}" in str(report)
     if getattr(estimator, "method", None) == "adaptive":
-        assert "nlme was started from numpy's optimum" in str(report)
+        assert "nlme has no priors for variances" in str(report)
 
 
 @pytest.mark.r

@@ -1,7 +1,6 @@
 """Score dynamics by smoothing the raw covariances on a grid of times (Yao, Müller and Wang 2005)."""
 
 import numpy as np
-from scipy import sparse
 
 from pyldfr._fpca.dynamics import CannotCarry, Process, nearest_cell
 from pyldfr._numerics.arrays import Flags, Floats, Ints, count_for_share, row_kronecker
@@ -29,10 +28,9 @@ class Schedule:
 
     def pair_sums(self, values: Floats) -> Floats:
         """For each pair of times, the sum of products over all pairs of two different visits of a subject."""
-        table = sparse.csr_matrix(
-            (values, (self.subject, self.cell)), (self.subject.max() + 1, len(self.grid))
-        )
-        return (table.T @ table).toarray() - np.diag(np.bincount(self.cell, values**2, len(self.grid)))
+        n = len(self.grid)
+        table = np.bincount(self.subject * n + self.cell, values, (self.subject.max() + 1) * n).reshape(-1, n)
+        return table.T @ table - np.diag(np.bincount(self.cell, values**2, n))
 
     @property
     def paired(self) -> Flags:

@@ -1,7 +1,7 @@
 """Intervals for linear functions of a fit's coefficients.
 
 The variance is the posterior's, or the sandwich's over subjects where that is larger, plus what the doubt
-about the variances adds. Student's t allows for few subjects or levels.
+about the variances and the step to the interval's centre add. Student's t allows for few subjects or levels.
 """
 
 from dataclasses import dataclass
@@ -32,7 +32,7 @@ def interval_table(
     """`estimate`, `se`, `lower` and `upper`, by time and then by point."""
     n_groups = fit.design.width - surface.contrasts.shape[2]  # whose effects are in no contrast
     contrasts = np.pad(surface.contrasts, [(0, 0), (0, 0), (0, n_groups)])
-    estimate, centre = (contrasts @ c @ surface.functions.T for c in (fit.fit.coefficients, fit.mean))
+    estimate, centre = (contrasts @ c @ surface.functions.T for c in (fit.fit.coefficients, fit.centre))
 
     def variance(loadings: Floats) -> Floats:
         covariance = loadings @ loadings.transpose(0, 2, 1)
@@ -42,7 +42,7 @@ def interval_table(
     loadings, influence = contrasts @ fit.fit.root, contrasts @ fit.covariance
     of_model, of_prior = variance(loadings), influence * fit.prior_root
     sandwich = variance(influence @ fit.contributions(fit.restored_scores).T) + variance(of_prior)
-    doubt = contrasts @ fit.doubt_root
+    doubt = contrasts @ np.c_[fit.doubt_root, fit.centre_root]
     sd = np.sqrt(np.maximum(of_model, sandwich) + variance(doubt) + surface.further) + 1e-300
 
     # Satterthwaite's degrees of freedom: each crossed factor's part is known from its own levels alone.

@@ -47,6 +47,27 @@ class Linearised:
         return posterior_mean(self._criterion, self._estimate)
 
     @cached_property
+    def centre(self) -> Floats:
+        """Of an interval: c + S J c, which gives back what the penalties took, to first order.
+
+        A prior spreads over many coefficients, and shrinks a lone large one by more than its standard error.
+        """
+        return self.mean + self.covariance @ (self._penalty_root**2 * self.mean)
+
+    @cached_property
+    def centre_root(self) -> Floats:
+        """A root of the covariance of that step, S J (J^-1 - S) J S. It is independent of the error of c."""
+        d = self.design.dense_width
+        root = self._penalty_root[:d]
+        values, vectors = np.linalg.eigh(np.eye(d) - self.covariance[:d, :d] * np.outer(root, root))
+        return self.covariance[:, :d] * root @ (vectors * np.sqrt(np.maximum(values, 0)))
+
+    @cached_property
+    def _penalty_root(self) -> Floats:
+        """`prior_root` without the crossed effects, which are no part of any estimate."""
+        return self.prior_root * (np.arange(self.design.width) < self.design.dense_width)
+
+    @cached_property
     def doubt_root(self) -> Floats:
         """A root of the covariance that the doubt about the variances adds, (P, blocks + 1).
 
