@@ -74,8 +74,8 @@ def small(study):
         f"Restarted: {results['restarted'].sum()}. Dynamics: {results['dynamics'].value_counts().to_dict()}."
     )
     print(
-        f"In {plain['stock'].count()} others the refund back end's trajectories differ from those of fpca.lfda "
-        f"by a median of {plain['stock'].median():.0e} SD, and at most {plain['stock'].max():.0e}."
+        f"In {plain['stock'].count()} others the refund back end's trajectories differ from those of "
+        f"fpca.lfda by a median of {plain['stock'].median():.0e} SD, and at most {plain['stock'].max():.0e}."
     )
     print(f"In {len(results) - len(apart)} of {len(results)} numpy agrees with it to 0.01 residual SD.")
     print(f"The median difference is {results['gap'].median():.0e}. The others:")

@@ -18,15 +18,16 @@ from pyldfr import LDFR
 PEER = """function(y, time, id, w, change, family, slopes) {
   along <- function(x, n = nrow(w)) matrix(x, n, ncol(w), byrow = TRUE)
   weights <- c(0.5, rep(1, ncol(w) - 2), 0.5)
-  data <- list(y = y, time = time, id = factor(id), S = along(seq_len(ncol(w))))
+  change <- c(change)
+  data <- list(y = c(y), time = c(time), id = factor(id), S = along(seq_len(ncol(w))))
   data$L <- scale(w, scale = FALSE) * along(weights)
   data$level <- rowSums(data$L)
-  formula <- y ~ s(time, k = 5) + s(S, by = L, k = min(ncol(w), 10)) + s(id, bs = "re")
+  formula <- y ~ s(time, k = 5) + s(S, by = L, k = min(ncol(w), 12)) + s(id, bs = "re")
   if (slopes) formula <- update(formula, . ~ . + s(id, level, bs = "re"))
   fit <- mgcv::bam(formula, family = family, data = data)
   smooth <- fit$smooth[[2]]
   own <- smooth$first.para:smooth$last.para
-  contrast <- mgcv::PredictMat(smooth, list(S = along(seq_len(ncol(w)), 1), L = along(change * weights, 1)), 1)
+  contrast <- t(change * weights) %*% mgcv::PredictMat(smooth, data.frame(S = seq_len(ncol(w)), L = 1))
   c(contrast %*% coef(fit)[own], sqrt(contrast %*% fit$Vp[own, own] %*% t(contrast)))
 }"""
 

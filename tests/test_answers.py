@@ -166,6 +166,13 @@ def test_an_effect_that_doubles_is_fitted_and_tested_as_changing(seed):
     assert model.tests()["p_value"][1] < 0.001
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_lasting_effect_is_not_drowned_by_what_varies_between_visits(seed):
+    visits = sites(seed)
+    visits["y"] += np.random.default_rng(seed + 10).normal(0, 3, 50).repeat(5)
+    assert LDFR(**ADAPTIVE).fit(visits).tests()["p_value"][0] < 0.005
+
+
 def test_an_adaptive_fit_is_the_model_that_answers():
     model = LDFR(**ADAPTIVE).fit(random_lines())
     found = model.effect(WAVE)

@@ -30,7 +30,7 @@ class _Hypothesis:
     term: Hashable
     name: str
     null: list[Term]
-    tested: list[Term]
+    alternatives: list[list[Term]]  # each is judged by itself, so that one cannot drown another
     score_error: bool = True  # whether the null model keeps it
 
 
@@ -72,8 +72,12 @@ def _test(reference: Reference, hypothesis: _Hypothesis) -> float:
     design = data.unaliased(replace(full, terms=tuple(hypothesis.null), score_error=error))[1]
     criterion = criterion_for(replace(design.with_groups_crossed(), start=reference.design.start))
     null = Linearised(criterion, optimise(criterion, _TOLERANCE).estimate)
-    tested = replace(full, terms=tuple(hypothesis.tested), aliased=(), crossed=())
-    return p_value(null, tested.columns(data.trajectories, data.rows))
+    tested = (
+        replace(full, terms=tuple(terms), aliased=(), crossed=())
+        for terms in hypothesis.alternatives
+        if terms
+    )
+    return p_value(null, [one.columns(data.trajectories, data.rows) for one in tested])
 
 
 def _of_curves(reference: Reference) -> Iterator[_Hypothesis]:
@@ -81,12 +85,17 @@ def _of_curves(reference: Reference) -> Iterator[_Hypothesis]:
     for p, predictor in enumerate(predictors):
         others = [term for term in terms if not _is_of_curve(term, p)]
         nonlinear = [term for term in terms if _is_of_curve(term, p) and term.transform]
-        tested = _alternative(reference, p, first=0) + nonlinear
-        yield _Hypothesis(predictor.name, NO_EFFECT, others, tested, score_error=len(predictors) > 1)
+        yield _Hypothesis(
+            predictor.name,
+            NO_EFFECT,
+            others,
+            [*_effects(reference, p), nonlinear],
+            score_error=len(predictors) > 1,
+        )
         if reference.may_vary:
             constant = [term for term in terms if not _is_changing_effect(term, p)]
-            tested = _alternative(reference, p, first=1) + _growing(reference, p)
-            yield _Hypothesis(predictor.name, CONSTANT_IN_TIME, constant, tested)
+            tested = [*_effects(reference, p)[-1], *_growing(reference, p)]
+            yield _Hypothesis(predictor.name, CONSTANT_IN_TIME, constant, [tested])
 
 
 def _of_variables(reference: Reference, *, of_by: bool) -> Iterator[_Hypothesis]:
@@ -96,7 +105,7 @@ def _of_variables(reference: Reference, *, of_by: bool) -> Iterator[_Hypothesis]
         if variable.role in ("covariate", "smooth"):
             own = [term for term in terms if _is_of_variable(term, j)]
             others = [term for term in terms if not _is_of_variable(term, j)]
-            yield _Hypothesis(variable.name, NO_EFFECT, others, own)
+            yield _Hypothesis(variable.name, NO_EFFECT, others, [own])
         elif variable.role == "by" and of_by and variable.levels is not None:
             yield _same_intercept(reference, variable.name, j, len(variable.levels))
         elif variable.role == "curves_by":
@@ -112,33 +121,32 @@ def _same_intercept(reference: Reference, name: Hashable, j: int, n_levels: int)
     pooled = [replace(term, inputs=(together,)) if _is_of_variable(term, j) else term for term in terms]
     varies = any(_is_of_variable(term, j) and varies_in_time(term) for term in terms)
     basis = _functions(reference, first=0) if varies else CONSTANT
-    return _Hypothesis(name, NO_EFFECT, pooled, [Term("", (differences,), basis)])
+    return _Hypothesis(name, NO_EFFECT, pooled, [[Term("", (differences,), basis)]])
 
 
 def _same_gamma(reference: Reference, name: Hashable) -> _Hypothesis:
     """That the levels of `curves_by` share one gamma: the first level's terms then serve every row."""
     pooled = [replace(term, level=None) for term in reference.formula.terms if term.level in (None, 0)]
     curves = range(len(reference.own.predictors))
-    tested = [term for p in curves for term in _alternative(reference, p, first=0)]
+    tested = [terms for p in curves for terms in _effects(reference, p)]
     return _Hypothesis(name, NO_EFFECT, pooled, tested)
 
 
-def _alternative(reference: Reference, p: int, first: int) -> list[Term]:
-    """Curve p's effects at each level of `curves_by`: constant (if `first` is 0), and varying in time."""
-    data, terms = reference.data, []
-    regressors = reference.tested_regressors(p)
-    widths = reference.formula.widths
-    values = {r: data.trajectories.values(r, data.rows, widths[r]) for r in regressors}
+def _effects(reference: Reference, p: int) -> list[list[Term]]:
+    """Curve p's effects at each level: a constant one for each of its parts, and last all that vary in time.
+
+    Subjects' own effects hide much of a lasting difference, so that the others would outweigh it.
+    """
+    data, widths, constant, varying = reference.data, reference.formula.widths, [], []
+    values = {r: data.trajectories.values(r, data.rows, widths[r]) for r in reference.tested_regressors(p)}
     unit = np.sqrt(max(table.var(axis=0).sum() for table in values.values()))
     for regressor, table in values.items():
         centre = table.mean(axis=0)
         axes = descending_eigen((table - centre).T @ (table - centre))[1] / unit
-        if first == 0:
-            terms.append(Term("", (Input(regressor, axes, centre),)))
+        constant.append([Term("", (Input(regressor, axes, centre),))])
         leading = Input(regressor, axes[:, :_MOST_DIRECTIONS], centre)
-        terms.append(Term("", (leading,), _functions(reference, first=1)))
-    levels = [None] if reference.formula.curves_by is None else data.levels
-    return [replace(term, level=level) for term in terms for level in levels]
+        varying.append(Term("", (leading,), _functions(reference, first=1)))
+    return [list(data.for_each_level(terms)) for terms in [*constant, varying]]
 
 
 def _growing(reference: Reference, p: int) -> list[Term]:

@@ -9,7 +9,10 @@ The signs are flipped for whole subjects (Hemerik, Goeman and Finos 2020). The l
 together: the null's groups, crossed factors and penalised effects, which T~ is not quite free of.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
+from scipy.linalg import block_diag
 
 from pyldfr._inference.linearised import Linearised
 from pyldfr._numerics.arrays import Floats, descending_eigen, group_cross
@@ -21,16 +24,19 @@ _RIDGES, _PORTIONS = (1e3, 1 / 30, 1e-3), (0.8, 0.1, 0.1)  # and the portion of 
 _NEGLIGIBLE = 1e-9
 
 
-def p_value(null: Linearised, tested: Floats) -> float:
-    """The p-value of the `tested` columns, whose sizes say how plausible each is."""
+def p_value(null: Linearised, alternatives: Sequence[Floats]) -> float:
+    """Against any of some sets of columns. Within a set, their sizes say how plausible each is."""
+    tested = np.hstack(alternatives)
     left, coefficients = null.project(tested)
     weighted, of_prior = null.effects.precision_times(left), null.prior_root[:, None] * coefficients
     of_subjects, of_shared = left.T @ weighted, of_prior.T @ of_prior
-    information, directions = descending_eigen(of_subjects + of_shared)
-    if not information[0] > _NEGLIGIBLE * np.sum(null.effects.weight @ tested**2):
+    least = _NEGLIGIBLE * np.sum(null.effects.weight @ tested**2)
+    sets = np.split(np.arange(tested.shape[1]), np.cumsum([one.shape[1] for one in alternatives])[:-1])
+    axes = [_axes((of_subjects + of_shared)[np.ix_(own, own)], least) for own in sets]
+    information = np.concatenate([values for values, _ in axes])
+    if not len(information):
         return np.nan
-    kept = information > _NEGLIGIBLE * information[0]
-    information, directions = information[kept], directions[:, kept]
+    directions = block_diag(*(vectors for _, vectors in axes))
 
     rng = np.random.default_rng(0)
     if null.n_clusters < FEWEST_SUBJECTS:
@@ -44,15 +50,24 @@ def p_value(null: Linearised, tested: Floats) -> float:
         draws += _normal_draws(directions.T @ of_shared @ directions, rng)
     scores = np.vstack([null.scores @ tested @ directions, draws])
 
-    # Each ridge gives a statistic, and the best of their p-values is judged against the same draws.
-    statistics = scores**2 @ (1 / (information[:, None] + information[0] * np.array(_RIDGES)))
+    # Each set and ridge gives a statistic, and the best of their p-values is judged against the same draws.
+    weights = [1 / (values[:, None] + values[0] * np.array(_RIDGES)) for values, _ in axes if len(values)]
+    statistics = scores**2 @ block_diag(*weights)
     shares = 1 - statistics.argsort(axis=0).argsort(axis=0) / len(statistics)
-    best = (shares / _PORTIONS).min(axis=1)
+    best = (shares / np.tile(_PORTIONS, len(weights))).min(axis=1)
     return float(np.mean(best <= best[0]))
 
 
+def _axes(information: Floats, least: float) -> tuple[Floats, Floats]:
+    """Its eigenvalues and eigenvectors, less those that are only rounding."""
+    values, vectors = descending_eigen(information)
+    kept = (values > _NEGLIGIBLE * values[0]) & (values[0] > least)
+    return values[kept], vectors[:, kept]
+
+
 def _normal_draws(covariance: Floats, rng: np.random.Generator) -> Floats:
-    values, vectors = descending_eigen(covariance)
+    sd = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    values, vectors = descending_eigen(covariance / np.outer(sd, sd))
     kept = values > 1e-6 * max(values[0], 0)
-    root = vectors[:, kept] * np.sqrt(values[kept])
+    root = sd[:, None] * vectors[:, kept] * np.sqrt(values[kept])
     return rng.standard_normal((_N_DRAWS, kept.sum()), dtype=np.float32) @ root.T
