@@ -33,8 +33,11 @@ def test_a_released_file_gives_its_recorded_answers(family, method):
             )
 
 
-@pytest.mark.parametrize("name", ["designs", "nonlinear", "lfpcr"])
-def test_a_file_of_format_2_gives_its_recorded_bands(name):
-    folder = ROOT / "tests/data/format-2"
+@pytest.mark.filterwarnings("ignore::pyldfr.errors.DataWarning", "ignore::pyldfr.errors.ExtrapolationWarning")
+@pytest.mark.parametrize(
+    ("version", "name"), [(2, "designs"), (2, "nonlinear"), (2, "lfpcr"), (3, "published"), (3, "nonlinear")]
+)
+def test_a_later_file_gives_its_recorded_bands(version, name):
+    folder = ROOT / f"tests/data/format-{version}"
     band = pyldfr.load(folder / f"{name}.ldfr").predict_interval(pd.read_csv(folder / "rows.csv"))
     np.testing.assert_allclose(band, pd.read_csv(folder / f"{name}.csv"), rtol=0, atol=1e-8)

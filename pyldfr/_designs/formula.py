@@ -21,6 +21,7 @@ from pyldfr._numerics.splines import Spline, polynomial
 from pyldfr._visits.schema import Schema, Visits
 
 CONSTANT = polynomial([0])
+Values: TypeAlias = dict[Regressor, Floats]
 Level: TypeAlias = Floats | int  # of `curves_by`; 0 in a model without it
 
 
@@ -149,13 +150,15 @@ class Formula:
         columns = self._unaliased(_side_by_side(self.terms, values, time, level))
         return np.pad(columns, [(0, 0), (0, sum(f.size for f in self.crossed))]) if self.crossed else columns
 
-    def values(self, trajectories: Trajectories, rows: Visits) -> dict[Regressor, Floats]:
-        """The variables of each regressor."""
-        values = {regressor: np.empty((len(rows), width)) for regressor, width in self.widths.items()}
+    def values(self, trajectories: Trajectories, rows: Visits, known: Values | None = None) -> Values:
+        """The variables of each regressor. `known` keeps them for other formulas at the same rows."""
+        known = {} if known is None else known
+        new = {r: np.empty((len(rows), width)) for r, width in self.widths.items() if r not in known}
         for span in chunks(len(rows), len(self.owners)):
-            for regressor, table in values.items():
+            for regressor, table in new.items():
                 table[span] = trajectories.values(regressor, rows.take(span), table.shape[1])
-        return values
+        known |= new
+        return {regressor: known[regressor] for regressor in self.widths}
 
     def columns(self, trajectories: Trajectories, rows: Visits) -> Floats:
         columns = self.contrast(self.values(trajectories, rows), rows.time, self.level(rows))
@@ -194,8 +197,10 @@ class Formula:
                     effect += term.functions(time, level) @ (part.mixing @ own.reshape(-1, term.basis.size)).T
         return effect
 
-    def design(self, schema: Schema, trajectories: Trajectories, rows: Visits) -> Design:
-        """For rows with a response."""
+    def design(
+        self, schema: Schema, trajectories: Trajectories, rows: Visits, known: Values | None = None
+    ) -> Design:
+        """For rows with a response. `known` is as in `values`."""
         width = self.width
         q = sum(block.size for block in self.subject_blocks)
         present, subject = np.unique(rows.subject, return_inverse=True)
@@ -207,7 +212,7 @@ class Formula:
         )
         group = np.zeros(len(present), dtype=np.int64)
         group[subject] = np.maximum(rows.group, 0)
-        values, level = self.values(trajectories, rows), np.broadcast_to(self.level(rows), len(rows))
+        values, level = self.values(trajectories, rows, known), np.broadcast_to(self.level(rows), len(rows))
 
         def columns(span: slice, *, fixed: bool = False) -> Floats:
             terms = [term for term in self.terms if (term.variance is None) == fixed]

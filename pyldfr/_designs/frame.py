@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pyldfr._backends import FitLog
-from pyldfr._designs.formula import Formula, Term
+from pyldfr._designs.formula import Formula, Term, Values
 from pyldfr._designs.random_effects import Crossed
 from pyldfr._designs.regressors import Trajectories
 from pyldfr._mixed.design import Design
@@ -31,6 +31,7 @@ class ModelFrame:
     serial: Serial = "none"
     visit_effect: bool = False
     log: FitLog = field(default_factory=FitLog)
+    known: Values = field(default_factory=dict)  # the regressors that some formula has asked for
 
     @cached_property
     def n_times(self) -> int:
@@ -40,6 +41,9 @@ class ModelFrame:
     def levels(self) -> range:
         """Of `curves_by`; a model without it has one."""
         return range(max(len(self.schema.levels("curves_by")), 1))
+
+    def values(self, formula: Formula) -> Values:
+        return formula.values(self.trajectories, self.rows, self.known)
 
     def time_knots(self) -> int:
         """`n_knots`, or as many as the distinct times can carry."""
@@ -52,7 +56,7 @@ class ModelFrame:
     def unaliased(self, formula: Formula) -> tuple[Formula, Design]:
         """The design, less any fixed column that the earlier ones already give."""
         formula = formula.without([])
-        design = formula.design(self.schema, self.trajectories, self.rows)
+        design = formula.design(self.schema, self.trajectories, self.rows, self.known)
         if len(self.rows) < design.n_fixed + 3:
             raise DataError(
                 f"The model has {design.n_fixed} fixed effects and only {len(self.rows)} responses. "

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyldfr._designs.formula import Formula, Term
+from pyldfr._designs.formula import Formula, Term, Values
 from pyldfr._designs.frame import ModelFrame
 from pyldfr._designs.regressors import Regressor
 from pyldfr._mixed.priors import Prior
-from pyldfr._numerics.arrays import Floats, chunks
+from pyldfr._numerics.arrays import chunks
 from pyldfr._numerics.splines import harmonics
 
 _USUAL_SHARE = 1 / 16  # of the response's variance, for a term that the data say nothing of
@@ -24,7 +24,7 @@ def by_theory(variance: float) -> Prior:
 def with_priors(formula: Formula, data: ModelFrame) -> Formula:
     """A prior for each penalised block that has none yet."""
     sizes = {block.name: 0.0 for block in formula.blocks if block.name not in formula.priors}
-    values = formula.values(data.trajectories, data.rows)
+    values = data.values(formula)
     for term in formula.terms:
         if term.variance in sizes:
             sizes[term.variance] += _mean_square(term, values, formula, data)
@@ -52,7 +52,7 @@ def _spread(data: ModelFrame) -> float:
     return float(left.var()) or 1.0
 
 
-def _mean_square(term: Term, values: dict[Regressor, Floats], formula: Formula, data: ModelFrame) -> float:
+def _mean_square(term: Term, values: Values, formula: Formula, data: ModelFrame) -> float:
     """What the term adds to the variance of eta, if its coefficients have the variance 1.
 
     An effect of a trajectory or of a departure is sized by whole curves. Then a part that hardly varies

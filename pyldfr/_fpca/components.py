@@ -9,12 +9,14 @@ from pyldfr._fpca.marginal import Marginal
 from pyldfr._numerics.arrays import (
     Floats,
     Ints,
+    chunks,
     count_for_share,
     descending_eigen,
     group_sum,
     orthonormal,
     peak_signs,
 )
+from pyldfr._numerics.splines import Spline
 
 MOST_MOVING = 8  # components whose trajectories and effects may vary in time, under the adaptive method
 MOST_KEPT = 40  # under that method
@@ -72,32 +74,50 @@ def with_rough(
     waves = np.cos(np.pi * np.outer(np.cumsum(weights) - weights / 2, np.arange(min(len(weights), most + k))))
     functions = orthonormal(np.c_[smooth.eigenfunctions, waves], weights, most)
     functions[:, :k] = smooth.eigenfunctions
-    projections = project(weights[:, None] * functions)
-    residuals = projections - smooth.mean.combine(weights[:, None] * functions)(time)
-    residuals -= residuals.mean(axis=0)
-    gram, sums = residuals.T @ residuals, group_sum(residuals, subject, int(subject.max()) + 1)
-    within = np.linalg.eigvalsh(gram - sums.T @ (sums / np.bincount(subject)[:, None]))[-1] / (
-        len(time) - len(sums)
-    )
+    scores = project(weights[:, None] * functions)
+    total, within = _covariances(scores, smooth.mean.combine(weights[:, None] * functions), subject, time)
 
-    variances, axes = descending_eigen(gram[k:, k:] / len(time))
-    least = max(0 if size else FAINT * within, _ROUNDING * smooth.total_variance)
+    variances, axes = descending_eigen(total[k:, k:])
+    least = max(0 if size else FAINT * np.linalg.eigvalsh(within)[-1], _ROUNDING * smooth.total_variance)
     variances = variances[variances > least][: size and max(size - k, 0)]
-    axes = axes[:, : len(variances)]
-    axes = axes * peak_signs(functions[:, k:] @ axes)
-    marginal = replace(
-        smooth,
-        eigenfunctions=np.c_[smooth.eigenfunctions, functions[:, k:] @ axes],
-        eigenvalues=np.r_[smooth.eigenvalues, variances],
-        shrinkage=np.ones(k + len(variances)),
-    )
-    if len(variances):  # What passed for noise now counts as variation.
-        total = max(smooth.total_variance, float(marginal.eigenvalues.sum()))
-        noise = max(smooth.noise + smooth.total_variance - total, 0.0)
-        marginal = replace(marginal, total_variance=total, noise=noise, noise_floor=0.0)
+    axes = axes[:, : len(variances)] * peak_signs(functions[:, k:] @ axes[:, : len(variances)])
+    marginal = plain_projections(_extended(smooth, functions[:, k:] @ axes, variances), time)
     if n_leading == k:  # Where nothing smooth stands out, the others are no less likely to matter.
         n_leading += int(np.count_nonzero(variances > smooth.eigenvalues.min() / 2))
-    marginal = plain_projections(marginal, time)
-    scores = np.c_[projections[:, :k], projections[:, k:] @ axes]
-    scores -= marginal.mean.combine(marginal.score_weights)(time)
-    return Components(marginal, min(n_leading, MOST_MOVING), scores)
+
+    mean = marginal.mean.combine(marginal.score_weights)
+    for rows in chunks(*scores.shape):  # In place, as a large study's scores rival its curves in size.
+        scores[rows, k : mean.size] = scores[rows, k:] @ axes
+        scores[rows, : mean.size] -= mean(time[rows])
+    return Components(marginal, min(n_leading, MOST_MOVING), np.ascontiguousarray(scores[:, : mean.size]))
+
+
+def _covariances(scores: Floats, mean: Spline, subject: Ints, time: Floats) -> tuple[Floats, Floats]:
+    """Of the scores around their mean in time: over all visits, and within a subject."""
+    counts = np.bincount(subject)
+    gram, sums = np.zeros((mean.size, mean.size)), np.zeros((len(counts), mean.size))
+    for rows in chunks(*scores.shape):
+        residuals = scores[rows] - mean(time[rows])
+        gram += residuals.T @ residuals
+        first, last = subject[rows].min(), subject[rows].max() + 1
+        sums[first:last] += group_sum(residuals, subject[rows] - first, last - first)
+    centre = sums.sum(axis=0) / len(time)
+    within = (gram - sums.T @ (sums / counts[:, None])) / (len(time) - len(counts))
+    return gram / len(time) - np.outer(centre, centre), within
+
+
+def _extended(smooth: Marginal, functions: Floats, variances: Floats) -> Marginal:
+    """With further components. What passed for noise then counts as variation."""
+    if not len(variances):
+        return smooth
+    eigenvalues = np.r_[smooth.eigenvalues, variances]
+    total = max(smooth.total_variance, float(eigenvalues.sum()))
+    return replace(
+        smooth,
+        eigenfunctions=np.c_[smooth.eigenfunctions, functions],
+        eigenvalues=eigenvalues,
+        shrinkage=np.ones(len(eigenvalues)),
+        total_variance=total,
+        noise=max(smooth.noise + smooth.total_variance - total, 0.0),
+        noise_floor=0.0,
+    )

@@ -58,12 +58,14 @@ class Smoothers:
         self.schedule = schedule
         grid, counts, paired = schedule.grid, schedule.counts, schedule.paired
         self._mean_basis, penalty = thin_plate(grid, counts, N_BASIS)
-        gram = self._mean_basis.T @ (self._mean_basis * counts[:, None])
-        self._of_mean = Smoother(gram, gram, counts @ self._mean_basis, penalty[None], int(counts.sum()))
+        of_mean = self._mean_basis.T @ (self._mean_basis * counts[:, None])
+        self._of_mean = Smoother(
+            of_mean, of_mean, counts @ self._mean_basis, penalty[None], int(counts.sum())
+        )
 
         knots = np.quantile(grid[paired], np.linspace(0, 1, min(N_BASIS, paired.sum())))
         self._basis, penalty = natural_cubic(knots, grid)
-        size, products, seen = len(knots), row_kronecker(self._basis, self._basis), schedule.pairs > 0
+        size, products, seen = len(knots), row_kronecker(self._basis, self._basis), np.sign(schedule.pairs)
         gram, plain = (
             (products.T @ weights @ products).reshape((size,) * 4).transpose(0, 2, 1, 3).reshape(size**2, -1)
             for weights in (schedule.pairs, seen)

@@ -77,7 +77,9 @@ def _test(reference: Reference, hypothesis: _Hypothesis) -> float:
         for terms in hypothesis.alternatives
         if terms
     )
-    return p_value(null, [one.columns(data.trajectories, data.rows) for one in tested])
+    return p_value(
+        null, [one.contrast(data.values(one), data.rows.time, one.level(data.rows)) for one in tested]
+    )
 
 
 def _of_curves(reference: Reference) -> Iterator[_Hypothesis]:
@@ -137,8 +139,7 @@ def _effects(reference: Reference, p: int) -> list[list[Term]]:
 
     Subjects' own effects hide much of a lasting difference, so that the others would outweigh it.
     """
-    data, widths, constant, varying = reference.data, reference.formula.widths, [], []
-    values = {r: data.trajectories.values(r, data.rows, widths[r]) for r in reference.tested_regressors(p)}
+    data, values, constant, varying = reference.data, reference.parts(p), [], []
     unit = np.sqrt(max(table.var(axis=0).sum() for table in values.values()))
     for regressor, table in values.items():
         centre = table.mean(axis=0)
@@ -152,9 +153,7 @@ def _effects(reference: Reference, p: int) -> list[list[Term]]:
 def _growing(reference: Reference, p: int) -> list[Term]:
     """The likeliest change: curve p's average effect keeps its shape, and grows or fades."""
     data, formula, terms = reference.data, reference.formula, []
-    values = {
-        r: data.trajectories.values(r, data.rows, formula.widths[r]) for r in reference.tested_regressors(p)
-    }
+    values = reference.parts(p)
     times, coefficients = np.unique(data.rows.time), reference.model.fit.coefficients
     for level in [None] if formula.curves_by is None else data.levels:
         effects = {

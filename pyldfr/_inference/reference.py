@@ -6,10 +6,10 @@ from functools import cached_property
 import pandas as pd
 
 from pyldfr._designs.adaptive import adaptive_design
-from pyldfr._designs.formula import Formula
+from pyldfr._designs.formula import Formula, Values
 from pyldfr._designs.frame import ModelFrame
 from pyldfr._designs.priors import with_priors
-from pyldfr._designs.regressors import Predictor, Regressor, Trajectories
+from pyldfr._designs.regressors import Predictor, Trajectories
 from pyldfr._fpca.adaptive import low_rank_dynamics
 from pyldfr._fpca.components import MOST_MOVING, Components
 from pyldfr._inference.linearised import Linearised
@@ -46,7 +46,9 @@ class Reference:
         )
         if model is own:
             formula = with_priors(formula, data)
-            design = replace(formula.design(own.schema, trajectories, data.rows), start=own.fit.variances)
+            design = replace(
+                formula.design(own.schema, trajectories, data.rows, data.known), start=own.fit.variances
+            )
         else:
             lags = sorted({regressor.lag for regressor in formula.widths} - {0.0})
             formula, design = adaptive_design(data, lags, nonlinear=nonlinear)
@@ -65,10 +67,10 @@ class Reference:
         criterion = criterion_for(self.design.with_groups_crossed())
         return Linearised(criterion, criterion(self.model.fit.variances))
 
-    def tested_regressors(self, p: int) -> list[Regressor]:
-        """The ways in which curve p acts."""
-        kinds = ("trajectory", "departure", "features")
-        return [r for r in self.formula.widths if r.index == p and r.kind in kinds]
+    def parts(self, p: int) -> Values:
+        """The variables through which curve p acts."""
+        kinds, values = ("trajectory", "departure", "features"), self.data.values(self.formula)
+        return {r: table for r, table in values.items() if r.index == p and r.kind in kinds}
 
 
 def _calibrated(model: Model, p: int) -> tuple[Predictor, Floats]:
