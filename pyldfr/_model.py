@@ -15,6 +15,7 @@ from pyldfr._mixed.design import MixedFit
 from pyldfr._numerics.arrays import Floats, Ints
 from pyldfr._visits.clock import TIME_ROUNDING
 from pyldfr._visits.columns import has_column
+from pyldfr._visits.occasions import Occasions
 from pyldfr._visits.schema import Schema, Visits
 from pyldfr._visits.variables import Response
 from pyldfr.errors import ExtrapolationWarning, OptionError
@@ -78,6 +79,7 @@ class Model(CurveModel):
     positions: Ints | None  # of the visits in that frame
     # What the adaptive method would keep of each curve, for the published one's tests and intervals.
     components: tuple[Components, ...] = ()
+    occasions: tuple[Occasions, ...] = ()  # for each curve that subjects share
 
     @property
     def responses(self) -> Visits:

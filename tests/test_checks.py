@@ -9,6 +9,7 @@ from support import FAMILIES, PYTHON, ROOT, ar1, everything, gap, misspecified, 
 
 import pyldfr
 from pyldfr import LDFR, plot
+from pyldfr._report import findings
 from pyldfr.errors import MisfitWarning
 
 NAMES = ["outliers", "serial correlation", "dispersion", "unequal variance", "curves help"]
@@ -134,3 +135,48 @@ def test_the_autocorrelations_band_allows_for_the_subjects_effect():
     # Residuals around the mean of four values have the correlation -1/3.
     assert gap(band.get_y() + band.get_height() / 2, -1 / 3) < 0.01
     assert band.get_y() < found.get_height() < band.get_y() + band.get_height() < -0.25
+
+
+def barn(luck, loggers=0.0):
+    """Batches of five subjects enter one barn a week apart. The day's own temperature acts."""
+    rng, subject, day = np.random.default_rng(0), np.repeat(np.arange(40), 12), np.tile(np.arange(12), 40)
+    date = day + 7 * (subject // 5)
+    weather = (rng.normal(size=(61, 3)) @ np.cos(np.outer(np.arange(3), np.linspace(0, np.pi, 12))))[date]
+    y = rng.normal(
+        0.5 * weather.mean(axis=1) + luck * rng.normal(size=61)[date] + rng.normal(size=40)[subject]
+    )
+    dates = pd.Timestamp("2024-05-01") + pd.to_timedelta(date, "D")
+    frame = pd.DataFrame({"id": subject, "time": day, "y": y, "mean": weather.mean(axis=1), "when": dates})
+    return frame.join(pd.DataFrame(rng.normal(weather, loggers)).add_prefix("w_")).sample(
+        frac=1, random_state=0
+    )
+
+
+@pytest.mark.filterwarnings("ignore::pyldfr.errors.DynamicsWarning")
+@pytest.mark.parametrize("method", ["published", "adaptive"])
+@pytest.mark.parametrize("loggers", [0, 0.3])
+def test_shared_curves_with_shared_luck_name_the_column_to_cross(method, loggers, tmp_path):
+    estimator = LDFR(**PYTHON, method=method, dynamics="linear")
+    assert estimator.fit(barn(0, loggers)).checks()["ok"]["shared occasions"]
+    with pytest.warns(MisfitWarning, match="crossed='when'"):
+        estimator.fit(barn(0.7, loggers)).save(tmp_path / "m")
+    with pytest.warns(MisfitWarning, match="crossed='when'"):
+        pyldfr.load(tmp_path / "m").tests()
+    assert estimator.set_params(crossed="when").fit(barn(0.7, loggers)).checks()["ok"]["shared occasions"]
+
+
+@pytest.mark.filterwarnings("ignore::pyldfr.errors.DynamicsWarning")
+def test_a_few_shared_curves_are_no_alarm():
+    visits = small(100)
+    twins = visits[visits["id"] <= 4].assign(id=lambda frame: frame["id"] + 100)
+    checks = LDFR(**PYTHON).fit(pd.concat([visits, twins], ignore_index=True)).checks()
+    assert checks["value"]["shared occasions"] > 0.9
+    assert checks["ok"]["shared occasions"]
+
+
+def test_shared_curves_are_noticed_without_a_column_for_them():
+    with pytest.warns(MisfitWarning, match="Add a column"):
+        model = LDFR(**PYTHON, method="adaptive").fit(barn(0.7).drop(columns="when"))
+    assert model.checks()["value"]["shared occasions"] == pytest.approx(0.49 / 1.49, abs=0.1)
+    with pytest.warns(MisfitWarning):
+        assert "cannot be judged" in findings.of_terms(model)[0].headline

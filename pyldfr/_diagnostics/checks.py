@@ -8,11 +8,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from pyldfr._checks import name_rows
 from pyldfr._diagnostics.residuals import Residuals
 from pyldfr._numerics.arrays import Floats, Ints
+from pyldfr._visits.occasions import agreement
 
 _CHANCE = 1e-3  # that one check fails a model that is right
 _Z = float(-special.ndtri(_CHANCE))
@@ -24,10 +26,13 @@ _CORRELATION = 0.15, 0.3
 _OVERDISPERSION = 1.25, 2.0
 _UNDERDISPERSION = 0.7
 _VARIANCE_RATIO = 2.0, 6.0
+_SHARED = 0.5  # by which shared luck raises the variance of an effect
 
 _LEAST_ROWS = 20  # of pairs of visits, or in a level, for a check to have any power
 _SIMULATED_CELLS = 20_000  # enough that the simulation adds little to the chance error
 _MAD_OF_NORMAL = 0.6745
+
+SHARED_OCCASIONS = "shared occasions"
 
 
 @dataclass(frozen=True)
@@ -43,7 +48,9 @@ class Check:
 
 
 def residual_checks(residuals: Residuals) -> list[Check]:
-    return [check(residuals) for check in (_outliers, _serial_correlation, _dispersion, _unequal_variance)]
+    checks = _outliers, _serial_correlation, _dispersion, _unequal_variance
+    shared = [_shared_occasions(residuals)] if residuals.model.occasions else []
+    return [*(check(residuals) for check in checks), *shared]
 
 
 def _outliers(residuals: Residuals) -> Check:
@@ -129,6 +136,40 @@ def _unequal_variance(residuals: Residuals) -> Check:
         "too wide for others. Give `weights`, transform the response, or take another family."
     )
     return Check("unequal variance", ratio, advice, ratio > _VARIANCE_RATIO[1])
+
+
+def _shared_occasions(residuals: Residuals) -> Check:
+    """The correlation of different subjects' residuals, where they have the same curve."""
+    model, found = residuals.model, []
+    for occasions in model.occasions:
+        codes = occasions.codes[model.visits.usable]
+        is_crossed = any(_is_nested(codes, levels) for levels in residuals.design.crossed_levels)
+        left = residuals.pearson / residuals.spread if is_crossed else residuals.beyond_constant_effects()
+        values = np.clip(left, -_Z, _Z)[:, None]
+        correlation, n_pairs = agreement(values, codes, residuals.rows.subject)
+        # An effect's variance grows by the correlation times the other subjects on a visit's occasion.
+        matters = correlation * 2 * n_pairs / len(values) > _SHARED
+        found.append((correlation, occasions.column, matters and correlation > _Z / np.sqrt(n_pairs)))
+    correlation, column, fails = max(found, key=lambda one: one[2])
+    if not fails:
+        return Check(SHARED_OCCASIONS, correlation)
+    where, remedy = f"at one level of {column!r}", f"Use crossed={column!r}."
+    if column is None:
+        where, remedy = (
+            "at some visits",
+            "Add a column that names each such occasion, and give it as `crossed`.",
+        )
+    advice = (
+        f"Different subjects have much the same curve {where}, and their residuals agree there too "
+        f"(correlation {correlation:.2f}). They are not independent evidence, so p-values are too small and "
+        f"intervals too narrow. {remedy}"
+    )
+    return Check(SHARED_OCCASIONS, correlation, advice, spoils=True)
+
+
+def _is_nested(codes: Ints, levels: Ints) -> bool:
+    """Whether each code lies within one level."""
+    return bool(pd.Series(levels[codes >= 0]).groupby(codes[codes >= 0]).nunique().max() == 1)
 
 
 def _partitions(residuals: Residuals) -> Iterator[tuple[str, Ints]]:

@@ -66,6 +66,25 @@ class Residuals:
         """Quantile residuals, each with about the variance 1."""
         return self.of_kind("quantile") / self.spread
 
+    def beyond_constant_effects(self) -> Floats:
+        """Pearson residuals, had each visit's own curve an effect that is constant in time, and no other.
+
+        Flexible terms can fit the luck of a few shared curves, and the published fit misses their effect.
+        """
+        model, formula, root = (
+            self.model,
+            self.model.formula,
+            np.sqrt(np.maximum(self.effects.weight, 1e-200)),
+        )
+        values = {r: x for r, x in formula.values(self.trajectories, self.rows).items() if r.is_of_curve}
+        fitted = formula.contrast(values, self.rows.time, formula.level(self.rows)) @ model.fit.coefficients
+        scores = np.hstack([kept.scores for kept in model.components] or model.visits.projections)
+        columns = np.c_[fitted, np.nan_to_num(scores[model.visits.usable])]
+        fitted, scores = np.split(self.effects.precision_times(columns) / root[:, None], [1], axis=1)
+        left = self.pearson + fitted[:, 0]
+        left -= scores @ np.linalg.lstsq(scores, left, rcond=None)[0]
+        return left / left.std()
+
     def simulate(self, n_draws: int) -> Floats:
         """Pearson residuals over `spread` in studies drawn from the model, (N, draws). Seeded."""
         rng, root = np.random.default_rng(0), np.sqrt(np.maximum(self.effects.weight, 1e-200))[:, None]

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pyldfr._checks import check_choice
+from pyldfr._checks import check_choice, warn
 from pyldfr._designs.regressors import Regressor
+from pyldfr._diagnostics.checks import SHARED_OCCASIONS, Check, residual_checks
+from pyldfr._diagnostics.residuals import Residuals
 from pyldfr._estimators.base import Estimator
 from pyldfr._inference import effects, hypotheses
 from pyldfr._inference.reference import Reference
@@ -16,7 +18,7 @@ from pyldfr._model import Model
 from pyldfr._numerics.runtime import single_threaded
 from pyldfr._options import Lag, Part, StepOne, Times, Window
 from pyldfr._prediction import estimates
-from pyldfr.errors import OptionError
+from pyldfr.errors import MisfitWarning, OptionError
 
 
 class Inference(Estimator[Model]):
@@ -31,6 +33,8 @@ class Inference(Estimator[Model]):
         compare whole subjects, and so hold under serial correlation, unequal variances and overdispersion.
         No p-value is below 1e-4.
         """
+        if advice := self._shared_advice():
+            warn(advice, MisfitWarning)
         if "tests" not in self._memo:
             self._memo["tests"] = hypotheses.tests(
                 self._reference, of_by=self._fitted_arguments["by"] is not None
@@ -128,6 +132,17 @@ class Inference(Estimator[Model]):
         if step_one == "known" or not self._model.predictors:
             return estimates.intercept_functions(self._model, times, level)
         return effects.intercept(self._reference, times, level)
+
+    def _residual_checks(self) -> list[Check]:
+        """A fit has made them already."""
+        if "residual checks" not in self._memo:
+            self._memo["residual checks"] = residual_checks(Residuals(self._model))
+        return self._memo["residual checks"]
+
+    def _shared_advice(self) -> str:
+        """Why the tests cannot be trusted, if subjects share their curves and their luck."""
+        checks = self._residual_checks() if self._model.occasions else []
+        return "".join(check.advice for check in checks if check.name == SHARED_OCCASIONS)
 
     @property
     def _reference(self) -> Reference:

@@ -14,6 +14,7 @@ from pyldfr._designs.regressors import Predictor, Trajectories
 from pyldfr._diagnostics.checks import Check, residual_checks
 from pyldfr._diagnostics.residuals import Residuals
 from pyldfr._distributions import FAMILIES
+from pyldfr._fpca.components import MOST_MOVING
 from pyldfr._fpca.fit import FPCAOptions, fit_fpca
 from pyldfr._fpca.result import FPCAResult
 from pyldfr._mixed.design import Design
@@ -22,6 +23,7 @@ from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats, Ints
 from pyldfr._options import Serial
 from pyldfr._visits.curves import CurveTable
+from pyldfr._visits.occasions import find_occasions
 from pyldfr._visits.schema import Roles, Schema, Visits, learn
 from pyldfr._visits.suspects import suspect_inputs
 from pyldfr.errors import DataError, DataWarning, MisfitWarning
@@ -79,6 +81,7 @@ def fit_model(frame: pd.DataFrame, wanted: Specification) -> tuple[Model, list[C
     fit, engine = fit_mixed(design, wanted.engine, log)
     log.announce()
     backend = Backend.of([predictor.fpca.backend for predictor in predictors], engine)
+    readings = [_readings(*pair, visits.time) for pair in zip(predictors, projections, strict=True)]
     model = Model(
         schema,
         visits,
@@ -90,12 +93,19 @@ def fit_model(frame: pd.DataFrame, wanted: Specification) -> tuple[Model, list[C
         frame.index,
         order,
         tuple(components),
+        tuple(filter(None, (find_occasions(frame, order, schema, visits.subject, one) for one in readings))),
     )
     checks = residual_checks(Residuals(model, (trajectories, design)))
     for check in checks:
         if check.spoils:
             warn(check.advice, MisfitWarning)
     return model, checks
+
+
+def _readings(predictor: Predictor, scores: Floats, time: Floats) -> Floats:
+    """The curves' own projections on the first components: the same for the same curve, at whatever time."""
+    marginal = predictor.fpca.marginal.first(MOST_MOVING)
+    return scores[:, : len(marginal.eigenvalues)] + marginal.mean.combine(marginal.score_weights)(time)
 
 
 def _check_replication(schema: Schema, rows: Visits, wanted: Specification) -> None:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from pyldfr._checks import as_list, check_choice, check_count
 from pyldfr._designs.formula import Formula
 from pyldfr._designs.frame import ModelFrame
-from pyldfr._diagnostics.checks import Check, residual_checks
+from pyldfr._diagnostics.checks import Check
 from pyldfr._diagnostics.curves_help import curves_help
 from pyldfr._diagnostics.residuals import Residuals
 from pyldfr._distributions import FAMILIES
@@ -134,6 +134,7 @@ class Regression(ScikitRegression, Prediction, Inference, FittedAttributes):
         - `"serial correlation"`: that of successive residuals, beyond what the model implies;
         - `"dispersion"`: the variance of counts, over what their family allows;
         - `"unequal variance"`: the largest ratio between a factor's levels, or low and high fitted values;
+        - `"shared occasions"`: only if subjects share curves, the correlation of their residuals there;
         - `"curves help"`: the gain in AIC over the same model without curves.
         """
         rows = {check.name: (check.ok, float(check.value), check.advice) for check in self._checks()}
@@ -166,13 +167,11 @@ class Regression(ScikitRegression, Prediction, Inference, FittedAttributes):
 
     @single_threaded()
     def _checks(self) -> list[Check]:
-        """Found once for each fitted model. A fit has made those on the residuals already."""
+        """Found once for each fitted model."""
         known = self._memo
-        if "residual checks" not in known:
-            known["residual checks"] = residual_checks(Residuals(self._model))
         if "curves help" not in known:
             known["curves help"] = curves_help(self._model)
-        return [*known["residual checks"], known["curves help"]]
+        return [*self._residual_checks(), known["curves help"]]
 
     def _check(self) -> None:
         check_choice("family", self.family, get_args(Family))

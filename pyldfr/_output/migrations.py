@@ -66,7 +66,7 @@ def _name_the_variances(model: Stored) -> None:
 
 _UNLIMITED = (-math.inf, math.inf)
 _NEW_IN_3: dict[str, dict[str, Any]] = {
-    "model": {"components": ()},
+    "model": {"components": (), "occasions": ()},
     "formula": {"priors": {}},
     "heights": {"limits": _UNLIMITED, "extremes": _UNLIMITED},
     "radial": {"limits": _UNLIMITED},

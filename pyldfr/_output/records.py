@@ -25,6 +25,7 @@ from pyldfr._model import CurveModel, Model
 from pyldfr._numerics.splines import Spline
 from pyldfr._visits.clock import Clock
 from pyldfr._visits.curves import Curve, CurveLayout
+from pyldfr._visits.occasions import Occasions
 from pyldfr._visits.schema import Schema, Visits
 from pyldfr._visits.variables import Response, Variable
 
@@ -45,7 +46,9 @@ class Record:
 
 
 RECORDS = {
-    "model": Record(Model, "schema visits predictors backend notes formula fit index positions components"),
+    "model": Record(
+        Model, "schema visits predictors backend notes formula fit index positions components occasions"
+    ),
     "curve_model": Record(CurveModel, "schema visits predictors backend notes"),
     "backend": Record(Backend, "fpca engine versions"),
     # The columns, and the fitted rows
@@ -55,6 +58,7 @@ RECORDS = {
     "curve_layout": Record(CurveLayout, "name columns grid grid_column"),
     "response": Record(Response, "name family levels"),
     "variable": Record(Variable, "name role levels"),
+    "occasions": Record(Occasions, "column codes"),
     "visits": Record(Visits, "subject time response variables group readings", {"readings": "projections"}),
     # Step 1
     "predictor": Record(Predictor, "name fpca feature_weights"),

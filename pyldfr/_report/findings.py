@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from pyldfr._diagnostics.checks import SHARED_OCCASIONS
 from pyldfr._estimators.ldfr import LDFR
 from pyldfr._inference.hypotheses import CONSTANT_IN_TIME, NO_EFFECT
 from pyldfr._report import changes, sizes
@@ -26,6 +27,10 @@ _CHECKS = {  # what each says when it passes, and when it fails
         "The counts do not scatter as the model expects.",
     ),
     "unequal variance": ("The scatter around the model is even enough.", "The scatter is uneven."),
+    SHARED_OCCASIONS: (
+        "The model allows well enough for what subjects with the same curve share.",
+        "Subjects share more than the model allows.",
+    ),
     _CURVES_HELP: (
         "The model does better with the curves than without.",
         "The curves do not clearly improve the model.",
@@ -96,6 +101,15 @@ def _of_variable(model: LDFR, term: Hashable, p: float) -> str:
 def _of_curve(model: LDFR, curve: str, tests: dict[str, float]) -> Finding:
     fitted, response = model._model, response_label(model._model)
     p_effect, p_constant = tests.get(NO_EFFECT, np.nan), tests.get(CONSTANT_IN_TIME, np.nan)
+    if model._shared_advice():
+        return Finding(
+            f"The association of {curve} with {response} cannot be judged from this fit",
+            [
+                "Different subjects share their curves and their luck, which would pass for an association. "
+                "The failed check below says how to allow for that. Until then, the maps overstate."
+            ],
+            caution=True,
+        )
     matters = p_effect < _EVIDENCE
     varies = matters and p_constant < _EVIDENCE
     if np.isnan(p_effect):

@@ -1,0 +1,73 @@
+"""Occasions on which different subjects have the same curve, as the animals in one barn have on one date."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pyldfr._numerics.arrays import Floats, Ints, group_sum
+from pyldfr._visits.schema import Schema
+
+_ALIKE = 0.8  # the correlation of two subjects' curves on one occasion
+_AS_ALIKE = 0.02  # a column that comes this close to the best grouping is named
+_FEWEST_PAIRS = 20
+_DIGITS = 9  # to which two curves agree if they are the same
+
+
+@dataclass(frozen=True)
+class Occasions:
+    column: Hashable  # whose levels they are; None if the frame has no such column
+    codes: Ints  # (N,), from 0; -1 for a visit on none
+
+
+def agreement(values: Floats, codes: Ints, subject: Ints) -> tuple[float, int]:
+    """The correlation between different subjects' rows of `values` on one occasion, and the number of pairs.
+
+    It is 1 less the pairs' mean squared difference over that of any two rows. Over all pairs in a set of n
+    rows, the squared differences sum to n sum x^2 - (sum x)^2.
+    """
+    values, subject, codes = values[codes >= 0], subject[codes >= 0], codes[codes >= 0]
+    if not len(codes):
+        return np.nan, 0
+    values = values - values.mean(axis=0)
+    squares = (values**2).sum(axis=1)
+
+    def over_pairs(sets: Ints) -> Floats:
+        counts = np.bincount(sets)
+        differences = counts @ np.bincount(sets, squares) - np.sum(group_sum(values, sets, len(counts)) ** 2)
+        return np.array([differences, counts @ (counts - 1) / 2])
+
+    differences, n_pairs = over_pairs(codes) - over_pairs(
+        pd.factorize(codes * (subject.max() + 1) + subject)[0]
+    )
+    if n_pairs < _FEWEST_PAIRS or not squares.any():
+        return np.nan, 0
+    return float(1 - differences / n_pairs / (2 * squares.mean())), int(n_pairs)
+
+
+def find_occasions(
+    frame: pd.DataFrame, order: Ints, schema: Schema, subject: Ints, readings: Floats
+) -> Occasions | None:
+    """The grouping under which subjects' curves are most alike, if they are. `readings` stand for those."""
+    seen, found = ~np.isnan(readings[:, 0]), []
+    copies = np.round(readings.sum(axis=1) / np.nanstd(readings), _DIGITS)
+    for column, codes in [*_groupings(frame, order, schema), (None, pd.factorize(copies)[0])]:
+        codes = np.where(seen, codes, -1)
+        if (alike := agreement(readings, codes, subject)[0]) > _ALIKE:
+            found.append((alike - _AS_ALIKE * (column is None), Occasions(column, codes)))
+    return max(found, key=lambda pair: pair[0])[1] if found else None
+
+
+def _groupings(frame: pd.DataFrame, order: Ints, schema: Schema) -> Iterator[tuple[Hashable, Ints]]:
+    """The time, and each column that could be a label. A measurement of the weather is none."""
+    assert schema.response is not None
+    used = {schema.subject, schema.response.name, *(name for one in schema.curves for name in one.columns)}
+    for j, name in enumerate(frame.columns):
+        if name in used:
+            continue
+        column = frame.iloc[:, j]
+        if name != schema.time and column.dtype.kind == "f" and (column % 1 > 0).any():
+            continue
+        if pd.api.types.is_hashable(column.iloc[0]):  # An unused column may hold arrays.
+            yield name, pd.factorize(column.astype(str) if column.dtype == object else column)[0][order]
