@@ -97,7 +97,8 @@ ldfr_marginal <- function(curves, time, pve = 0.95, npc = NULL, knots = c(35, 35
 ldfr_dynamics <- function(scores, subject, time, dynamics = "fpca.sc", pve = 0.95,
                           n_times = 41, freedom = NULL, balance = rep(1, ncol(scores))) {
   cell <- ldfr_cell(time, n_times)
-  by <- if (dynamics == "lme") "lmer" else if (ldfr_suits_fpca_sc(subject, cell)) "fpca.sc" else "gam"
+  by <- if (ldfr_suits_fpca_sc(subject, cell)) "fpca.sc" else "gam"
+  if (dynamics == "lme") by <- "lmer"
   fits <- ldfr_quietly(lapply(seq_len(ncol(scores)), function(k) {
     if (by == "lmer") {
       return(ldfr_lines(scores[, k], subject, time, n_times))
@@ -106,11 +107,12 @@ ldfr_dynamics <- function(scores, subject, time, dynamics = "fpca.sc", pve = 0.9
     run <- function(gam) estimator(scores[, k], subject, cell, pve, n_times, gam)
     fit <- ldfr_recording(run, freedom[k, ], balance[k])
     list(
-      processes = ldfr_sparse_process(fit), trajectories = fit$Yhat, smooths = fit$smooths,
-      restarted = ldfr_was_restarted(fit)
+      processes = ldfr_sparse_process(fit), trajectories = fit$Yhat,
+      smooths = fit$smooths, restarted = ldfr_was_restarted(fit)
     )
   }))
-  result <- lapply(stats::setNames(nm = names(fits[[1]])), function(part) lapply(fits, "[[", part))
+  parts <- stats::setNames(nm = names(fits[[1]]))
+  result <- lapply(parts, function(part) lapply(fits, "[[", part))
   result$restarted <- unlist(result$restarted)
   c(result, by = by)
 }
@@ -270,8 +272,8 @@ ldfr_credit <- function(fpca) {
     gam = paste(own, "mgcv"),
     "refund"
   )
-  again <- paste(", with a search restarted for component", toString(which(fpca$restarted)))
-  paste0(credit, if (any(fpca$restarted)) again)
+  again <- toString(which(fpca$restarted))
+  paste0(credit, if (nzchar(again)) ", with a search restarted for component ", again)
 }
 
 # Each visit's scores on its subject's trajectory, from a result of ldfr_fpca().

@@ -31,11 +31,11 @@ ldfr_gam <- function(design, start = NULL, near = start, details = FALSE,
   first <- ldfr_gam_start(design, terms, start, scaled)
   watched <- ldfr_watch(
     if (hold) {
-      owner <- factor(rep(names(terms), lengths(penalties)), names(terms))
+      held <- split(first$sp, rep(seq_along(terms), lengths(penalties)))
       mgcv::gam(formula,
         family = ldfr_family(design$family, start$dispersion, hold), data = data,
         weights = n, method = "REML", scale = first$scale,
-        paraPen = Map(function(own, sp) c(own, list(sp = sp)), penalties, split(first$sp, owner)),
+        paraPen = Map(function(own, sp) c(own, list(sp = sp)), penalties, held),
         control = mgcv::gam.control(epsilon = 1e-9)
       )
     } else if (design$family == "gaussian" && is.null(near) && length(terms)) {
@@ -119,13 +119,13 @@ ldfr_family <- function(name, dispersion, hold = FALSE) {
   # Weighted successes need not be whole, which binomial() would warn of.
   binomial <- stats::binomial()
   binomial$initialize <- stats::quasibinomial()$initialize
+  sign <- if (hold) 1 else -1 # To mgcv, a negative theta is a starting value.
   switch(name,
     gaussian = stats::gaussian(),
     binomial = binomial,
     poisson = stats::poisson(),
     gamma = stats::Gamma(link = "log"),
-    # To mgcv, a negative theta is a starting value.
-    negative_binomial = mgcv::nb(theta = if (hold) dispersion else if (!is.null(dispersion)) -dispersion)
+    negative_binomial = mgcv::nb(theta = if (!is.null(dispersion)) sign * dispersion)
   )
 }
 

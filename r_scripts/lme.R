@@ -51,7 +51,8 @@ ldfr_lme <- function(design, start = NULL, details = FALSE, hold = FALSE) {
   ratio <- if (hold) watched$model$sigma^2 / (start$dispersion + start$serial) else 1
   if (hold) fit$variances <- start
   if (details) {
-    reml <- watched$model$logLik - (nrow(frame$X) - ncol(frame$X)) * (ratio - 1 - log(ratio)) / 2
+    freedom <- nrow(frame$X) - ncol(frame$X)
+    reml <- watched$model$logLik - freedom * (ratio - 1 - log(ratio)) / 2
     fit$details <- list(
       restricted_log_likelihood = ldfr_restore_reml(reml, conditioned),
       fixed_se = ldfr_se(frame$X, stats::vcov(watched$model) / ratio) * conditioned$unit

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from pyldfr._checks import listing, warn
-from pyldfr._designs.formula import CONSTANT, Input, Term
+from pyldfr._designs.formula import CONSTANT, Formula, Input, Term
 from pyldfr._designs.regressors import Regressor
 from pyldfr._inference.linearised import Linearised
 from pyldfr._inference.reference import Reference
 from pyldfr._inference.score_test import FEWEST_SUBJECTS, p_value
 from pyldfr._mixed.criterion import criterion_for
 from pyldfr._mixed.reml import optimise
-from pyldfr._numerics.arrays import descending_eigen
+from pyldfr._numerics.arrays import Floats, descending_eigen
 from pyldfr._numerics.runtime import progress
 from pyldfr._numerics.splines import Spline, harmonics
 from pyldfr.errors import DataWarning
@@ -32,6 +32,7 @@ class _Hypothesis:
     null: list[Term]
     alternatives: list[list[Term]]  # each is judged by itself, so that one cannot drown another
     score_error: bool = True  # whether the null model keeps it
+    growing: int | None = None  # the curve whose effect may grow, in the one alternative
 
 
 def tests(reference: Reference, *, of_by: bool) -> pd.DataFrame:
@@ -69,17 +70,18 @@ def _check_levels(reference: Reference) -> None:
 def _test(reference: Reference, hypothesis: _Hypothesis) -> float:
     data, full = reference.data, reference.formula
     error = full.score_error if hypothesis.score_error else None
-    design = data.unaliased(replace(full, terms=tuple(hypothesis.null), score_error=error))[1]
+    formula, design = data.unaliased(replace(full, terms=tuple(hypothesis.null), score_error=error))
     criterion = criterion_for(replace(design.with_groups_crossed(), start=reference.design.start))
     null = Linearised(criterion, optimise(criterion, _TOLERANCE).estimate)
-    tested = (
-        replace(full, terms=tuple(terms), aliased=(), crossed=())
-        for terms in hypothesis.alternatives
-        if terms
-    )
-    return p_value(
-        null, [one.contrast(data.values(one), data.rows.time, one.level(data.rows)) for one in tested]
-    )
+
+    def columns(terms: list[Term]) -> Floats:
+        tested = replace(full, terms=tuple(terms), aliased=(), crossed=())
+        return tested.contrast(data.values(tested), data.rows.time, tested.level(data.rows))
+
+    alternatives = [columns(terms) for terms in hypothesis.alternatives if terms]
+    if hypothesis.growing is not None:
+        alternatives = [np.hstack([*alternatives, *_growing(reference, hypothesis.growing, formula, null)])]
+    return p_value(null, alternatives)
 
 
 def _of_curves(reference: Reference) -> Iterator[_Hypothesis]:
@@ -96,8 +98,9 @@ def _of_curves(reference: Reference) -> Iterator[_Hypothesis]:
         )
         if reference.may_vary:
             constant = [term for term in terms if not _is_changing_effect(term, p)]
-            tested = [*_effects(reference, p)[-1], *_growing(reference, p)]
-            yield _Hypothesis(predictor.name, CONSTANT_IN_TIME, constant, [tested])
+            yield _Hypothesis(
+                predictor.name, CONSTANT_IN_TIME, constant, _effects(reference, p)[-1:], growing=p
+            )
 
 
 def _of_variables(reference: Reference, *, of_by: bool) -> Iterator[_Hypothesis]:
@@ -150,19 +153,25 @@ def _effects(reference: Reference, p: int) -> list[list[Term]]:
     return [list(data.for_each_level(terms)) for terms in [*constant, varying]]
 
 
-def _growing(reference: Reference, p: int) -> list[Term]:
-    """The likeliest change: curve p's average effect keeps its shape, and grows or fades."""
-    data, formula, terms = reference.data, reference.formula, []
-    values = reference.parts(p)
-    times, coefficients = np.unique(data.rows.time), reference.model.fit.coefficients
-    for level in [None] if formula.curves_by is None else data.levels:
-        effects = {
-            r: formula.effect(r, times, coefficients, level or 0).mean(axis=0)[:, None] for r in values
-        }
-        unit = np.std(sum(values[r] @ effects[r] for r in values)) or 1.0
-        inputs = tuple(Input(r, effects[r] / unit, values[r].mean(axis=0)) for r in values)
-        terms.append(Term("", inputs, _functions(reference, first=1), level=level))
-    return terms
+def _growing(reference: Reference, p: int, formula: Formula, null: Linearised) -> Iterator[Floats]:
+    """Columns for the likeliest change: curve p's null effect keeps its shape, and grows or fades.
+
+    That effect was shrunk, and so some of it is left in the residuals. The columns are cleared of it.
+    """
+    rows, values = reference.data.rows, reference.parts(p)
+    for level in reference.data.levels:
+        effects = {r: formula.effect(r, np.zeros(1), null.fit.coefficients, level)[0] for r in values}
+        effect = np.sum([values[r] @ effects[r] for r in values], axis=0)[:, None]
+        effect = (
+            (effect - effect.mean())
+            / (effect.std() or 1.0)
+            * np.reshape(formula.level(rows) == level, (-1, 1))
+        )
+        columns, weighted = (
+            effect * _functions(reference, first=1)(rows.time),
+            null.effects.precision_times(effect),
+        )
+        yield columns - effect @ np.linalg.lstsq(weighted.T @ effect, weighted.T @ columns, rcond=None)[0]
 
 
 def _functions(reference: Reference, first: int) -> Spline:
