@@ -70,10 +70,24 @@ def gamma(
 
     def surface(model: Model) -> Surface:
         slopes = np.concatenate([model.formula.slopes(regressor, scaled, code) for code in codes])
-        return Surface(_in_own_span(own, model, regressor) @ slopes, gamma_basis(own, p))
+        slopes = _in_own_span(own, model, regressor) @ slopes
+        ripple = slopes @ model.fit.coefficients @ _ripple(own, p).T
+        return Surface(slopes, gamma_basis(own, p), ripple**2)
 
     labels = product_index(levels, given, pd.Index(own.schema.curves[p].grid, name="position"))
     return labelled(labels, _table(reference, surface, level, simultaneous=simultaneous))
+
+
+def _ripple(model: Model, p: int) -> Floats:
+    """What the minor components add to each leading one's part of gamma, (R, K).
+
+    Scores weigh a curve's two ends fully, and the trapezoid rule by half. The minor components let gamma make
+    up for that with a ripple, which is no part of the truth if they are only noise. So it counts as an error.
+    """
+    whole, k = gamma_basis(model, p), model.predictors[p].fpca.n_leading
+    if model.predictors[p].feature_weights is not None:
+        return 0 * whole
+    return np.pad(whole[:, :k] - gamma_basis(model, p, k), [(0, 0), (0, whole.shape[1] - k)])
 
 
 def _in_own_span(own: Model, model: Model, regressor: Regressor) -> Floats:

@@ -168,15 +168,15 @@ def coefficient_contrasts(model: Model, regressor: Regressor, time: Floats, code
     return np.concatenate(slopes).reshape(-1, slopes[0].shape[2])
 
 
-def gamma_basis(model: Model, p: int) -> Floats:
+def gamma_basis(model: Model, p: int, first: int | None = None) -> Floats:
     """The functions of s that predictor p's coefficients multiply, in the grid's units, (R, K or F).
 
     A score sums over the points with the weights W, and an integral is taken with the trapezoid rule's, T.
     With phi (phi' T phi)^-1 phi' W phi in place of phi, the two agree for every curve in the span. The rivals
-    weigh each point, and so their gamma is that weight over the point's width.
+    weigh each point, and so their gamma is that weight over the point's width. `first` keeps so many components.
     """
     predictor, layout = model.predictors[p], model.schema.curves[p]
-    phi, weights = predictor.fpca.marginal.eigenfunctions, predictor.fpca.marginal.weights[:, None]
+    phi, weights = predictor.fpca.marginal.eigenfunctions[:, :first], predictor.fpca.marginal.weights[:, None]
     trapezoid = trapezoid_weights(layout.unit_grid)[:, None]
     if predictor.feature_weights is not None:
         return predictor.feature_weights / np.gradient(layout.unit_grid)[:, None] / np.ptp(layout.grid)
