@@ -173,7 +173,8 @@ def gamma_basis(model: Model, p: int, first: int | None = None) -> Floats:
 
     A score sums over the points with the weights W, and an integral is taken with the trapezoid rule's, T.
     With phi (phi' T phi)^-1 phi' W phi in place of phi, the two agree for every curve in the span. The rivals
-    weigh each point, and so their gamma is that weight over the point's width. `first` keeps so many components.
+    weigh each point, and so their gamma is that weight over the point's width.
+    `first` keeps so many components.
     """
     predictor, layout = model.predictors[p], model.schema.curves[p]
     phi, weights = predictor.fpca.marginal.eigenfunctions[:, :first], predictor.fpca.marginal.weights[:, None]
