@@ -27,7 +27,7 @@ def differing(report):
 @pytest.mark.r
 @pytest.mark.parametrize(
     "estimator",
-    [LDFR(**PYTHON), LDFR(**SMALL, method="adaptive"), LPFR(**PYTHON)],
+    [LDFR(**PYTHON), LDFR(**SMALL, method="adaptive", n_components=2), LPFR(**PYTHON)],
     ids=["published", "adaptive", "LPFR"],
 )
 def test_a_sound_model_passes(visits, estimator):

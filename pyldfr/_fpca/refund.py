@@ -16,6 +16,7 @@ from pyldfr._r import session
 from pyldfr.errors import BackendError, RError
 
 _LEAST_POINTS, _LEAST_SPLINE_POINTS = N_INTERVALS + 4, 7  # for fpca.lfda, and for its building blocks
+_FAR_LEVEL = 10  # standard deviations of the curves
 BELOW_ONE = 1 - 1e-9  # refund keeps components until their share exceeds `pve`, and none exceeds 1
 METHODS = {"nonparametric": "fpca.sc", "linear": "lme"}
 # What made the dynamics, by the word that r_scripts/fpca.R has for it.
@@ -69,6 +70,12 @@ def check_memory(n_curves: int, n_points: int, n_subjects: int, n_times: int) ->
     require_memory(8 * cells, "refund", "Use fpca='python'.")
 
 
+def far_level(curves: Floats, marginal: Marginal) -> float:
+    """What to subtract for refund: nothing, unless the curves lie so far from zero that it loses digits."""
+    level = float(np.nanmean(curves))
+    return level if abs(level) > _FAR_LEVEL * marginal.total_variance**0.5 else 0.0
+
+
 def run_refund(
     curves: Floats, subject: Ints, time: Floats, own: Marginal, kind: str | None, grid: Floats, **counts: Any
 ) -> FromR:
@@ -76,8 +83,7 @@ def run_refund(
 
     `own` is the numpy estimate. It gives the total and the noise variance, which refund does not report.
     """
-    # A large common level would cost refund's sums of squares their digits.
-    level = float(curves.mean())
+    level = far_level(curves, own)
     arguments: dict[str, Any] = {"curves": curves - level, "time": time}
     try:
         if kind is None:

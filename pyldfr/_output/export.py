@@ -120,7 +120,7 @@ def _step_one(
     options = FPCAOptions("published", "auto", "refund", arguments["pve"], arguments["n_components"])
     settings = {"dynamics": refund.METHODS[fpca.dynamics.kind], "n_times": len(fpca.dynamics.grid)}
     settings |= refund_settings(options, visits.time[seen], len(layout.grid), predictor.n_components)
-    return r_script.refund_scores(p, lags, settings)
+    return r_script.refund_scores(p, lags, settings, refund.far_level(curves, fpca.marginal))
 
 
 def _columns(design: Design) -> pd.DataFrame:

@@ -141,7 +141,7 @@ if (failed || !isTRUE(gap(fit) <= tolerance / 20)) {{
     return "\n".join([_HEAD, *body, step, _TAIL])
 
 
-def refund_scores(p: int, lags: list[float], settings: dict[str, Any]) -> str:
+def refund_scores(p: int, lags: list[float], settings: dict[str, Any], level: float) -> str:
     arguments = ", ".join(
         f"{name} = {literal(value)}" for name, value in settings.items() if value is not None
     )
@@ -149,8 +149,7 @@ def refund_scores(p: int, lags: list[float], settings: dict[str, Any]) -> str:
 # Step 1 for curves_{p + 1}, whose gaps pyldfr has filled. The result has a matrix
 # of scores for each lag, beginning with lag 0.
 if (requireNamespace("refund", quietly = TRUE)) {{
-  curves <- read_matrix("curves_{p + 1}.csv")
-  curves <- curves - mean(curves, na.rm = TRUE)
+  curves <- read_matrix("curves_{p + 1}.csv") - {level!r} # far from 0, refund loses digits
   seen <- complete.cases(curves)
   fpca <- ldfr_fpca(
     curves[seen, ], visits$subject[seen], visits$time[seen],
