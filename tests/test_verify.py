@@ -159,6 +159,7 @@ def test_a_model_too_large_for_mgcv_is_checked_on_a_stated_subsample(monkeypatch
 @pytest.mark.parametrize(
     "settings", [{"n_points": 24}, {"times": lambda rng: rng.choice(21, 9) / 20}], ids=["hourly", "repeats"]
 )
+@pytest.mark.filterwarnings("ignore:Some trajectories")
 def test_refund_checks_what_fpca_lfda_cannot_take(settings):
     visits = random_lines(**settings)
     report = verify(LDFR(**SMALL).fit(visits), visits)
