@@ -15,14 +15,18 @@ from scipy.special import expit
 
 from pyldfr import LDFR
 
-PEER = """function(y, time, id, w, change, family, slopes) {
+PEER = """function(y, time, id, w, change, family, slopes, shared) {
   along <- function(x, n = nrow(w)) matrix(x, n, ncol(w), byrow = TRUE)
   weights <- c(0.5, rep(1, ncol(w) - 2), 0.5)
   change <- c(change)
   data <- list(y = c(y), time = c(time), id = factor(id), S = along(seq_len(ncol(w))))
   data$L <- scale(w, scale = FALSE) * along(weights)
   data$level <- rowSums(data$L)
-  formula <- y ~ s(time, k = 5) + s(S, by = L, k = min(ncol(w), 12)) + s(id, bs = "re")
+  data$shared <- factor(shared)
+  knots <- max(5, length(unique(time)) %/% 45) # about eight for a year of days
+  formula <- y ~ s(time, k = knots) + s(S, by = L, k = min(ncol(w), 12))
+  if (nlevels(data$id) > 1) formula <- update(formula, . ~ . + s(id, bs = "re"))
+  if (any(shared != id)) formula <- update(formula, . ~ . + s(shared, bs = "re"))
   if (slopes) formula <- update(formula, . ~ . + s(id, level, bs = "re"))
   fit <- mgcv::bam(formula, family = family, data = data)
   smooth <- fit$smooth[[2]]
@@ -99,14 +103,15 @@ def counts(rng, size, n=40, m=8):
 DESIGNS = {design.__name__: design for design in (rough, lasting, unlike_parts, own_slopes, relapse, counts)}
 
 
-def peer(frame, arguments, question, slopes):
+def peer(frame, arguments, question, slopes=False, shared=None):
     from rpy2 import robjects
     from rpy2.robjects import numpy2ri
 
     columns = [frame[name].to_numpy(float) for name in ("y", "time", "id")]
+    shared = columns[2] if shared is None else pd.factorize(shared)[0].astype(float)
     with (robjects.default_converter + numpy2ri.converter).context():
         curves, family = frame.filter(like="w_").to_numpy(), arguments.get("family", "gaussian")
-        estimate, se = robjects.r(PEER)(*columns, curves, question["change"], family, slopes)
+        estimate, se = robjects.r(PEER)(*columns, curves, question["change"], family, slopes, shared)
     return estimate - 1.96 * se, estimate + 1.96 * se
 
 
@@ -121,7 +126,7 @@ def one_study(seed, design):
     ours = model.effect(**question, average=True).iloc[0, -2:]
     for name, (lower, upper) in {
         "": ours,
-        "mgcv ": peer(frame, arguments, question, design == "own_slopes"),
+        "mgcv ": peer(frame, arguments, question, slopes=design == "own_slopes"),
     }.items():
         row |= {f"{name}holds": float(lower <= truth <= upper), f"{name}length": (upper - lower) / truth}
     return row

@@ -34,10 +34,15 @@ ldfr_varying <- function(variables, basis) {
 #             penalised block. seq_along(response) gives each visit an effect
 # serial_time NULL, or the times of a process within the subject that has the
 #             correlation exp(-distance / range). Only ldfr_lme() takes it
+# processes   for each penalised block whose coefficients have such a correlation, a
+#             list of its number (block) and of the time from each coefficient's
+#             predecessor (steps; Inf where a path begins). A fit then needs a
+#             start with their process_ranges, which it holds
 ldfr_design <- function(response, fixed, penalised = list(), subject = NULL,
                         effects = list(), correlated = FALSE, group = NULL,
                         family = "gaussian", offset = 0, trials = 1,
-                        weights = 1, crossed = list(), serial_time = NULL) {
+                        weights = 1, crossed = list(), serial_time = NULL,
+                        processes = list()) {
   n <- length(response)
   penalised <- c(penalised, lapply(crossed, ldfr_indicators))
   list(
@@ -45,11 +50,28 @@ ldfr_design <- function(response, fixed, penalised = list(), subject = NULL,
     subject = subject, effects = unname(effects),
     correlated = rep_len(correlated, length(effects)), group = group,
     family = family, offset = rep_len(offset, n), trials = rep_len(trials, n),
-    weights = rep_len(weights, n), serial_time = serial_time
+    weights = rep_len(weights, n), serial_time = serial_time, processes = processes
   )
 }
 
 ldfr_indicators <- function(level) outer(level, seq_len(max(level)), "==") + 0
+
+# The same model with independent coefficients: a process is the root of its
+# correlation matrix times those. ldfr_restore() undoes this.
+ldfr_uncorrelate <- function(design, ranges) {
+  if (length(ranges) != length(design$processes)) stop("Each process needs a range.")
+  design$roots <- Map(function(process, range) {
+    begins <- is.infinite(process$steps)
+    time <- cumsum(replace(process$steps, begins, 0))
+    same_path <- outer(cumsum(begins), cumsum(begins), "==")
+    t(chol(same_path * exp(-abs(outer(time, time, "-")) / range)))
+  }, design$processes, ranges)
+  for (k in seq_along(ranges)) {
+    j <- design$processes[[k]]$block
+    design$penalised[[j]] <- design$penalised[[j]] %*% design$roots[[k]]
+  }
+  design
+}
 
 # The same model in columns that optimisers handle well: orthonormal fixed
 # columns, and the others projected off them and scaled. Without this, lme
@@ -104,6 +126,10 @@ ldfr_restore <- function(design, conditioned, fit) {
   shared <- conditioned$columns$X %*% fit$fixed * unit
   for (j in seq_along(penalised)) {
     shared <- shared - design$penalised[[j]] %*% penalised[[j]]
+  }
+  for (k in seq_along(design$roots)) {
+    j <- design$processes[[k]]$block
+    penalised[[j]] <- design$roots[[k]] %*% penalised[[j]]
   }
   fixed <- qr.coef(conditioned$decomposition, shared)
   list(

@@ -9,6 +9,7 @@
 ldfr_gam <- function(design, start = NULL, near = start, details = FALSE,
                      leave_out = NULL, hold = FALSE) {
   if (!is.null(design$serial_time)) stop("mgcv has no serial process.")
+  design <- ldfr_uncorrelate(design, start$process_ranges)
   conditioned <- ldfr_condition(design)
   if (!is.null(start)) start <- ldfr_rescale(start, conditioned, 1)
   if (!is.null(near)) near <- ldfr_rescale(near, conditioned, 1)

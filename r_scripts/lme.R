@@ -7,6 +7,7 @@
 # shared predictor's projection on the fixed columns.
 # `hold` takes the variances of `start` as they are, and estimates only the effects.
 ldfr_lme <- function(design, start = NULL, details = FALSE, hold = FALSE) {
+  design <- ldfr_uncorrelate(design, start$process_ranges)
   conditioned <- ldfr_condition(design)
   frame <- data.frame(y = (design$response - design$offset) / conditioned$unit)
   for (name in names(conditioned$columns)) {

@@ -96,7 +96,8 @@ def predict(
     )
     if known:
         band["known"] = fitted.is_known(rows)
-    write_csv(pd.concat([rows[[fitted.subject, fitted.time]], band], axis=1), output)
+    labels = [name for name in (fitted.subject, fitted.time) if name is not None]
+    write_csv(pd.concat([rows[labels], band], axis=1), output)
 
 
 @app.command()

@@ -30,9 +30,11 @@ from pyldfr.errors import OptionError
 
 def fit(
     file: File,
-    subject: Annotated[str, in_panel("Columns", "The subject ids.")],
     time: Annotated[str, in_panel("Columns", "The visit times: numbers or dates.")],
     response: Annotated[str, in_panel("Columns", "The response.")],
+    subject: Annotated[
+        str | None, in_panel("Columns", "The subject ids. Leave out for one long series.")
+    ] = None,
     curves: Annotated[
         list[str] | None,
         in_panel("Columns", "A pattern such as 'cca_*', in quotes. Repeat for several curves."),

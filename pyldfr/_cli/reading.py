@@ -1,7 +1,9 @@
 """A file of visits as the command line reads it: only the columns in use, on the file's own line numbers."""
 
 import re
+import warnings
 from collections.abc import Hashable, Iterable
+from contextlib import suppress
 from dataclasses import replace
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -15,9 +17,10 @@ from pyldfr._estimators.loading import load
 from pyldfr._estimators.regression import Regression
 from pyldfr._files.options import Table, fold
 from pyldfr._files.read import read_table
-from pyldfr.errors import DataError, OptionError
+from pyldfr.errors import DataError, OptionError, PyldfrError, PyldfrWarning
 
 _REMEMBERED = ("dayfirst", "decimal", "encoding", "sheet")
+_MOST_LABELS = 20
 _INDEX_NAMES = {unit: name for name, unit in FILE_INDEXES.items()}
 
 
@@ -38,7 +41,25 @@ def read_for_fit(
         start = re.split(r"[*?]", pattern)[0]
         alike = [name for name in frame.columns if str(name).casefold().startswith(start.casefold())]
         frame = _respell(frame, [start + str(name)[len(start) :] for name in alike if name not in names])
-    return frame, {name: value for name, value in table.settled.items() if name in _REMEMBERED}
+    settled = {name: value for name, value in table.settled.items() if name in _REMEMBERED}
+    used = set(map(fold, frame.columns))
+    if patterns and (others := [name for name in table.names if fold(name) not in used]):
+        for name, labels in _labels(path, others[:_MOST_LABELS], len(frame), options | settled):
+            frame.insert(frame.shape[1], name, labels)
+    return frame, settled
+
+
+def _labels(path: Path, names: list[str], n_rows: int, options: dict[str, Any]) -> list[tuple[str, Any]]:
+    """Columns that are not in use, as text, for the check of shared occasions to name. Their faults are no matter."""
+    with warnings.catch_warnings(), suppress(PyldfrError):
+        warnings.simplefilter("ignore", PyldfrWarning)
+        options = options | {"text": names}
+        frame = read_table(path, columns=names, **options).frame
+        measures = (frame.apply(pd.to_numeric, errors="coerce") % 1 > 0).any()
+        return (
+            [(name, frame[name].array) for name in frame.columns[~measures]] if len(frame) == n_rows else []
+        )
+    return []
 
 
 def read_for_model(path: Path, model: Regression, *, responses: bool, **options: Any) -> pd.DataFrame:

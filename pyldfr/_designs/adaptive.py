@@ -1,6 +1,7 @@
 """The adaptive method's design, this project's extension of the paper. docs/adaptive.md has the formulas."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -13,6 +14,7 @@ from pyldfr._designs.nonlinear import Heights, Radial
 from pyldfr._designs.priors import by_theory, with_priors
 from pyldfr._designs.random_effects import SCORE_ERROR, TIME_EFFECT, ScoreError
 from pyldfr._designs.regressors import Predictor, Regressor
+from pyldfr._designs.sharing import with_processes, with_seasons
 from pyldfr._mixed.criterion import criterion_for
 from pyldfr._mixed.design import Design, MixedFit
 from pyldfr._mixed.reml import optimise, posterior_mean, summarise
@@ -23,7 +25,6 @@ _NODES = np.linspace(0, 1, 201)  # functions of time are held as broken lines th
 _SHAPING = 0.1  # the tolerance of the fits that only shape the model, in standard errors
 _REACHES = {"whole curves": 1.0, "similar curves": 0.3}  # of the radial terms: a broad one and a local one
 
-_LONG_STUDY_VISITS = 50  # a subject, on average: enough to show a baseline with fine detail
 _TIMES_PER_KNOT = 10  # of a long study's baseline
 _MOST_KNOTS = 100  # each is a column of the design
 # An effect is harder to see than the baseline, so it gets fewer functions of time.
@@ -44,34 +45,50 @@ _LEAST_ERROR_VARIANCE = 1e-12  # of z, whose prior variance is 1; keeps the whit
 def adaptive_design(asked: ModelFrame, lags: list[float], *, nonlinear: bool) -> tuple[Formula, Design]:
     """Every term, with its prior. Step 1's errors act through the curves' effect, which loose fits give."""
     data = replace(asked, serial="none")
-    plain = with_priors(
+    plain = with_processes(
         data.completed(Formula.of(_terms(data, lags, nonlinear=nonlinear), data.random)), data
     )
+    plain = replace(with_priors(with_seasons(plain, data), data), averages=True)
     formula, design = data.unaliased(plain)
-    fit, mean, scores = _loose_fit(design)
-    plain = replace(plain, crossed=plain.crossed + selection.time_effect(data, scores), averages=True)
+    last = _loose_fit(design)
 
-    formula, design = data.unaliased(_with_errors(plain, formula, mean, data, lags))
-    fit, mean, _ = _loose_fit(replace(design, start=fit.variances))
-    if TIME_EFFECT in fit.at_boundary:  # Its many columns would cost time, and change nothing.
-        plain = replace(plain, crossed=plain.crossed[:-1])
+    timed = plain
+    if time_effect := selection.time_effect(data, last.scores):
+        timed = with_priors(with_seasons(replace(plain, crossed=plain.crossed + time_effect), data), data)
+    formula, design = data.unaliased(_with_errors(timed, formula, last.mean, data, lags))
+    last = _loose_fit(last.start_of(design))
+    if (
+        TIME_EFFECT not in last.fit.at_boundary
+    ):  # Otherwise its many columns would cost time, and change nothing.
+        plain = timed
     is_auto = asked.serial == "auto"
-    serial = selection.shows_serial_process(data, design, fit) if is_auto else asked.serial != "none"
-    formula, design = data.unaliased(replace(_with_errors(plain, formula, mean, data, lags), serial=serial))
-    return formula, replace(design, start=fit.variances)
+    serial = selection.shows_serial_process(data, design, last.fit) if is_auto else asked.serial != "none"
+    formula, design = data.unaliased(
+        replace(_with_errors(plain, formula, last.mean, data, lags), serial=serial)
+    )
+    return formula, last.start_of(design)
 
 
-def _loose_fit(design: Design) -> tuple[MixedFit, Floats, Floats]:
-    """The fit, the coefficients' posterior mean, and each row's score: its residual times its weight."""
+class _Loose(NamedTuple):
+    fit: MixedFit
+    mean: Floats  # of the coefficients' posterior
+    eta: Floats
+    scores: Floats  # each row's residual times its weight
+
+    def start_of(self, design: Design) -> Design:
+        return replace(design, start=self.fit.variances, near=self.eta)
+
+
+def _loose_fit(design: Design) -> _Loose:
     criterion = criterion_for(design)
     found = optimise(criterion, _SHAPING).estimate
-    law = design.distribution.given(found.variances.dispersion)
-    scores = law.derivatives(design.response, criterion.linear_predictor(found)).score
-    return summarise(criterion, found), posterior_mean(criterion, found), scores
+    law, eta = design.distribution.given(found.variances.dispersion), criterion.linear_predictor(found)
+    scores = law.derivatives(design.response, eta).score
+    return _Loose(summarise(criterion, found), posterior_mean(criterion, found), eta, scores)
 
 
 def _terms(data: ModelFrame, lags: list[float], *, nonlinear: bool) -> list[Term]:
-    long_knots = min(data.n_times // _TIMES_PER_KNOT, _MOST_KNOTS) if _is_long(data) else 0
+    long_knots = min(data.n_times // _TIMES_PER_KNOT, _MOST_KNOTS) if data.is_long else 0
     n_knots = max(data.time_knots(), long_knots)
     terms = baseline_terms(data, bends=smooth_prior(n_knots + 2, first=2))
     n_varying = min(data.n_times, max(data.n_knots * 2 // 3, n_knots // _KNOTS_PER_VARYING, _LEAST_VARYING))
@@ -136,10 +153,6 @@ def _error_effects(
     return np.sum(by_lag, axis=0), np.sum(noise, axis=0)
 
 
-def _is_long(data: ModelFrame) -> bool:
-    return len(data.rows) > _LONG_STUDY_VISITS * len(np.unique(data.rows.subject))
-
-
 def _curve_terms(p: int, predictor: Predictor, grid: Floats, n_varying: int, lags: list[float]) -> list[Term]:
     """Nothing is fixed: the data weigh each way in which the curve may act."""
     marginal, dynamics = predictor.fpca.marginal, predictor.fpca.dynamics
@@ -151,6 +164,8 @@ def _curve_terms(p: int, predictor: Predictor, grid: Floats, n_varying: int, lag
     ]
     lasting = dynamics.rotation[:, lasts]
     varying = smooth_prior(n_varying, first=1, order=1)
+    # If no subject has a trajectory of its own, such an effect could only repeat the intercept function.
+    differing = leading if any(one.loadings.size for one in dynamics.processes) else leading[:, :0]
 
     def of_curve(mixing: Floats) -> tuple[Input, ...]:
         return Input(trajectory, mixing), Input(departure, mixing)
@@ -170,7 +185,7 @@ def _curve_terms(p: int, predictor: Predictor, grid: Floats, n_varying: int, lag
         term("any shape", of_curve(every)),
         term("varying", of_curve(leading), in_time=True),
         term("trajectory", (Input(trajectory, lasting),)),
-        term("trajectory, varying", (Input(trajectory, leading),), in_time=True),
+        term("trajectory, varying", (Input(trajectory, differing),), in_time=True),
         term("departure", (Input(departure, lasting),)),
     ]
     for number, lag in enumerate(lags, 1):

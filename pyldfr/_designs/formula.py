@@ -13,9 +13,9 @@ from pyldfr._designs.nonlinear import Heights, Radial
 from pyldfr._designs.random_effects import SCORE_ERROR, SUBJECT_BLOCKS, Crossed, ScoreError
 from pyldfr._designs.regressors import Regressor, Trajectories
 from pyldfr._mixed.design import Design
+from pyldfr._mixed.markov import Chain
 from pyldfr._mixed.priors import Prior
 from pyldfr._mixed.variances import Block, Variances, spans
-from pyldfr._mixed.whitening import Chain
 from pyldfr._numerics.arrays import Floats, chunks, row_kronecker
 from pyldfr._numerics.splines import Spline, polynomial
 from pyldfr._visits.schema import Schema, Visits
@@ -64,7 +64,9 @@ class Term:
         assert isinstance(mixed, np.ndarray)
         if self.transform is None:
             return mixed
-        return self.transform(mixed[:, 0] if isinstance(self.transform, Spline) else mixed)
+        if isinstance(self.transform, Spline):
+            return self.transform(mixed[:, 0]) * ~np.isinf(mixed)  # An unknown date has the average season.
+        return self.transform(mixed)
 
     def columns(self, values: Mapping[Regressor, Floats], time: Floats, level: Level) -> Floats:
         if not any(part.regressor in values for part in self.inputs):
@@ -124,7 +126,7 @@ class Formula:
 
     @property
     def crossed_blocks(self) -> tuple[Block, ...]:
-        return tuple(Block(factor.name, factor.size) for factor in self.crossed)
+        return tuple(Block(factor.name, factor.size, steps=factor.steps) for factor in self.crossed)
 
     @property
     def subject_blocks(self) -> tuple[Block, ...]:
@@ -160,13 +162,15 @@ class Formula:
         known |= new
         return {regressor: known[regressor] for regressor in self.widths}
 
-    def columns(self, trajectories: Trajectories, rows: Visits) -> Floats:
+    def columns(self, trajectories: Trajectories, rows: Visits, fitted: Variances) -> tuple[Floats, Floats]:
+        """At any rows; and the variance that the crossed effects have there beyond the fitted levels'."""
         columns = self.contrast(self.values(trajectories, rows), rows.time, self.level(rows))
+        unseen = np.zeros(len(rows))
         for factor, span in zip(self.crossed, spans(self.crossed_blocks, len(self.owners)), strict=True):
-            codes = factor.codes(rows)
-            seen = np.flatnonzero(codes >= 0)
-            columns[seen, span.start + codes[seen]] = 1
-        return columns
+            levels, weights, left = factor.given_levels(rows, fitted)
+            np.add.at(columns, (np.arange(len(rows))[:, None], span.start + levels), weights)
+            unseen += left
+        return columns, unseen
 
     def subject_columns(
         self, trajectories: Trajectories, rows: Visits, fitted: Variances | None = None
@@ -201,15 +205,9 @@ class Formula:
         self, schema: Schema, trajectories: Trajectories, rows: Visits, known: Values | None = None
     ) -> Design:
         """For rows with a response. `known` is as in `values`."""
-        width = self.width
-        q = sum(block.size for block in self.subject_blocks)
         present, subject = np.unique(rows.subject, return_inverse=True)
-        cells = len(rows) * 3 * sum(self.widths.values()) + width * (5 * len(present) * q + 8 * width)
-        require_memory(
-            8 * cells,
-            f"A design of {len(rows):,} rows by {width:,} columns",
-            "Use fewer components or levels.",
-        )
+        n_bytes = 24 * len(rows) * sum(self.widths.values())
+        require_memory(n_bytes, f"A design of {len(rows):,} rows", "Use fewer components.")
         group = np.zeros(len(present), dtype=np.int64)
         group[subject] = np.maximum(rows.group, 0)
         values, level = self.values(trajectories, rows, known), np.broadcast_to(self.level(rows), len(rows))

@@ -17,6 +17,7 @@ from pyldfr._visits.schema import Schema, Visits
 from pyldfr.errors import DataError
 
 COVARIATE = "covariate "  # begins the label of a covariate's term
+_LONG_STUDY_VISITS = 50  # a subject, on average: enough to show a baseline with fine detail
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,14 @@ class ModelFrame:
     @cached_property
     def n_times(self) -> int:
         return len(np.unique(self.rows.time))
+
+    @cached_property
+    def n_subjects(self) -> int:
+        return len(np.unique(self.rows.subject))
+
+    @property
+    def is_long(self) -> bool:
+        return len(self.rows) > _LONG_STUDY_VISITS * self.n_subjects
 
     @property
     def levels(self) -> range:
@@ -84,7 +93,12 @@ class ModelFrame:
         variables = self.schema.variables
         by = next((j for j, variable in enumerate(variables) if variable.role == "curves_by"), None)
         crossed = tuple(
-            Crossed(f"crossed {variable.name}", j, len(variable.levels))
+            Crossed(
+                f"crossed {variable.name}",
+                j,
+                len(variable.levels),
+                variable.times if variable.clock else None,
+            )
             for j, variable in enumerate(variables)
             if variable.role == "crossed" and variable.levels is not None
         )

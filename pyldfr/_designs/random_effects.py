@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyldfr._designs.regressors import Trajectories
-from pyldfr._mixed.variances import Block
+from pyldfr._mixed.variances import Block, Variances
 from pyldfr._numerics.arrays import Floats, Ints
 from pyldfr._numerics.splines import Spline
 from pyldfr._visits.clock import TIME_ROUNDING
@@ -66,11 +66,41 @@ class Crossed:
     name: str  # of its variance
     variable: int | None
     size: int
-    times: Floats | None = None
+    times: Floats | None = None  # of the levels, where the rows hold times and not codes
+    steps: Floats | None = None  # if the effects are a process in time, as in Block
+    ranks: Ints | None = None  # of labelled levels, in that process
+
+    def clock_times(self, rows: Visits) -> Floats:
+        """Only where the factor has `times`."""
+        return rows.time if self.variable is None else rows.variables[:, self.variable]
 
     def codes(self, rows: Visits) -> Ints:
-        """Each row's level, or -1 for one that the fit has not seen."""
+        """Each row's place among the effects, or -1 for a level that the fit has not seen."""
         if self.times is not None:
-            nearest = np.searchsorted((self.times[1:] + self.times[:-1]) / 2, rows.time)
-            return np.where(np.abs(self.times[nearest] - rows.time) <= TIME_ROUNDING, nearest, -1)
-        return np.nan_to_num(rows.variables[:, self.variable], nan=-1).astype(np.int64)
+            time, rounding = self.clock_times(rows), min(TIME_ROUNDING, np.diff(self.times).min() / 4)
+            nearest = np.searchsorted((self.times[1:] + self.times[:-1]) / 2, time)
+            return np.where(np.abs(self.times[nearest] - time) <= rounding, nearest, -1)
+        codes = np.nan_to_num(rows.variables[:, self.variable], nan=-1).astype(np.int64)
+        return codes if self.ranks is None else np.r_[self.ranks, -1][codes]
+
+    def given_levels(self, rows: Visits, variances: Variances) -> tuple[Ints, Floats, Floats]:
+        """Each row's effect as two of the fitted ones times two weights, and the variance of the rest.
+
+        A new time has the correlations a and b with the fitted times on its two sides. Its mean given those
+        has the weights a (1 - b^2) and b (1 - a^2), and its variance is (1 - a^2)(1 - b^2), all over 1 - a^2 b^2.
+        """
+        codes, variance = self.codes(rows), variances[self.name]
+        levels, weights = np.c_[codes, codes].clip(0), np.c_[codes >= 0, np.zeros(len(rows))]
+        left = variance * (codes < 0)
+        if self.steps is not None and self.times is not None:
+            new = np.flatnonzero((codes < 0) & np.isfinite(self.clock_times(rows)))
+            time, ends = self.clock_times(rows)[new, None], np.r_[-np.inf, self.times, np.inf]
+            sides = np.searchsorted(self.times, time) + np.arange(2)
+            near = np.exp(-np.abs(time - ends[sides]) / variances.ranges[self.name])
+            both = 1 - near.prod(axis=1) ** 2
+            levels[new], weights[new] = (
+                (sides - 1).clip(0, self.size - 1),
+                near * (1 - near[:, ::-1] ** 2) / both[:, None],
+            )
+            left[new] = variance * (1 - near**2).prod(axis=1) / both
+        return levels, weights, left

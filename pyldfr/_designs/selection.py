@@ -4,11 +4,12 @@ import numpy as np
 
 from pyldfr._designs.frame import ModelFrame
 from pyldfr._designs.random_effects import TIME_EFFECT, Crossed
+from pyldfr._designs.sharing import is_few_series, stretch_codes
 from pyldfr._mixed.conditional import OwnEffects
 from pyldfr._mixed.design import Design, MixedFit
-from pyldfr._numerics.arrays import Floats
+from pyldfr._numerics.arrays import Floats, Ints
 
-_MOST_TIMES = 400  # with an effect each; the cost grows as their cube
+_MOST_DENSE = 400  # of the times and of the subjects: the cost grows as the cube of the fewer
 _FEW_TIMES = 25
 _LEAST_SHARING = 3  # subjects at a time, on average, for its effect to be told from noise
 _SERIAL_Z = 2.33  # REML is asked about a serial process if the residuals show one at the 1% level
@@ -19,19 +20,29 @@ def time_effect(data: ModelFrame, scores: Floats) -> tuple[Crossed, ...]:
     """An effect of each time, if subjects share their times and no crossed factor is the time already.
 
     The intercept function can take up the effects of a few times, and REML must then choose between the two.
-    Those of many times would show in `scores`, the residuals of a fit without them.
+    Those of many times would show in `scores`, the residuals of a fit without them. Where few subjects meet
+    at any one time, only luck that lasts can show, and so whole stretches must agree beyond chance.
     """
     rows = data.rows
     times, codes = np.unique(rows.time, return_inverse=True)
-    n_visits = len(np.unique(rows.subject * len(times) + codes))
-    if not 3 < len(times) <= min(_MOST_TIMES, n_visits / _LEAST_SHARING):
+    if len(times) <= 3 or data.n_subjects == 1 or min(len(times), data.n_subjects) > _MOST_DENSE:
         return ()
     for variable, levels in zip(data.schema.variables, rows.variables.T, strict=True):
-        if variable.role == "crossed" and len(np.unique(levels * len(times) + codes)) == len(times):
+        if variable.role == "crossed" and len(np.unique(levels + 1j * codes)) == len(times):
             return ()
-    if len(times) > _FEW_TIMES and np.sum(np.bincount(codes, scores) ** 2) < scores @ scores:
-        return ()
-    return (Crossed(TIME_EFFECT, None, len(times), times),)
+    is_shared = len(np.unique(rows.subject * len(times) + codes)) >= _LEAST_SHARING * len(times)
+    shows = is_shared and (len(times) <= _FEW_TIMES or _agreement(scores, codes, rows.subject) > 0)
+    if shows or _agreement(scores, stretch_codes(len(times))[codes], rows.subject) > _SERIAL_Z:
+        return (Crossed(TIME_EFFECT, None, len(times), times, np.diff(times, prepend=-np.inf)),)
+    return ()
+
+
+def _agreement(scores: Floats, sets: Ints, subject: Ints) -> float:
+    """The sum of the products of different subjects' scores within sets of rows, in its standard errors."""
+    cells, cell = np.unique(sets * (subject.max() + 1) + subject, return_inverse=True)
+    own, of_set = np.bincount(cell, scores), cells // (subject.max() + 1)
+    products, squares = (np.sum(np.bincount(of_set, x) ** 2) - x @ x for x in (own, own**2))
+    return float(products / np.sqrt(2 * squares)) if squares > 0 else 0.0
 
 
 def shows_serial_process(data: ModelFrame, design: Design, fit: MixedFit) -> bool:
@@ -44,6 +55,8 @@ def shows_serial_process(data: ModelFrame, design: Design, fit: MixedFit) -> boo
     # With two visits the process is one more intercept, and Laplace's approximation fails for single trials.
     if len(first) <= design.n_subjects or law.is_binary:
         return False
+    if is_few_series(data):  # Even a weak process then matters to the tests.
+        return True
     effects, rng = OwnEffects.of(design, fit), np.random.default_rng(0)
     n_draws, root = max(_SIMULATED_CELLS // len(rows), 1), np.sqrt(effects.weight)[:, None]
     working = effects.draw(rng, n_draws) + rng.standard_normal((len(rows), n_draws)) / root

@@ -6,6 +6,7 @@ import numpy as np
 
 from pyldfr._designs.formula import Formula
 from pyldfr._designs.regressors import Trajectories
+from pyldfr._designs.sharing import FEWEST_UNITS
 from pyldfr._diagnostics.checks import Check
 from pyldfr._mixed.criterion import criterion_for
 from pyldfr._mixed.design import Design, MixedFit
@@ -25,14 +26,16 @@ def curves_help(model: Model) -> Check:
         return Check("curves help", np.nan)
     formula = model.formula.without_curves()
     bare = formula.design(model.schema, Trajectories((), []), model.responses)
-    criterion = criterion_for(replace(bare, start=model.fit.variances) if bare.chain else bare)
+    criterion = criterion_for(replace(bare, start=model.fit.variances) if bare.processes else bare)
     without = summarise(criterion, optimise(criterion, _TOLERANCE).estimate)
     n_parameters = _count(model.fit, model.formula) - _count(without, formula)
     gain = 2 * (model.fit.log_likelihood - without.log_likelihood - n_parameters)
     if gain < _LEAST_GAIN:
         finding = f"The model is no better than one without curves (they gain {gain:,.1f} in AIC)"
-    elif gain < _SAFE_GAIN * n_parameters and (
-        _held_out(design_of(model, model.visits), model.fit) > _held_out(bare, without)
+    elif (
+        gain < _SAFE_GAIN * n_parameters
+        and bare.n_subjects > 1
+        and (_held_out(design_of(model, model.visits), model.fit) > _held_out(bare, without))
     ):
         finding = "The model predicts subjects that it has not seen worse than one without curves"
     else:
@@ -40,6 +43,27 @@ def curves_help(model: Model) -> Check:
     uses_own_curve = any(r.kind in ("departure", "features") for r in model.formula.widths)
     remedy = "Use curves=None." if uses_own_curve else "Try method='adaptive', or else use curves=None."
     return Check("curves help", gain, f"{finding}, so gamma may be noise. {remedy}")
+
+
+def ignores_lasting_luck(model: Model) -> bool:
+    """Whether the model that answers for this one may have a process in time that it lacks."""
+    is_tied = bool(model.occasions or model.formula.crossed) or len(model.schema.subjects) < FEWEST_UNITS
+    return is_tied and bool(model.predictors) and not model.formula.priors
+
+
+def judged_by(own: Check, answering: Model) -> Check:
+    """A fit that takes its dates as independent can gain from any weather. `answering` allows for them."""
+    if (theirs := curves_help(answering)).ok:
+        return own
+    advice = "The curves' gain is gone once luck that lasts from one time to the next is allowed for"
+    return Check(own.name, theirs.value, f"{advice}, so gamma may be noise. Go by tests().")
+
+
+def unjudged(own: Check) -> Check:
+    advice = (
+        "Luck that subjects share would pass for the curves' help. Mend the check of shared occasions first."
+    )
+    return Check(own.name, own.value, advice)
 
 
 def _count(fit: MixedFit, formula: Formula) -> int:

@@ -1,5 +1,6 @@
 """The fitted rows' residuals, and what they would look like if the model were right."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -77,7 +78,8 @@ class Residuals:
             np.sqrt(np.maximum(self.effects.weight, 1e-200)),
         )
         values = {r: x for r, x in formula.values(self.trajectories, self.rows).items() if r.is_of_curve}
-        fitted = formula.contrast(values, self.rows.time, formula.level(self.rows)) @ model.fit.coefficients
+        dense = replace(formula, crossed=()).contrast(values, self.rows.time, formula.level(self.rows))
+        fitted = dense @ model.fit.coefficients[: dense.shape[1]]
         scores = np.hstack([kept.scores for kept in model.components] or model.visits.projections)
         columns = np.c_[fitted, np.nan_to_num(scores[model.visits.usable])]
         fitted, scores = np.split(self.effects.precision_times(columns) / root[:, None], [1], axis=1)

@@ -17,7 +17,7 @@ class FittedAttributes(Estimator[Model]):
     def variances_(self) -> pd.Series:
         """`residual`, `subject`, `slope` (per squared span of the study) and `group`, as far as present.
 
-        Then `serial`, `visit`, and each `crossed` column's.
+        Then `serial`, `visit`, each `crossed` column's, and that of any `time effect`.
         """
         return estimates.variances(self._model)
 
@@ -25,6 +25,13 @@ class FittedAttributes(Estimator[Model]):
     def serial_range_(self) -> float | pd.Timedelta | None:
         """The distance in time at which the serial process's correlation is 1 / e, if there is one."""
         return estimates.serial_range(self._model)
+
+    @property
+    def crossed_ranges_(self) -> dict[Hashable, float | pd.Timedelta]:
+        """The same for each crossed column whose levels are a process in time, and for the `time effect`."""
+        return {
+            name: share * clock.span for name, (share, clock) in estimates.crossed_ranges(self._model).items()
+        }
 
     @property
     def crossed_effects_(self) -> dict[Hashable, pd.DataFrame]:

@@ -25,6 +25,7 @@ from pyldfr._prediction.observations import Observations
 from pyldfr._prediction.queries import Query, along_times, at_rows, scaled_times
 from pyldfr._visits.columns import as_frame
 from pyldfr._visits.curves import Curve, Curves
+from pyldfr._visits.occasions import label_columns
 from pyldfr._visits.schema import Roles, Schema
 from pyldfr.errors import OptionError
 
@@ -46,7 +47,7 @@ class LongitudinalFPCA(ScikitTransformer, Estimator[CurveModel], saved_as="Longi
         (101, 2)
     """
 
-    subject: Hashable
+    subject: Hashable = None
     time: Hashable
     curves: Curves
     method: Method = "published"
@@ -61,11 +62,13 @@ class LongitudinalFPCA(ScikitTransformer, Estimator[CurveModel], saved_as="Longi
         """Fit to a frame with one row a visit. `y` is ignored."""
         options = FPCAOptions(self.method, self.dynamics, self.fpca, self.pve, self.n_components, self.basis)
         log = FitLog()
-        schema, visits, tables, _ = read_frame(as_frame(X), Roles(self.subject, self.time, self.curves), log)
+        frame = as_frame(X)
+        schema, visits, tables, order = read_frame(frame, Roles(self.subject, self.time, self.curves), log)
         if len(tables) > 1:
             raise OptionError("LongitudinalFPCA takes one functional predictor. Fit one for each.")
         (layout,) = schema.curves
-        result, scores, _ = fit_fpca(tables[0], layout.unit_grid, visits, options, log)
+        groupings = list(label_columns(frame, order, schema))
+        result, scores, *_ = fit_fpca(tables[0], layout.unit_grid, visits, groupings, options, log)
         log.announce()
         predictors, backend = (Predictor(layout.name, result),), Backend.of([result.backend], None)
         visits = replace(visits, projections=(scores,))

@@ -29,7 +29,7 @@ class LDFR(Regression, saved_as="LDFR"):
     after Islam, Staicu and van Heugten, *Longitudinal Dynamic Functional Regression*.
 
     Args:
-        subject: The column of subject ids.
+        subject: The column of subject ids. Leave it out for one long series.
         time: The column of visit times: numbers, dates, datetimes or timedeltas.
         response: The column of responses. It may be left out if `fit` is given `y`.
         curves: A column pattern such as `"cca_*"`, a column of arrays, a `Curve`, or a list of these.
@@ -38,7 +38,8 @@ class LDFR(Regression, saved_as="LDFR"):
         smooth: Columns with smooth effects.
         by: A column with one intercept function for each of its levels.
         group: A column with a random intercept for a level above the subject.
-        crossed: Columns with random intercepts that cut across subjects, such as the year or the rater.
+        crossed: Columns with random intercepts that cut across subjects, such as the date or the rater.
+            Those of dates may be correlated in time, except in a published fit's own estimates.
         curves_by: A column with one gamma, and one intercept function, for each of its levels.
         random: The subject's effects: `"intercept"`, `"none"`, `"slope"` (independent of the
             intercept) or `"correlated"`.

@@ -14,7 +14,6 @@ from pyldfr._designs.regressors import Predictor, Trajectories
 from pyldfr._diagnostics.checks import Check, residual_checks
 from pyldfr._diagnostics.residuals import Residuals
 from pyldfr._distributions import FAMILIES
-from pyldfr._fpca.components import MOST_MOVING
 from pyldfr._fpca.fit import FPCAOptions, fit_fpca
 from pyldfr._fpca.result import FPCAResult
 from pyldfr._mixed.design import Design
@@ -23,7 +22,7 @@ from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats, Ints
 from pyldfr._options import Serial
 from pyldfr._visits.curves import CurveTable
-from pyldfr._visits.occasions import find_occasions
+from pyldfr._visits.occasions import label_columns
 from pyldfr._visits.schema import Roles, Schema, Visits, learn
 from pyldfr._visits.suspects import suspect_inputs
 from pyldfr.errors import DataError, DataWarning, MisfitWarning
@@ -62,9 +61,13 @@ def fit_model(frame: pd.DataFrame, wanted: Specification) -> tuple[Model, list[C
         log.takes_r("engine", wanted.engine, wanted.engine)  # Fail now, not after step 1.
     schema, visits, tables, order = read_frame(frame, wanted.roles, log)
 
-    predictors, projections, components = [], [], []
+    predictors, projections, components, occasions = [], [], [], []
+    groupings = list(label_columns(frame, order, schema)) if tables else []
     for layout, table in zip(schema.curves, tables, strict=True):
-        result, scores, adaptive = fit_fpca(table, layout.unit_grid, visits, wanted.step_one, log)
+        result, scores, adaptive, shared = fit_fpca(
+            table, layout.unit_grid, visits, groupings, wanted.step_one, log
+        )
+        occasions += [shared] if shared else []
         components += [adaptive()] if wanted.keeps_components else []
         weights = wanted.feature_weights(table, visits.time, layout.unit_grid, result)
         predictors.append(Predictor(layout.name, result, weights))
@@ -74,14 +77,14 @@ def fit_model(frame: pd.DataFrame, wanted: Specification) -> tuple[Model, list[C
     rows = visits if visits.usable.all() else visits.take(visits.usable)
     _check_replication(schema, rows, wanted)
     trajectories = Trajectories.of(tuple(predictors), visits, len(schema.subjects))
+    random = wanted.random if len(schema.subjects) > 1 else "none"  # One subject's effect is the intercept.
     data = ModelFrame(
-        schema, rows, trajectories, wanted.random, wanted.n_knots, wanted.serial, wanted.visit_effect, log
+        schema, rows, trajectories, random, wanted.n_knots, wanted.serial, wanted.visit_effect, log
     )
     formula, design = wanted.design(data)
     fit, engine = fit_mixed(design, wanted.engine, log)
     log.announce()
     backend = Backend.of([predictor.fpca.backend for predictor in predictors], engine)
-    readings = [_readings(*pair, visits.time) for pair in zip(predictors, projections, strict=True)]
     model = Model(
         schema,
         visits,
@@ -93,19 +96,13 @@ def fit_model(frame: pd.DataFrame, wanted: Specification) -> tuple[Model, list[C
         frame.index,
         order,
         tuple(components),
-        tuple(filter(None, (find_occasions(frame, order, schema, visits.subject, one) for one in readings))),
+        tuple(occasions),
     )
     checks = residual_checks(Residuals(model, (trajectories, design)))
     for check in checks:
         if check.spoils:
             warn(check.advice, MisfitWarning)
     return model, checks
-
-
-def _readings(predictor: Predictor, scores: Floats, time: Floats) -> Floats:
-    """The curves' own projections on the first components: the same for the same curve, at whatever time."""
-    marginal = predictor.fpca.marginal.first(MOST_MOVING)
-    return scores[:, : len(marginal.eigenvalues)] + marginal.mean.combine(marginal.score_weights)(time)
 
 
 def _check_replication(schema: Schema, rows: Visits, wanted: Specification) -> None:

@@ -19,7 +19,7 @@ from pyldfr._options import (
 from pyldfr._prediction.bands import Band
 from pyldfr._prediction.predict import intervals, linear_predictor
 from pyldfr._prediction.queries import along_times, at_rows
-from pyldfr._visits.columns import as_frame, get_column
+from pyldfr._visits.columns import as_frame, subject_ids
 from pyldfr._visits.spelling import find_labels
 from pyldfr.errors import OptionError
 
@@ -93,7 +93,7 @@ class Prediction(Estimator[Model]):
     def is_known(self, rows: Table) -> pd.Series:
         """For each row, whether its subject was in the fit. The others are predicted as new subjects."""
         frame, fitted = as_frame(rows), self._model.schema
-        codes = find_labels(get_column(frame, fitted.subject, "subject"), fitted.subjects)
+        codes = find_labels(subject_ids(frame, fitted.subject), fitted.subjects)
         return pd.Series(codes >= 0, frame.index, name="known")
 
     @single_threaded()

@@ -14,7 +14,7 @@ from pyldfr._checks import as_list, check_choice, check_count
 from pyldfr._designs.formula import Formula
 from pyldfr._designs.frame import ModelFrame
 from pyldfr._diagnostics.checks import Check
-from pyldfr._diagnostics.curves_help import curves_help
+from pyldfr._diagnostics.curves_help import curves_help, ignores_lasting_luck, judged_by, unjudged
 from pyldfr._diagnostics.residuals import Residuals
 from pyldfr._distributions import FAMILIES
 from pyldfr._estimators.attributes import FittedAttributes
@@ -52,7 +52,7 @@ from pyldfr.errors import OptionError
 class Regression(ScikitRegression, Prediction, Inference, FittedAttributes):
     """A subclass says how its design is built. Only `fit` changes the model, or needs R."""
 
-    subject: Hashable
+    subject: Hashable = None
     time: Hashable
     response: Hashable = None
     curves: Curves | None
@@ -170,7 +170,12 @@ class Regression(ScikitRegression, Prediction, Inference, FittedAttributes):
         """Found once for each fitted model."""
         known = self._memo
         if "curves help" not in known:
-            known["curves help"] = curves_help(self._model)
+            found = curves_help(self._model)
+            if found.ok and self._shared_advice():
+                found = unjudged(found)
+            elif found.ok and ignores_lasting_luck(self._model):
+                found = judged_by(found, self._reference.model)
+            known["curves help"] = found
         return [*self._residual_checks(), known["curves help"]]
 
     def _check(self) -> None:

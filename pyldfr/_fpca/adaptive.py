@@ -7,6 +7,7 @@ from pyldfr._fpca.dynamics import Dynamics, Process
 from pyldfr._fpca.low_rank import LowRank
 from pyldfr._fpca.thin import with_doubt
 from pyldfr._numerics.arrays import Floats, Ints
+from pyldfr._visits.occasions import Occasions
 
 _RANK_TOLERANCE = 1e-6  # of singular values; drops splines that the visit times cannot tell apart
 
@@ -17,10 +18,11 @@ def low_rank_dynamics(
     scores: Floats,
     n_leading: int,
     grid: Floats,
+    occasions: Occasions | None,
     named: tuple[str, list[Process]] | None = None,
 ) -> tuple[Dynamics, bool]:
     """The dynamics, and whether some are random lines. `named` has another kind for the leading scores."""
-    low_rank = LowRank(subject, time)
+    low_rank = LowRank(subject, time, occasions.codes if occasions else None)
     rotation, leading = np.eye(scores.shape[1]), scores[:, :n_leading]
     kind, processes = named or ("low-rank", [])
     has_lines = False
@@ -30,7 +32,7 @@ def low_rank_dynamics(
         for score in (leading @ turn).T:
             process = low_rank.fit(score, moving=True)
             # Two visits identify one free loading, but the two of a random line.
-            line = support.likelier_line(subject, time, score, process) if low_rank.most_rank < 2 else None
+            line = support.likelier_line(subject, time, score, process) if low_rank.most_rank == 1 else None
             processes.append(line or process)
             has_lines |= line is not None
     steady = [low_rank.fit(score, moving=False) for score in scores[:, n_leading:].T]

@@ -34,6 +34,11 @@ class Components:
     n_leading: int
     scores: Floats  # (N, K); NaN for a visit without a curve
 
+    def readings(self, time: Floats) -> Floats:
+        """The curves' own projections on the first components: the same for the same curve, at any time."""
+        first = self.marginal.first(MOST_MOVING)
+        return self.scores[:, : len(first.eigenvalues)] + first.mean.combine(first.score_weights)(time)
+
 
 def adaptive_counts(marginal: Marginal, pve: float) -> tuple[int, int]:
     """How many smooth components lead, and how many are kept. A small one may carry the signal."""

@@ -15,6 +15,7 @@ from pyldfr._fpca.adaptive import low_rank_dynamics
 from pyldfr._fpca.components import MOST_MOVING, Components, adaptive_counts, plain_projections, with_rough
 from pyldfr._fpca.dynamics import MOST_LATTICE_TIMES, CannotCarry, Dynamics, Process, time_grid
 from pyldfr._fpca.gaps import GapModel, fit_with_gaps
+from pyldfr._fpca.low_rank import LowRank
 from pyldfr._fpca.marginal import Marginal, curve_intervals, time_intervals
 from pyldfr._fpca.nonparametric import N_BASIS, Schedule, fit_nonparametric
 from pyldfr._fpca.parametric import fit_linear, fit_stationary, linear_shortfall
@@ -23,6 +24,7 @@ from pyldfr._numerics.arrays import Floats, Ints, count_for_share
 from pyldfr._numerics.splines import bridge
 from pyldfr._options import Basis, DynamicsKind, FPCABackend, Method
 from pyldfr._visits.curves import CurveTable
+from pyldfr._visits.occasions import Groupings, Occasions, find_occasions
 from pyldfr._visits.schema import Visits
 from pyldfr.errors import (
     BackendError,
@@ -65,18 +67,28 @@ class StepOne(NamedTuple):
     result: FPCAResult
     scores: Floats  # the visits' raw scores; NaN without a curve
     adaptive: Callable[[], Components]  # finds what the adaptive method would keep of the same curves
+    occasions: Occasions | None
 
 
-def fit_fpca(curves: CurveTable, grid: Floats, visits: Visits, options: FPCAOptions, log: FitLog) -> StepOne:
+def fit_fpca(
+    curves: CurveTable, grid: Floats, visits: Visits, groupings: Groupings, options: FPCAOptions, log: FitLog
+) -> StepOne:
     along = curve_intervals(len(grid), options.method)
     whole, gap_model, gaps = fit_with_gaps(curves, visits.time, grid, along)
     present = np.flatnonzero(gaps < len(grid))
     subject, ids = pd.factorize(visits.subject[present])
-    if not 1 < len(ids) < len(present):
+    if len(ids) == len(present) or (len(ids) == 1 and visits.subject.any()):
         raise DataError(
             f"The curves {curves.name!r} must come from several subjects, some seen more than once."
         )
-    step = _Step(curves.take(present), grid, subject, visits.time[present], gap_model, options, log)
+    if len(ids) == 1 and options.dynamics != "auto":
+        raise DataError(
+            f"dynamics={options.dynamics!r} says how subjects differ, and there is only one. Use 'auto'."
+        )
+    groupings = [(name, codes[present]) for name, codes in groupings]
+    step = _Step(
+        curves.take(present), grid, subject, visits.time[present], groupings, gap_model, options, log
+    )
     found = step.run(*smooth_components(whole, grid, options, curves.name, log))
     marginal, n_leading = found.components.marginal, found.components.n_leading
     if options.basis == "eigen" and len(marginal.eigenvalues) < (options.n_components or 0):
@@ -106,7 +118,8 @@ def fit_fpca(curves: CurveTable, grid: Floats, visits: Visits, options: FPCAOpti
     filled = int(np.count_nonzero(gaps[present])), int(gaps[present].sum())
     parts = _bridged(marginal, seen), found.dynamics, _bridged(gap_model, seen)
     result = FPCAResult(found.backend, *parts, n_leading, *filled, found.dynamics_by)
-    return StepOne(result, of_all_visits(found.components.scores), adaptive)
+    occasions = found.occasions and found.occasions.among(present, len(visits))
+    return StepOne(result, of_all_visits(found.components.scores), adaptive, occasions)
 
 
 def _bridged(part: _WithMean, time: Floats) -> _WithMean:
@@ -134,6 +147,7 @@ class _Estimates(NamedTuple):
     components: Components
     dynamics: Dynamics
     dynamics_by: str
+    occasions: Occasions | None
 
 
 @dataclass(frozen=True)
@@ -144,6 +158,7 @@ class _Step:
     grid: Floats
     subject: Ints
     time: Floats
+    groupings: Groupings
     gap_model: GapModel
     options: FPCAOptions
     log: FitLog
@@ -152,7 +167,9 @@ class _Step:
         schedule = Schedule(self.subject, self.time, time_grid(self.time))
         kind: str = self.options.dynamics
         if kind == "auto":
-            kind = "nonparametric" if self.options.method == "published" else "low-rank"
+            kind = (
+                "nonparametric" if self.options.method == "published" and self.subject.any() else "low-rank"
+            )
         named = self.options.dynamics != "auto"
         problem = f"The scores of {self.curves.name!r} cannot carry nonparametric dynamics"
         try:
@@ -222,14 +239,18 @@ class _Step:
                 self.log.give_way("fpca", self.options.fpca, error)
         if adaptive:
             kept = self.with_rough(marginal, n_leading, self.options.n_components)
-            return _Estimates(backend, kept, self._adaptive_dynamics(kind, kept, schedule), dynamics_by)
+            shared = find_occasions(self.groupings, self.subject, kept.readings(self.time))
+            dynamics = self._adaptive_dynamics(kind, kept, schedule, shared)
+            return _Estimates(backend, kept, dynamics, dynamics_by, shared)
         scores = self._scores(marginal)
         if dynamics is None:
             processes = tuple(self._processes(kind, scores, schedule))
             dynamics = Dynamics(kind, processes, np.eye(len(processes)), schedule.grid)
         elif kind == "linear":
             self._check_lme4(dynamics, scores)
-        return _Estimates(backend, Components(marginal, scores.shape[1], scores), dynamics, dynamics_by)
+        kept = Components(marginal, scores.shape[1], scores)
+        shared = find_occasions(self.groupings, self.subject, kept.readings(self.time))
+        return _Estimates(backend, kept, dynamics, dynamics_by, shared)
 
     def with_rough(self, smooth: Marginal, n_leading: int, size: int | None) -> Components:
         project = partial(self.gap_model.project, self.curves, self.time)
@@ -266,16 +287,20 @@ class _Step:
     def _processes(self, kind: str, scores: Floats, schedule: Schedule) -> list[Process]:
         if kind == "nonparametric":
             return fit_nonparametric(schedule, scores, self.options.pve)
+        if kind == "low-rank":
+            return [LowRank(self.subject, self.time).fit(score, moving=False) for score in scores.T]
         if kind == "linear":
             return [fit_linear(self.subject, self.time, score) for score in scores.T]
         grid = time_grid(self.time, MOST_LATTICE_TIMES)
         return [fit_stationary(self.subject, self.time, score, grid, kind) for score in scores.T]
 
-    def _adaptive_dynamics(self, kind: str, kept: Components, schedule: Schedule) -> Dynamics:
+    def _adaptive_dynamics(
+        self, kind: str, kept: Components, schedule: Schedule, shared: Occasions | None
+    ) -> Dynamics:
         scores, n_leading = kept.scores, kept.n_leading
         named = None if kind == "low-rank" else (kind, self._processes(kind, scores[:, :n_leading], schedule))
         dynamics, has_lines = low_rank_dynamics(
-            self.subject, self.time, scores, n_leading, schedule.grid, named
+            self.subject, self.time, scores, n_leading, schedule.grid, shared, named
         )
         if has_lines:
             message = f"The scores of {self.curves.name!r} have too few visits for free low-rank dynamics."

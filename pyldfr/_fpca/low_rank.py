@@ -3,16 +3,19 @@
 Subject i's scores are x_i = B_i C f_i + white noise. B_i holds the basis at its visits, C = (m, L) the
 coefficients of the mean and the loadings, and f_i = (1, z_i) with z_i ~ N(0, I). The data enter only
 through G_i = B_i'B_i (`grams`), b_i = B_i'x_i (`sums`) and x'x (`squares`). (x) is Kronecker's product.
+
+Where visits repeat each other, as shared weather does, each counts as 1 / `copies` in the likelihood.
 """
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pyldfr._fpca.dynamics import Process
-from pyldfr._numerics.arrays import Floats, Ints, group_cross, invert_each, row_kronecker, times_each
+from pyldfr._numerics.arrays import Floats, Ints, group_cross, invert_each, row_dot, row_kronecker, times_each
 from pyldfr._numerics.splines import harmonics
+from pyldfr._visits.occasions import agreement
 
 _MOST_RANK = 6  # bounds the search; BIC may stop it sooner
 _VISITS_PER_FUNCTION = 8  # the basis grows only when each subject has the visits to support it
@@ -20,6 +23,8 @@ _LEAST_BASIS = 13  # ample for short series, as the penalty sets the smoothness
 _MOST_BASIS = 40  # the M step's cost grows as the cube of this
 _ROTATION_BASIS = 9  # the rotation looks at the smoothest harmonics only, where trajectories outweigh noise
 _JACOBI_SWEEPS = 6  # they converge fast; for two components one is exact
+
+_FEW_SUBJECTS, _MANY_COPIES = 8, 2.0  # with either, slow weather could pass for trajectories
 
 _START_ROUGHNESS = 100  # a new loading is sought mainly among the smoother harmonics, about the first six
 _START_PENALTY = 0.1  # light, so that a new loading can take shape before it is smoothed
@@ -42,6 +47,7 @@ class _Candidate:
     coefficients: Floats  # (basis, 1 + rank): the mean, then the loadings
     noise: float
     penalties: Floats  # of the mean, and of the loadings
+    copies: float = 1.0
     bic: float = np.inf
     factors: Floats | None = None  # (I, 1 + rank): a one, then each subject's z
 
@@ -49,8 +55,9 @@ class _Candidate:
 class LowRank:
     """Penalised maximum likelihood by EM, from each subject's sufficient statistics."""
 
-    def __init__(self, subject: Ints, time: Floats) -> None:
-        self.subject, self.n_subjects = subject, int(subject.max()) + 1
+    def __init__(self, subject: Ints, time: Floats, occasions: Ints | None = None) -> None:
+        """A subject's visits must be adjacent, and in order. Subjects may share curves on the `occasions`."""
+        self.subject, self.n_subjects, self.occasions = subject, int(subject.max()) + 1, occasions
         n_times, visits = len(np.unique(time)), len(time) / self.n_subjects
         size = int(np.clip(min(visits, n_times) / _VISITS_PER_FUNCTION, _LEAST_BASIS, _MOST_BASIS))
         self.basis, self.roughness = harmonics(min(n_times, size))
@@ -85,23 +92,58 @@ class LowRank:
     def fit(self, score: Floats, *, moving: bool) -> Process:
         """The best by BIC of: no subject part, a constant one, and (if `moving`) rank 1, 2, and so on."""
         unit = float(score.std())
-        sums = group_cross(self.values, score[:, None] / unit, self.subject, self.n_subjects)[:, :, 0]
-        squares = float(score @ score) / unit**2
-        last = self._em(sums, squares, _Candidate(np.zeros((self.basis.size, 1)), 1.0, np.ones(2)))
-        # Each new loading starts with half of the variance that was noise.
-        level = np.c_[last.coefficients, np.eye(self.basis.size, 1) * np.sqrt(last.noise / 2)]
-        candidates = [
-            last,
-            self._em(sums, squares, _Candidate(level, last.noise / 2, last.penalties, last.bic), flat=True),
-        ]
+        score = score / unit
+        sums = group_cross(self.values, score[:, None], self.subject, self.n_subjects)[:, :, 0]
+        squares = float(score @ score)
+
+        def steady(copies: float) -> list[_Candidate]:
+            plain = self._em(
+                sums, squares, _Candidate(np.zeros((self.basis.size, 1)), 1.0, np.ones(2), copies)
+            )
+            # Each new loading starts with half of the variance that was noise.
+            level = np.c_[plain.coefficients, np.eye(self.basis.size, 1) * np.sqrt(plain.noise / 2)]
+            start = replace(plain, coefficients=level, noise=plain.noise / 2)
+            return [plain, self._em(sums, squares, start, flat=True)] if self.n_subjects > 1 else [plain]
+
+        candidates = steady(1.0)
+        if (copies := self._copies(score, candidates[0])) > _MANY_COPIES:
+            candidates = steady(copies)
+        last, still = candidates[0], min(candidates, key=lambda candidate: candidate.bic)
         for _ in range(self.most_rank if moving else 0):
             candidates.append(self._em(sums, squares, self._one_more(sums, last)))
             if candidates[-1].bic >= last.bic:
                 break
             last = candidates[-1]
+        if self.n_subjects < _FEW_SUBJECTS or copies > _MANY_COPIES:
+            # A further rival: no trajectory moves, and successive visits have the correlation rho.
+            left, follows, n = (
+                self._residuals(score, still),
+                np.diff(self.subject) == 0,
+                len(score) / still.copies,
+            )
+            rho = max(float(left[1:] * follows @ left[:-1] / (left @ left)), 0.0)
+            if still.bic + n * follows.mean() * np.log1p(-(rho**2)) + np.log(n) < min(
+                c.bic for c in candidates
+            ):
+                candidates = steady(min(still.copies * (1 + rho) / (1 - rho), len(score) / self.basis.size))
         best = min(candidates, key=lambda candidate: candidate.bic)
         mean, loadings = np.split(best.coefficients * unit, [1], axis=1)
+        loadings = loadings[
+            :, (loadings**2).sum(axis=0) > _LEAST_NOISE * unit**2
+        ]  # EM can shrink one to nothing.
         return Process(self.basis.combine(mean), self.basis.combine(loadings), best.noise * unit**2)
+
+    def _residuals(self, score: Floats, fitted: _Candidate) -> Floats:
+        assert fitted.factors is not None
+        return score - row_dot(self.values @ fitted.coefficients, fitted.factors[self.subject])
+
+    def _copies(self, score: Floats, plain: _Candidate) -> float:
+        """The visits over their effective number: n on one occasion count as n / (1 + (n - 1) correlation)."""
+        if self.occasions is None:
+            return 1.0
+        correlation, n_pairs = agreement(self._residuals(score, plain)[:, None], self.occasions, self.subject)
+        n = np.bincount(self.occasions)[self.occasions]
+        return 1 / float(np.mean(1 / (1 + (n - 1) * max(correlation, 0)))) if n_pairs else 1.0
 
     def _one_more(self, sums: Floats, last: _Candidate) -> _Candidate:
         """A start with one more loading, along the smooth direction in which the residuals covary most."""
@@ -112,7 +154,7 @@ class LowRank:
         direction = smooth * np.linalg.eigh(excess)[1][:, -1]
         loading = direction * np.sqrt(last.noise / 2) / np.linalg.norm(direction)
         penalties = np.array([last.penalties[0], _START_PENALTY])
-        return _Candidate(np.c_[last.coefficients, loading], last.noise / 2, penalties, last.bic)
+        return _Candidate(np.c_[last.coefficients, loading], last.noise / 2, penalties, last.copies, last.bic)
 
     def _em(self, sums: Floats, squares: float, start: _Candidate, *, flat: bool = False) -> _Candidate:
         """`start.bic` is the one to beat. `flat` holds the loading constant in time.
@@ -123,30 +165,31 @@ class LowRank:
         """
         weights, noise, penalties = start.coefficients, start.noise, start.penalties.copy()
         size, width = weights.shape
-        n, before = len(self.subject), np.inf
+        n, copies, before = len(self.subject), start.copies, np.inf
         rotations = (width - 1) * (width - 2) / 2  # of z, which leave the model as it is
         for _ in range(_MOST_ITERATIONS):
             factors, moments, deviance = self._expect(sums, squares, weights, noise)
+            deviance /= copies
 
             gram, right = self._normal_equations(sums, factors, moments)
             penalty = np.outer(np.r_[penalties[0], [penalties[1]] * (width - 1)], self.roughness) + _RIDGE
             if flat:
                 penalty[1:, 1:] += _FROZEN
-            inverse = np.linalg.inv(gram / noise + np.diag(penalty.ravel()))
+            inverse = np.linalg.inv(gram / (noise * copies) + np.diag(penalty.ravel()))
             freedom = 1 - np.diag(inverse).reshape(width, size) * penalty  # of each coefficient
-            bic = deviance + np.log(n) * (freedom.sum() - rotations)
+            bic = deviance + np.log(n / copies) * (freedom.sum() - rotations)
             # A superfluous loading converges slowly, and need not: it has already lost.
             if abs(before - deviance) < max(_DEVIANCE_TOLERANCE, (bic - start.bic) / _STEPS_TO_CATCH_UP):
                 break
             before = deviance
 
-            solved = inverse @ right / noise
+            solved = inverse @ right / (noise * copies)
             noise = max(float(squares - solved @ (2 * right - gram @ solved)) / n, _LEAST_NOISE)
             weights = solved.reshape(width, size).T
             penalties = self._next_penalties(weights, freedom)
             # Returning z to mean 0 and variance 1 makes EM many times faster (Liu, Rubin and Wu 1998).
             weights = weights @ np.linalg.cholesky(moments.mean(axis=0))
-        return _Candidate(weights, noise, penalties, float(bic), factors)
+        return _Candidate(weights, noise, penalties, copies, float(bic), factors)
 
     def _expect(
         self, sums: Floats, squares: float, weights: Floats, noise: float

@@ -31,7 +31,7 @@ def fit_linear(subject: Ints, time: Floats, score: Floats) -> Process:
     """A fixed intercept, and a correlated random intercept and slope, by REML."""
     estimate = optimise(_linear_criterion(subject, time, score), tolerance=1e-5).estimate
     loadings = _LINE @ np.linalg.cholesky(estimate.variances.pair)
-    mean = np.full((2, 1), estimate.effects.columns[0])
+    mean = np.full((2, 1), estimate.effects[0])
     return Process(interpolate(_ENDS, mean), interpolate(_ENDS, loadings), estimate.variances.dispersion)
 
 

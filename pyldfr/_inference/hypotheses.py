@@ -9,9 +9,10 @@ import pandas as pd
 from pyldfr._checks import listing, warn
 from pyldfr._designs.formula import CONSTANT, Formula, Input, Term
 from pyldfr._designs.regressors import Regressor
+from pyldfr._designs.sharing import FEWEST_UNITS
 from pyldfr._inference.linearised import Linearised
 from pyldfr._inference.reference import Reference
-from pyldfr._inference.score_test import FEWEST_SUBJECTS, p_value
+from pyldfr._inference.score_test import p_value
 from pyldfr._mixed.criterion import criterion_for
 from pyldfr._mixed.reml import optimise
 from pyldfr._numerics.arrays import Floats, descending_eigen
@@ -37,10 +38,10 @@ class _Hypothesis:
 
 def tests(reference: Reference, *, of_by: bool) -> pd.DataFrame:
     """`of_by` is False where `by` only came with `curves_by`."""
-    if reference.design.n_subjects < FEWEST_SUBJECTS:
+    if reference.design.n_subjects < FEWEST_UNITS and reference.stretches is None:
         warn(
-            f"{reference.design.n_subjects} subjects are too few to test by comparing subjects. "
-            "These p-values trust the model's variances: see checks().",
+            f"{reference.design.n_subjects} subjects are too few to test by comparing subjects, and the times "
+            "too few to compare stretches. These p-values trust the model's variances: see checks().",
             DataWarning,
         )
     else:
@@ -54,13 +55,17 @@ def _check_levels(reference: Reference) -> None:
     """A level's contrast rests on its own subjects' signs, however many the others have."""
     rows, small = reference.data.rows, {}
     for variable, codes in zip(reference.own.schema.variables, rows.variables.T, strict=True):
-        if variable.levels is not None and variable.role != "crossed":
+        # Where stretches stand in for subjects, they can judge a level that comes and goes.
+        moves = (
+            reference.design.n_subjects < FEWEST_UNITS and np.diff(codes)[np.diff(rows.subject) == 0].any()
+        )
+        if variable.levels is not None and variable.role != "crossed" and not moves:
             counts = pd.Series(rows.subject).groupby(codes.astype(int)).nunique()
-            small[variable.name] = variable.levels[counts.index[counts < FEWEST_SUBJECTS]]
+            small[variable.name] = variable.levels[counts.index[counts < FEWEST_UNITS]]
     for name, levels in small.items():
         if len(levels):
             warn(
-                f"Level {listing(levels)} of {name!r} has fewer than {FEWEST_SUBJECTS} subjects, too few to "
+                f"Level {listing(levels)} of {name!r} has fewer than {FEWEST_UNITS} subjects, too few to "
                 f"test by comparing subjects. The p-value for {name!r} may miss a large difference there, or "
                 "find a false one. Join the level with another, or judge it by its interval.",
                 DataWarning,
@@ -71,8 +76,10 @@ def _test(reference: Reference, hypothesis: _Hypothesis) -> float:
     data, full = reference.data, reference.formula
     error = full.score_error if hypothesis.score_error else None
     formula, design = data.unaliased(replace(full, terms=tuple(hypothesis.null), score_error=error))
-    criterion = criterion_for(replace(design.with_groups_crossed(), start=reference.design.start))
-    null = Linearised(criterion, optimise(criterion, _TOLERANCE).estimate)
+    criterion = criterion_for(
+        replace(design.with_groups_crossed(), start=reference.design.start, near=reference.linearised.eta)
+    )
+    null = Linearised(criterion, optimise(criterion, _TOLERANCE).estimate, reference.stretches)
 
     def columns(terms: list[Term]) -> Floats:
         tested = replace(full, terms=tuple(terms), aliased=(), crossed=())
@@ -160,17 +167,15 @@ def _growing(reference: Reference, p: int, formula: Formula, null: Linearised) -
     """
     rows, values = reference.data.rows, reference.parts(p)
     for level in reference.data.levels:
-        effects = {r: formula.effect(r, np.zeros(1), null.fit.coefficients, level)[0] for r in values}
+        effects = {r: formula.effect(r, np.zeros(1), null.mode, level)[0] for r in values}
         effect = np.sum([values[r] @ effects[r] for r in values], axis=0)[:, None]
         effect = (
             (effect - effect.mean())
             / (effect.std() or 1.0)
             * np.reshape(formula.level(rows) == level, (-1, 1))
         )
-        columns, weighted = (
-            effect * _functions(reference, first=1)(rows.time),
-            null.effects.precision_times(effect),
-        )
+        columns = effect * _functions(reference, first=1)(rows.time)
+        weighted = null.equations.own_precision.times(effect)
         yield columns - effect @ np.linalg.lstsq(weighted.T @ effect, weighted.T @ columns, rcond=None)[0]
 
 

@@ -1,7 +1,8 @@
 """Intervals for linear functions of a fit's coefficients.
 
-The variance is the posterior's, or the sandwich's over subjects where that is larger, plus what the doubt
-about the variances and the step to the interval's centre add. Student's t allows for few subjects or levels.
+The variance is the posterior's, or a view's sandwich where that is larger, plus what the doubt about the
+variances and the step to the interval's centre add. Student's t allows for few units or levels. With two
+views, the longer interval stands.
 """
 
 from dataclasses import dataclass
@@ -30,33 +31,29 @@ def interval_table(
     fit: Linearised, surface: Surface, level: float, *, simultaneous: bool = False
 ) -> pd.DataFrame:
     """`estimate`, `se`, `lower` and `upper`, by time and then by point."""
-    n_groups = fit.design.width - surface.contrasts.shape[2]  # whose effects are in no contrast
-    contrasts = np.pad(surface.contrasts, [(0, 0), (0, 0), (0, n_groups)])
-    estimate, centre = (contrasts @ c @ surface.functions.T for c in (fit.fit.coefficients, fit.centre))
+    contrasts = surface.contrasts[:, :, : fit.design.dense_width]
+    estimate, centre = (contrasts @ c @ surface.functions.T for c in (fit.mode, fit.centre))
 
-    def variance(loadings: Floats) -> Floats:
-        covariance = loadings @ loadings.transpose(0, 2, 1)
-        return np.einsum("rk,tkr->tr", surface.functions, covariance @ surface.functions.T)
+    def variance(covariance: Floats) -> Floats:
+        of_terms = contrasts @ covariance @ contrasts.transpose(0, 2, 1)
+        return np.maximum(np.einsum("rk,tkr->tr", surface.functions, of_terms @ surface.functions.T), 0)
 
-    # The model's variance is steadier, and the sandwich's is right where the model is wrong: take the larger.
-    loadings, influence = contrasts @ fit.fit.root, contrasts @ fit.covariance
-    of_model, of_prior = variance(loadings), influence * fit.prior_root
-    sandwich = variance(influence @ fit.contributions(fit.restored_scores).T) + variance(of_prior)
-    doubt = contrasts @ np.c_[fit.doubt_root, fit.centre_root]
-    sd = np.sqrt(np.maximum(of_model, sandwich) + variance(doubt) + surface.further) + 1e-300
+    doubt = np.c_[fit.doubt_root, fit.centre_root]
+    of_model, more = variance(fit.covariance), variance(doubt @ doubt.T) + surface.further
+    sd, freedom, multiple = np.zeros((3, *estimate.shape))
+    for view, (sandwich, parts) in zip(fit.views, fit.sandwiches, strict=True):
+        # The model's variance is steadier, and the sandwich's is right where the model is wrong.
+        own = np.sqrt(np.maximum(of_model, variance(sandwich)) + more) + 1e-300
+        # Satterthwaite's degrees of freedom.
+        shares = [(variance(covariance) / own / own, n) for covariance, n in parts]
+        rest = np.ones_like(own) - sum(share for share, _ in shares)
+        degrees = 1 / (rest**2 / view.freedom + sum(share**2 / n for share, n in shares))
+        t = _student(level, degrees)
+        sd, freedom, multiple = np.where(t * own > multiple * sd, [own, degrees, t], [sd, freedom, multiple])
 
-    # Satterthwaite's degrees of freedom: each crossed factor's part is known from its own levels alone.
-    of_subjects, of_levels = np.ones_like(sd), np.zeros_like(sd)
-    for block in fit.design.crossed:
-        share = variance(of_prior[:, :, fit.design.spans[block.name]]) / sd / sd
-        of_subjects -= share
-        of_levels += share**2 / (block.size - 1)
-    freedom = 1 / (of_subjects**2 / max(fit.design.n_subjects - 2, 1) + of_levels)
-
-    multiple = _student(level, freedom)
     if simultaneous:
-        loadings = np.concatenate([loadings, doubt], axis=2)
-        model_sd = np.sqrt(np.maximum(variance(loadings), 1e-60))
+        loadings = contrasts @ np.c_[fit.root, doubt]
+        model_sd = np.sqrt(np.maximum(of_model + variance(doubt @ doubt.T), 1e-60))
         largest = _largest_error(surface.functions, loadings, model_sd, float(np.median(freedom)), level)
         multiple = np.maximum(multiple, largest)
     columns = {

@@ -1,50 +1,69 @@
-"""A fit's coefficients as a sum of independent contributions.
-
-Let V be the covariance of a subject's working responses, e their residuals from the shared effects, and
-S the coefficients' posterior covariance. The coefficients' error is about
-
-    S sum_i C_i' V^-1 e_i  -  S J c,
-
-where the last term is the pull of the prior, with the precision J, on the true penalised and crossed effects.
-The sum needs no model for e beyond the independence of subjects.
-"""
+"""A fit as a linear function of its errors, with S for the dense coefficients' posterior covariance."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from pyldfr._mixed.conditional import OwnEffects
+from pyldfr._designs.sharing import FEWEST_UNITS, Stretches
+from pyldfr._inference import views
 from pyldfr._mixed.criterion import Criterion, Evaluation
 from pyldfr._mixed.priors import Priors
-from pyldfr._mixed.reml import posterior_mean, summarise
-from pyldfr._numerics.arrays import Floats, group_cross, row_dot
-
-_MOST_CLUSTERS = 150  # more subjects are pooled: unions of independent subjects are independent too
-_SERIES_TERMS = 6  # of (1 - h)^(-1/2); stopping early keeps a subject with the leverage 1 finite
+from pyldfr._mixed.reml import posterior_mean
+from pyldfr._numerics.arrays import Floats, by_row
 
 
 class Linearised:
     """The design must have its groups as a crossed factor."""
 
-    def __init__(self, criterion: Criterion, estimate: Evaluation) -> None:
-        self._criterion, self._estimate = criterion, estimate
-        self.design, self.fit = design, fit = criterion.design, summarise(criterion, estimate)
-        self.effects = OwnEffects.of(design, fit)
-        self.n_clusters = min(design.n_subjects, _MOST_CLUSTERS)
-        self.cluster = design.subject % self.n_clusters
-        self._parts: list[Any] = [design.columns, design.indicators] if design.crossed else [design.columns]
-        law = design.distribution.given(fit.variances.dispersion)
-        self.scores = law.derivatives(design.response, self.effects.eta).score  # V^-1 e
+    def __init__(self, criterion: Criterion, estimate: Evaluation, stretches: Stretches | None) -> None:
+        self._criterion, self.estimate, self.equations = criterion, estimate, estimate.equations()
+        self.design = design = criterion.design
+        self.eta, self.mode = criterion.linear_predictor(estimate), estimate.effects[: design.dense_width]
+        law = design.distribution.given(estimate.variances.dispersion)
+        self.scores = law.derivatives(design.response, self.eta).score
+        self.views = [views.by_stretches(self.equations, self.scores, stretches)] if stretches else []
+        if design.n_subjects >= FEWEST_UNITS or not stretches:
+            self.views.append(views.by_subjects(self.equations, self.scores))
+
+    def project(self, columns: Floats) -> tuple[Floats, Floats]:
+        """The penalised regression of columns on the design: its unit effects, and the information left."""
+        scales, weight = self.equations.scales, self.equations.whitening.weight
+        effects = self.equations.solve(scales.from_rows(by_row(weight, columns)))
+        left, steps = (
+            by_row(np.sqrt(weight), columns - scales.at_rows(effects)),
+            scales.innovations.times(effects),
+        )
+        return effects, left.T @ left + steps.T @ steps
 
     @cached_property
     def covariance(self) -> Floats:
-        return self.fit.root @ self.fit.root.T
+        d = self.design.dense_width
+        return self.equations.covariance[:, :d] * np.outer(self._sd, self._sd)
+
+    @property
+    def root(self) -> Floats:
+        """Of the covariance."""
+        return self.equations.shared_law().root[: self.design.dense_width]
+
+    @cached_property
+    def sandwiches(self) -> list[tuple[Floats, list[tuple[Floats, int]]]]:
+        """For each view, its covariance, and the parts of that which are known from their own few effects."""
+        design, d, found = self.design, self.design.dense_width, []
+        influence = self.equations.solve(np.eye(design.n_effects, d) * self._sd)
+        parts = [(design.spans[block.name], block.size) for block in design.crossed]
+        for view in self.views:
+            own, shared = view.split(influence)
+            few = [(shared[span], n) for span, n in [*parts, (design.places.subjects, design.n_subjects)]]
+            shared = shared[view.shared]
+            found.append(
+                (own.T @ own + shared.T @ shared, [(x.T @ x, max(n - 1, 1)) for x, n in few if x.any()])
+            )
+        return found
 
     @cached_property
     def mean(self) -> Floats:
         """Of the coefficients' posterior."""
-        return posterior_mean(self._criterion, self._estimate)
+        return posterior_mean(self._criterion, self.estimate)[: self.design.dense_width]
 
     @cached_property
     def centre(self) -> Floats:
@@ -52,24 +71,17 @@ class Linearised:
 
         A prior spreads over many coefficients, and shrinks a lone large one by more than its standard error.
         """
-        return self.mean + self.covariance @ (self._penalty_root**2 * self.mean)
+        return self.mean + self.covariance @ (self._prior_root**2 * self.mean)
 
     @cached_property
     def centre_root(self) -> Floats:
         """A root of the covariance of that step, S J (J^-1 - S) J S. It is independent of the error of c."""
-        d = self.design.dense_width
-        root = self._penalty_root[:d]
-        values, vectors = np.linalg.eigh(np.eye(d) - self.covariance[:d, :d] * np.outer(root, root))
-        return self.covariance[:, :d] * root @ (vectors * np.sqrt(np.maximum(values, 0)))
-
-    @cached_property
-    def _penalty_root(self) -> Floats:
-        """`prior_root` without the crossed effects, which are no part of any estimate."""
-        return self.prior_root * (np.arange(self.design.width) < self.design.dense_width)
+        values, vectors = np.linalg.eigh(self._learnt)
+        return self.covariance * self._prior_root @ (vectors * np.sqrt(np.maximum(values, 0)))
 
     @cached_property
     def doubt_root(self) -> Floats:
-        """A root of the covariance that the doubt about the variances adds, (P, blocks + 1).
+        """A root of the covariance that the doubt about the variances adds, (coefficients, blocks + 1).
 
         The logs of the penalised blocks' variances have the precision
 
@@ -84,55 +96,33 @@ class Linearised:
         """
         design, d = self.design, self.design.dense_width
         priors = Priors({b.name: design.priors[b.name] for b in design.blocks if b.name in design.priors})
-        within, root = np.zeros((d, len(priors.names))), np.zeros((design.width, len(priors.names)))
+        within, root = np.zeros((2, d, len(priors.names)))
         for j, name in enumerate(priors.names):
             within[design.spans[name], j] = 1
-        covariance, prior_root = self.covariance[:d, :d], self.prior_root[:d]
-        learnt = np.eye(d) - covariance * np.outer(prior_root, prior_root)
-        precision = within.T @ learnt**2 @ within + np.diag(priors.curvature(priors.of(self.fit.variances)))
-        values, axes = np.linalg.eigh(precision / 2)
+        precision = within.T @ self._learnt**2 @ within
+        values, axes = np.linalg.eigh(
+            (precision + np.diag(priors.curvature(priors.of(self.estimate.variances)))) / 2
+        )
         for j, step in enumerate((within @ axes / np.sqrt(values)).T):
             above, below = (
-                np.linalg.solve(np.eye(d) + covariance * prior_root**2 * np.expm1(-move), self.mean[:d])
+                np.linalg.solve(
+                    np.eye(d) + self.covariance * self._prior_root**2 * np.expm1(-move), self.mean
+                )
                 for move in (step, -step)
             )
-            root[:d, j] = (above - below) / 2
-        return np.c_[root, self.mean - self.fit.coefficients]
+            root[:, j] = (above - below) / 2
+        return np.c_[root, self.mean - self.mode]
+
+    @property
+    def _sd(self) -> Floats:
+        return self.equations.scales.sd[: self.design.dense_width]
 
     @cached_property
-    def prior_root(self) -> Floats:
-        """The diagonal of J^(1/2)."""
-        root = np.zeros(self.design.width)
-        for name, span in self.design.spans.items():
-            root[span] = self.fit.variances[name] ** -0.5
-        return root
+    def _prior_root(self) -> Floats:
+        """The diagonal of J^(1/2), in the coefficients' own units."""
+        return (np.arange(len(self._sd)) >= self.design.n_fixed) / self._sd
 
     @cached_property
-    def restored_scores(self) -> Floats:
-        """(I - H_i)^(-1/2) V^-1 e_i, where H_i = V^-1 C_i S C_i' (Bell and McCaffrey 2002).
-
-        A fit leans towards each subject, and so shrinks its residuals. This gives them their size back.
-        """
-        term, total = self.scores, self.scores.copy()
-        for k in range(1, _SERIES_TERMS):
-            moves = self.contributions(term) @ self.covariance
-            fitted = row_dot(self.design.columns, moves[self.cluster, : self.design.dense_width])
-            for levels, block in zip(self.design.crossed_levels, self.design.crossed, strict=True):
-                fitted += moves[self.cluster, self.design.spans[block.name].start + levels]
-            term = self.effects.precision_times(fitted[:, None])[:, 0] * (1 - 1 / (2 * k))
-            total += term
-        return total
-
-    def contributions(self, scores: Floats) -> Floats:
-        """C_i' scores for each cluster, (clusters, P)."""
-        return np.hstack(
-            [group_cross(scores[:, None], part, self.cluster, self.n_clusters)[:, 0] for part in self._parts]
-        )
-
-    def project(self, columns: Floats) -> tuple[Floats, Floats]:
-        """The penalised regression of some columns on the design's: what is left, and the coefficients."""
-        weighted = self.effects.precision_times(columns)
-        coefficients = self.covariance @ np.vstack([part.T @ weighted for part in self._parts])
-        pieces = np.split(coefficients, [self.design.dense_width])
-        fitted = sum(part @ piece for part, piece in zip(self._parts, pieces, strict=False))
-        return columns - fitted, coefficients
+    def _learnt(self) -> Floats:
+        """I - J^(1/2) S J^(1/2)."""
+        return np.eye(len(self._sd)) - self.covariance * np.outer(self._prior_root, self._prior_root)

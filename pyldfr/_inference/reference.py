@@ -10,6 +10,7 @@ from pyldfr._designs.formula import Formula, Values
 from pyldfr._designs.frame import ModelFrame
 from pyldfr._designs.priors import with_priors
 from pyldfr._designs.regressors import Predictor, Trajectories
+from pyldfr._designs.sharing import Stretches, is_few_series, with_processes, with_seasons
 from pyldfr._fpca.adaptive import low_rank_dynamics
 from pyldfr._fpca.components import MOST_MOVING, Components
 from pyldfr._inference.linearised import Linearised
@@ -19,6 +20,7 @@ from pyldfr._mixed.reml import optimise, summarise
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats
 from pyldfr._options import Serial
+from pyldfr._visits.occasions import find_occasions
 
 _TOLERANCE = 0.02  # in standard errors of the variances; it moves no interval by a visible amount
 
@@ -45,14 +47,17 @@ class Reference:
             own.schema, model.responses, trajectories, formula.random, n_knots, serial, formula.visit_effect
         )
         if model is own:
-            formula = with_priors(formula, data)
+            if not formula.priors:
+                formula = with_priors(with_seasons(with_processes(formula, data), data), data)
+                has_series = is_few_series(data) and not own.distribution(data.rows).is_binary
+                formula = replace(formula, serial=formula.serial or has_series)
             design = replace(
                 formula.design(own.schema, trajectories, data.rows, data.known), start=own.fit.variances
             )
         else:
             lags = sorted({regressor.lag for regressor in formula.widths} - {0.0})
             formula, design = adaptive_design(data, lags, nonlinear=nonlinear)
-        if formula.priors != own.formula.priors:
+        if formula is not own.formula:
             criterion = criterion_for(design)
             fit = summarise(criterion, optimise(criterion, _TOLERANCE).estimate)
             model = replace(model, formula=formula, fit=fit)
@@ -65,7 +70,11 @@ class Reference:
     @cached_property
     def linearised(self) -> Linearised:
         criterion = criterion_for(self.design.with_groups_crossed())
-        return Linearised(criterion, criterion(self.model.fit.variances))
+        return Linearised(criterion, criterion(self.model.fit.variances), self.stretches)
+
+    @cached_property
+    def stretches(self) -> Stretches | None:
+        return Stretches.of(self.formula, self.data)
 
     def parts(self, p: int) -> Values:
         """The variables through which curve p acts."""
@@ -86,6 +95,10 @@ def _calibrated(model: Model, p: int) -> tuple[Predictor, Floats]:
         )
     seen = pd.notna(kept.scores[:, 0])
     subject, grid = pd.factorize(visits.subject[seen])[0], predictor.fpca.dynamics.grid
-    dynamics, _ = low_rank_dynamics(subject, visits.time[seen], kept.scores[seen], kept.n_leading, grid)
+    groupings = [(one.column, one.codes[seen]) for one in model.occasions]
+    shared = find_occasions(groupings, subject, kept.readings(visits.time)[seen]) if groupings else None
+    dynamics, _ = low_rank_dynamics(
+        subject, visits.time[seen], kept.scores[seen], kept.n_leading, grid, shared
+    )
     fpca = replace(predictor.fpca, marginal=kept.marginal, dynamics=dynamics, n_leading=kept.n_leading)
     return replace(predictor, fpca=fpca), kept.scores

@@ -1,61 +1,75 @@
-"""A score test that needs only the null model, and trusts only the independence of subjects.
+"""A score test that needs only the null model, and trusts only the independence of its units.
 
-For tested columns T, with T~ what the null's columns leave of them and b their coefficients on those, the
-score is U = T' V^-1 e. Under the null it is distributed as
+For tested columns T, the score is U = T' V^-1 e. A view (see views.py) splits it into the units' parts U_i and
+that of the effects which tie units together. Under the null it is distributed as
 
-    sum_i +/- T~_i' V^-1 e_i  +  b' J^(1/2) z,    z ~ N(0, I).
+    sum_i +/- U_i  +  a normal draw of that last part.
 
-The signs are flipped for whole subjects (Hemerik, Goeman and Finos 2020). The last term is what ties subjects
-together: the null's groups, crossed factors and penalised effects, which T~ is not quite free of.
+The signs are flipped for whole units (Hemerik, Goeman and Finos 2020). With two views, both must reject.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from pyldfr._designs.sharing import FEWEST_UNITS
 from pyldfr._inference.linearised import Linearised
-from pyldfr._numerics.arrays import Floats, descending_eigen, group_cross
+from pyldfr._numerics.arrays import Floats, descending_eigen
 
-FEWEST_SUBJECTS = 8  # with fewer there are too few patterns of signs, and the model's variances must serve
 _N_DRAWS = 9_999  # so that the smallest p-value is 1e-4
 # Ridges, as shares of the largest information, weigh from the plausible directions alone to nearly all.
 _RIDGES, _PORTIONS = (1e3, 1 / 30, 1e-3), (0.8, 0.1, 0.1)  # and the portion of the level that each may spend
+_VISIBLE = 4.0  # the squared z from which an effect can show
 _NEGLIGIBLE = 1e-9
 
 
 def p_value(null: Linearised, alternatives: Sequence[Floats]) -> float:
     """Against any of some sets of columns. Within a set, their sizes say how plausible each is."""
     tested = np.hstack(alternatives)
-    left, coefficients = null.project(tested)
-    weighted, of_prior = null.effects.precision_times(left), null.prior_root[:, None] * coefficients
-    of_subjects, of_shared = left.T @ weighted, of_prior.T @ of_prior
-    least = _NEGLIGIBLE * np.sum(null.effects.weight @ tested**2)
+    effects, whole = null.project(tested)
+    least = _NEGLIGIBLE * np.sum(null.equations.whitening.weight @ tested**2)
     sets = np.split(np.arange(tested.shape[1]), np.cumsum([one.shape[1] for one in alternatives])[:-1])
-    axes = [_axes((of_subjects + of_shared)[np.ix_(own, own)], least) for own in sets]
-    information = np.concatenate([values for values, _ in axes])
-    if not len(information):
+    axes = [_axes(whole[np.ix_(own, own)], least) for own in sets]
+    sd = np.sqrt(np.concatenate([values for values, _ in axes]))
+    if not len(sd):
         return np.nan
-    directions = block_diag(*(vectors for _, vectors in axes))
-
-    rng = np.random.default_rng(0)
-    if null.n_clusters < FEWEST_SUBJECTS:
-        draws = _normal_draws(directions.T @ (of_subjects + of_shared) @ directions, rng)
-    else:
-        own = group_cross(null.restored_scores[:, None], left, null.cluster, null.n_clusters)[:, 0]
-        signs = 2 * rng.integers(2, size=(_N_DRAWS, null.n_clusters), dtype=np.int8) - 1
-        sd = np.sqrt(information)
-        standardised = (own @ directions / sd).astype(np.float32)  # safe in single precision, which is faster
-        draws = signs.astype(np.float32) @ standardised * sd
-        draws += _normal_draws(directions.T @ of_shared @ directions, rng)
-    scores = np.vstack([null.scores @ tested @ directions, draws])
-
+    directions = block_diag(*(vectors for _, vectors in axes)) / sd
     # Each set and ridge gives a statistic, and the best of their p-values is judged against the same draws.
-    weights = [1 / (values[:, None] + values[0] * np.array(_RIDGES)) for values, _ in axes if len(values)]
-    statistics = scores**2 @ block_diag(*weights)
-    shares = 1 - statistics.argsort(axis=0).argsort(axis=0) / len(statistics)
-    best = (shares / np.tile(_PORTIONS, len(weights))).min(axis=1)
-    return float(np.mean(best <= best[0]))
+    weights = block_diag(*(v[:, None] / (v[:, None] + v[0] * np.array(_RIDGES)) for v, _ in axes if len(v)))
+
+    # A set that could not show an effect as large as the response's whole spread should not spend the level.
+    seen = np.array([v[0] for v, _ in axes if len(v)]) * (
+        null.eta.var() + 1 / null.equations.whitening.weight.mean()
+    )
+    portions = np.outer(seen / (seen + _VISIBLE), _PORTIONS).ravel()
+
+    observed = (null.scores @ tested @ directions) ** 2 @ weights
+
+    def judged(draws: Floats) -> float:
+        statistics = np.vstack([observed, draws**2 @ weights])
+        shares = 1 - statistics.argsort(axis=0).argsort(axis=0) / len(statistics)
+        best = (shares / portions).min(axis=1)
+        return float(np.mean(best <= best[0]))
+
+    return max(map(judged, _null_scores(null, tested, effects, whole, directions)))
+
+
+def _null_scores(
+    null: Linearised, tested: Floats, effects: Floats, whole: Floats, directions: Floats
+) -> Iterator[Floats]:
+    """Draws along the directions, for each view. Too few subjects have none, and the model's variances serve."""
+    rng = np.random.default_rng(0)
+    if null.design.n_subjects < FEWEST_UNITS:
+        yield _normal_draws(directions.T @ whole @ directions, rng)
+    for view in null.views:
+        if view.n_units >= FEWEST_UNITS:
+            own, shared = view.split(effects, tested)
+            signs = 2 * rng.integers(2, size=(_N_DRAWS, view.n_units), dtype=np.int8) - 1
+            # They are of size 1, and so safe in single precision, which is faster.
+            flipped = signs.astype(np.float32) @ (own @ directions).astype(np.float32)
+            shared = shared[view.shared] @ directions
+            yield flipped + _normal_draws(shared.T @ shared, rng)
 
 
 def _axes(information: Floats, least: float) -> tuple[Floats, Floats]:
@@ -70,4 +84,4 @@ def _normal_draws(covariance: Floats, rng: np.random.Generator) -> Floats:
     values, vectors = descending_eigen(covariance / np.outer(sd, sd))
     kept = values > 1e-6 * max(values[0], 0)
     root = sd[:, None] * vectors[:, kept] * np.sqrt(values[kept])
-    return rng.standard_normal((_N_DRAWS, kept.sum()), dtype=np.float32) @ root.T
+    return rng.standard_normal((_N_DRAWS, kept.sum()), dtype=np.float32) @ root.T.astype(np.float32)

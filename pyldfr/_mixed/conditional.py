@@ -5,10 +5,33 @@ import numpy as np
 from pyldfr._distributions import Distribution
 from pyldfr._mixed.design import Design, MixedFit
 from pyldfr._mixed.whitening import Local, Whitening
-from pyldfr._numerics.arrays import Floats, Ints, group_cross, invert_each, row_dot, times_each
+from pyldfr._numerics.arrays import (
+    Floats,
+    Ints,
+    group_cross,
+    invert_each,
+    row_dot,
+    spread_by_group,
+    times_each,
+)
 
 _MOST_STEPS = 200
 _TOLERANCE = 1e-9  # on the link scale
+
+
+class OwnPrecision:
+    """The inverse covariance of a subject's working responses: W~ - W~ Z V Z' W~."""
+
+    def __init__(self, whitening: Whitening, own: Floats, subject: Ints, n_subjects: int) -> None:
+        self.whitening, self.own, self.subject, self.n_subjects = whitening, own, subject, n_subjects
+        self.weighted = whitening.times(own)
+        of_data = group_cross(self.weighted, own, subject, n_subjects)
+        self.covariance = invert_each(of_data + np.eye(own.shape[1]))[0]  # V, (I, q, q)
+
+    def times(self, values: Floats) -> Floats:
+        effects = self.covariance @ group_cross(self.weighted, values, self.subject, self.n_subjects)
+        spread = spread_by_group(self.own, self.subject, self.n_subjects).T
+        return self.whitening.times(values - spread @ effects.reshape(-1, values.shape[1]))
 
 
 class OwnEffects:
@@ -62,15 +85,13 @@ class OwnEffects:
         return self.whitening.weight
 
     def precision_times(self, values: Floats) -> Floats:
-        """The inverse covariance of the working responses, times columns: W~ - W~ Z V Z' W~."""
-        effects = self.covariance @ group_cross(self._weighted, values, self.subject, self.n_subjects)
-        return self.whitening.times(values - np.einsum("nq,nqb->nb", self.own, effects[self.subject]))
+        return self._precision.times(values)
 
     def leverages(self) -> Floats:
         """The share of each working response that the subject's effects take up: 1 - that diagonal over W."""
         whitening, chain = self.whitening, self.local.chain
-        spread = times_each(self.covariance[self.subject], self._weighted)
-        diagonal = whitening.diagonal - row_dot(self._weighted, spread)
+        covariance, weighted = self._precision.covariance, self._precision.weighted
+        diagonal = whitening.diagonal - row_dot(weighted, times_each(covariance[self.subject], weighted))
         if chain is not None:
             loading = self.local.serial_sd * chain.loading * whitening.diagonal
             diagonal -= loading**2 * whitening.serial_covariance.diagonal[chain.node]
@@ -94,9 +115,7 @@ class OwnEffects:
 
     def _factorise(self, weight: Floats) -> None:
         self.whitening = Whitening(self.local, weight)
-        self._weighted = self.whitening.times(self.own)
-        of_data = group_cross(self._weighted, self.own, self.subject, self.n_subjects)
-        self.covariance = invert_each(of_data + np.eye(self.own.shape[1]))[0]  # V, (I, q, q)
+        self._precision = OwnPrecision(self.whitening, self.own, self.subject, self.n_subjects)
 
     def _solve(
         self, score: Floats, unit: Floats, serial: Floats, visits: Floats
@@ -110,5 +129,5 @@ class OwnEffects:
 
         left = score - self.weight * local.at_rows(*local_step(score))
         pull = group_cross(self.own, left[:, None], self.subject, self.n_subjects)[:, :, 0] - unit
-        step = times_each(self.covariance, pull)
+        step = times_each(self._precision.covariance, pull)
         return step, *local_step(score - self.weight * row_dot(self.own, step[self.subject]))

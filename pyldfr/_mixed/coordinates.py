@@ -6,50 +6,53 @@ from typing import NamedTuple
 import numpy as np
 
 from pyldfr._mixed.criterion import Criterion, Evaluation
-from pyldfr._mixed.variances import GROUP, SERIAL, VISIT, Variances, name_pair, spans
+from pyldfr._mixed.variances import PAIR, SERIAL, VISIT, Variances, spans
 from pyldfr._numerics.arrays import Floats
 
 _FLOOR = 1e-8  # the least variance, in units of the variance at which an effect begins to matter
 _BOUNDARY = 1e-4  # in the same units: below this, a variance is reported as zero
 _LOG_REACH = 40.0  # bounds a variance with a prior, which keeps it far within that
 _TRIANGLE = np.tril_indices(2)
+_TINY = 1e-30j  # an imaginary step gives a derivative that is exact to rounding
 
 
 class _Axis(NamedTuple):
     start: float
     lower: float
     upper: float
-    curvature: float = np.nan  # of the criterion, roughly; for a plain variance it is found on the way
 
 
 # A smooth starts with a few degrees of freedom, and a random effect about as large as its noise.
 _PENALISED, _RANDOM = _Axis(4.0, 0.0, 40.0), _Axis(1.5, 0.0, 40.0)
 # A local effect rivals the noise itself. At 100,000 times that, the residual is as good as gone.
 _LOCAL = _Axis(0.5, 0.0, 12.0)
-# The range starts at a few of the usual steps between visits. Far below one step the process is more noise,
+_ADDED = 0.1  # the start of a variance that joins a fitted model, whose others already hold its share
+_ROOT = [_Axis(start, -1e6, 1e6) for start in (2.0, 0.0, 1.0)]
+_DISPERSION = _Axis(0.0, -18.0, 16.0)
+# A range starts at a few of the usual steps between visits. Far below one step the process is more noise,
 # and far above the study's span it is another intercept.
 _START_STEPS, _LEAST_STEPS, _MOST_SPANS = 3.0, 0.1, 100.0
 
 
 class Coordinates:
-    """The optimiser's view of the variances.
+    """The optimiser's view of the criterion's parameters, one axis for each.
 
     A plain variance is v = unit (e^x - 1), where `unit` is the size at which it begins to matter:
     one over the information that the data hold on one of its effects. This is linear near zero, so
     that the slope there says whether to leave the boundary, and logarithmic above. A variance with a
-    prior cannot reach zero, and is v = unit e^x. After the plain variances come a correlated pair's
-    Cholesky factor, and the logs of a dispersion and of a range.
+    prior cannot reach zero, and is v = unit e^x. A correlated pair has its Cholesky factor. A range has
+    x = -log(1 - rho), where rho is the correlation over a usual step: that too is linear near zero.
 
-    A serial process makes two ridges, which the coordinates follow. The data tell its variance over one
-    step better than the whole, so its x is for that part, the share 1 - exp(-2 step / range). And as it
-    takes over from a Gaussian residual, all ratios to that grow together: they are in units of e^x.
+    A process makes two ridges, which the coordinates follow. The data tell best how well the next response
+    can be forecast, and so e^x is that error's variance over the noise's, as it is for an independent effect:
+    v (1 - rho^2) = unit (e^x - 1)(1 - rho^2 e^-x). And as a serial process takes over from a Gaussian residual,
+    all ratios to that grow together: they are in units of e^x.
     """
 
     def __init__(self, criterion: Criterion) -> None:
         self.design = design = criterion.design
-        information = _information(criterion)
-        self.names = list(information)
-        self._units = np.array([1 / amount if amount > 0 else 1.0 for amount in information.values()])
+        self.names, information = design.variance_names, _information(criterion)
+        self._units = np.array([1 / (information.get(name) or 1.0) for name in self.names])
         kinds = {block.name: _PENALISED for block in design.blocks} | {SERIAL: _LOCAL, VISIT: _LOCAL}
         axes = [kinds.get(name, _RANDOM) for name in self.names]
         self._shift = np.array([float(name not in design.priors) for name in self.names])
@@ -57,120 +60,139 @@ class Coordinates:
             j = self.names.index(name)
             start = np.log(prior.mode / criterion.noise / self._units[j])
             axes[j] = _Axis(start, min(start, 0) - _LOG_REACH, max(start, 0) + _LOG_REACH)
-        self._plain = slice(len(axes))
 
-        self._pair: slice | None = None
+        self._pair = slice(0)
         if any(block.correlated for block in design.subject_blocks):
-            self._pair = slice(len(axes), len(axes) + 3)
-            self._pair_units = np.diag(criterion.sums.subjects.own.mean(axis=0))[:2] ** -0.5
-            axes += [_Axis(start, -1e6, 1e6, design.n_subjects / 4) for start in (2.0, 0.0, 1.0)]
+            self._pair = slice(first := self.names.index(PAIR[0][0]), first + 3)
+            self._units[first + 1], axes[self._pair] = (
+                np.sqrt(self._units[first] * self._units[first + 2]),
+                _ROOT,
+            )
 
-        self._dispersion: int | None = None
+        self._steps = np.array([np.median(x[np.isfinite(x)]) for x in design.processes.values()])
+        self._of_ranges = [self.names.index(name) for name in design.processes]
+        self._ranges = slice(len(axes), design.n_variances)
+        limits = _START_STEPS * self._steps, _LEAST_STEPS * self._steps, _MOST_SPANS
+        axes += map(_Axis, *map(self._of_range, limits))
         if design.distribution.parameter and not design.distribution.is_gaussian:
-            self._dispersion = len(axes)
-            axes.append(_Axis(0.0, -18.0, 16.0, len(design.response) / 4))
+            axes.append(_DISPERSION)
+        self.start, self.lower, self.upper = np.reshape(axes, (-1, 3)).T
+        self._noise = self.names.index(SERIAL) if design.chain and design.distribution.is_gaussian else None
+        self.is_plain = np.arange(len(axes)) < len(self.names)
+        self.is_plain[self._pair] = False
 
-        self._range: int | None = None
-        if design.chain is not None:
-            self._range, self._step = len(axes), design.chain.usual_step
-            start, lower, upper = np.log([_START_STEPS * self._step, _LEAST_STEPS * self._step, _MOST_SPANS])
-            axes.append(_Axis(start, lower, upper, len(design.chain.step) / 25))
-        self.start, self.lower, self.upper, self._curvature = np.reshape(axes, (-1, 4)).T
+    def parameters(self, x: Floats) -> Floats:
+        """Those of the criterion's derivatives. x may be complex, and hold many points along its first axes."""
+        k, plain, found = (
+            len(self.names),
+            x[..., : len(self.names)] * self.is_plain[: len(self.names)],
+            x.copy(),
+        )
+        found[..., :k] = np.exp(plain) - self._shift * (1 - _FLOOR)
+        if self._pair.stop:
+            a, b, c = np.moveaxis(x[..., self._pair], -1, 0)
+            pair = [a * a * (1 + 1e-12) + _FLOOR, a * b, (b * b + c * c) * (1 + 1e-12) + _FLOOR]
+            found[..., self._pair] = np.stack(pair, axis=-1)
+        found[..., :k] *= self._units
+        if self._noise is not None:
+            found[..., :k] *= np.exp(x[..., [self._noise]] * (np.arange(k) != self._noise))
+        rest = np.exp(-x[..., self._ranges])  # 1 - rho
+        found[..., self._of_ranges] *= 1 + (1 - rest) ** 2 * (1 - np.exp(-x[..., self._of_ranges])) / (
+            rest * (2 - rest)
+        )
+        found[..., self._ranges] = np.log(-self._steps / np.log(1 - rest))
+        return found
 
     def variances(self, x: Floats) -> Variances:
-        named = dict(zip(self.names, self._units * self._sizes(x, _FLOOR), strict=True))
-        if self._pair is not None:
-            root = self._pair_root(x)
-            floor = _FLOOR * self._pair_units**2 + 1e-12 * (root**2).sum(axis=1)
-            named |= name_pair(root @ root.T + np.diag(floor))
-        dispersion = 1.0 if self._dispersion is None else np.exp(x[self._dispersion])
-        reach = 1.0 if self._range is None else np.exp(x[self._range])
-        if self._range is not None:
-            serial = named[SERIAL] / self._step_share(reach)
-            named = {name: value * self._noise(x) for name, value in named.items()} | {SERIAL: serial}
-        return Variances(named, dispersion, reach)
+        found, n = self.parameters(x), self.design.n_variances
+        ranges = dict(zip(self.design.processes, np.exp(found[self._ranges]).tolist(), strict=True))
+        named = dict(zip(self.names, found.tolist(), strict=False))
+        return Variances(named, float(np.exp(found[n:].sum())), ranges)
 
     def point(self, variances: Variances) -> Floats:
-        """The inverse of `variances`."""
+        """The inverse of `variances`. A range that they lack starts as usual."""
         if self.design.distribution.is_gaussian:
             variances = variances.scaled(1 / variances.dispersion)
-        x = self.start.copy()
-        if self._range is not None:
-            of_step = variances[SERIAL] * self._step_share(variances.serial_range)
-            j = self.names.index(SERIAL)
-            x[j] = np.log1p(of_step / self._units[j])
-            variances = variances.scaled(1 / self._noise(x)).changed({SERIAL: of_step})
-        x[self._plain] = self._of_sizes(self._in_order(variances) / self._units)
-        if self._pair is not None:
-            pair = variances.pair / np.outer(self._pair_units, self._pair_units)
-            floor = (_FLOOR + 1e-12 * np.trace(pair)) * np.eye(2)
-            x[self._pair] = np.linalg.cholesky(pair + floor)[_TRIANGLE]
-        if self._dispersion is not None:
-            x[self._dispersion] = np.log(variances.dispersion)
-        if self._range is not None:
-            x[self._range] = np.log(variances.serial_range)
+        x, k = self.start.copy(), len(self.names)
+        ranges = self._of_range(
+            np.array([variances.ranges.get(name, np.nan) for name in self.design.processes])
+        )
+        x[self._ranges] = np.where(np.isnan(ranges), x[self._ranges], ranges)
+        x[self._ranges] = np.clip(x, self.lower, self.upper)[self._ranges]
+        sizes = np.array([variances[name] for name in self.names]) / self._units
+        rho = -np.expm1(-x[self._ranges])
+        step = sizes[self._of_ranges] * (1 - rho**2)
+        sizes[self._of_ranges] = (
+            step - (1 - rho**2) + np.sqrt((step + (1 - rho) ** 2) * (step + (1 + rho) ** 2))
+        ) / 2
+        if self._noise is not None:
+            sizes /= 1 + sizes[self._noise] * (np.arange(k) != self._noise)
+        x[:k] = np.log(np.maximum(np.abs(sizes) + self._shift, 1e-300))
+        if self._pair.stop:
+            pair = sizes[self._pair][[[0, 1], [1, 2]]]
+            x[self._pair] = np.linalg.cholesky(pair + (_FLOOR + 1e-12 * np.trace(pair)) * np.eye(2))[
+                _TRIANGLE
+            ]
+        x[self.design.n_variances :] = np.log(variances.dispersion)
         return np.clip(x, self.lower, self.upper)
 
     def near(self, variances: Variances) -> Floats:
-        """A start from another model's variances. Those that it lacks start as usual."""
-        x = self.point(variances)
-        lacking = [j for j, name in enumerate(self.names) if name not in variances.named]
-        if self._range is not None and SERIAL not in variances.named:
-            lacking.append(self._range)
-        x[lacking] = self.start[lacking]
-        return x
+        """A start from another model's variances. One that it lacks starts at its prior's mode, or small."""
+        modes = {
+            name: prior.mode for name, prior in self.design.priors.items() if name not in variances.named
+        }
+        variances = variances.changed(modes)
+        lacking = np.zeros(len(self.start), dtype=bool)
+        lacking[: len(self.names)] = [name not in variances.named for name in self.names]
+        return np.where(lacking, _ADDED, self.point(variances))
 
-    def slope(self, x: Floats, gradient: Variances) -> Floats:
-        """The gradient with respect to x, by the chain rule."""
-        slope, by_noise = np.zeros(len(x)), 0.0
-        if self._range is not None:
-            here = self.variances(x)
-            by_log = {name: value * gradient[name] for name, value in here.named.items()}
-            share, decay = self._step_share(here.serial_range), 2 * self._step / here.serial_range
-            slope[self._range] = gradient.serial_range + by_log.pop(SERIAL) * decay * (1 - share) / share
-            if self.design.distribution.is_gaussian:
-                # The covariance stands twice in its matrix.
-                by_noise = sum(by_log.values()) + by_log.get("covariance", 0.0)
-            scaled = {name: value * self._noise(x) for name, value in gradient.named.items()}
-            gradient = gradient.changed(scaled | {SERIAL: gradient[SERIAL] / share})
-        slope[self._plain] = self._in_order(gradient) * self._units * np.exp(x[self._plain])
-        if self._pair is not None:
-            by_root = 2 * gradient.pair @ self._pair_root(x)
-            slope[self._pair] = (by_root * self._pair_units[:, None])[_TRIANGLE]
-        if self._dispersion is not None:
-            slope[self._dispersion] = gradient.dispersion
-        if self._range is not None:
-            slope[self.names.index(SERIAL)] += by_noise
-        return slope
+    def jacobian(self, x: Floats) -> Floats:
+        """The parameters' derivatives, a row for each axis."""
+        return self.parameters(x[..., None, :] + _TINY * np.eye(x.shape[-1])).imag / _TINY.imag
 
-    def balanced(self, x: Floats, here: Evaluation) -> Floats:
-        """One step of MacKay's fixed point: each variance times its effects' size over their freedom."""
-        expected = np.maximum(self._in_order(here.log_det_gradient), 1e-300)
-        ratio, point = np.clip(1 - self._in_order(here.gradient) / expected, 0.01, 1e4), x.copy()
-        point[self._plain] = self._of_sizes(self._sizes(x) * ratio)
-        return np.clip(point, self.lower, self.upper)
+    def slope(self, x: Floats, gradient: Floats) -> Floats:
+        return self.jacobian(x) @ gradient
 
     def curvature(self, x: Floats, here: Evaluation) -> Floats:
-        """Roughly, the criterion's second derivative: for a plain variance, its degrees of freedom."""
-        curvature = self._curvature.copy()
-        curvature[self._plain] = np.maximum(0.7 * self.slope(x, here.log_det_gradient)[self._plain], 0.3)
-        if self._range is not None:
-            # The process and the noise share out the freedom, so that it says nothing.
-            curvature[self.names.index(SERIAL)] = self._curvature[self._range]
-        return curvature
+        """The information holds in any coordinates. The chain rule's second term is added where it matters.
+
+        That is for the penalised blocks, whose few degrees of freedom give little information, and for the
+        pair, whose slope does not vanish at a correlation of 1.
+        """
+        jacobian, (information, excess) = self.jacobian(x), here.curvature()
+        found, k = jacobian @ information @ jacobian.T, len(excess)
+        stretch = np.diag(jacobian)[:k]
+        found[:k, :k] += excess * np.outer(stretch, stretch) + np.diag(
+            stretch * (here.gradient - here.of_priors)[:k]
+        )
+        if self._pair.stop:
+            moved = (
+                self.jacobian(x + np.eye(len(x))[self._pair]) - jacobian
+            )  # exact, as the pair is quadratic
+            found[self._pair, self._pair] += moved[:, self._pair] @ here.gradient
+        return found
+
+    def strides(self, x: Floats) -> Floats:
+        """How far along each axis changes a variance by about its own size."""
+        strides = np.ones(len(x))
+        strides[self._pair] = max(np.abs(x[self._pair]).max(initial=0) / 3, 1)
+        strides[self._ranges] = np.clip(x[self._ranges] / 4, 0.2, 1)
+        return strides
 
     def with_other_range(self, x: Floats) -> Floats | None:
-        """A new start, if the serial process has faded at x: it may show at a range like the study's."""
-        if self._range is None:
-            return None
-        serial, point = self.names.index(SERIAL), x.copy()
-        point[serial], point[self._range] = _LOCAL.start, np.log(0.5)
-        return point if x[serial] < _BOUNDARY or x[self._range] <= self.lower[self._range] + 0.5 else None
+        """A new start, if a process has faded at x: it may show at a range like the study's."""
+        faded = x[self._of_ranges] < _BOUNDARY
+        if self.design.chain is not None:  # Without its range, the serial process is only more noise.
+            faded[-1] |= x[self._ranges][-1] <= 100 * self.lower[self._ranges][-1]
+        point = x.copy()
+        point[self._ranges] = np.where(faded, self._of_range(0.5), x[self._ranges])
+        point[self._of_ranges] = np.where(faded, _ADDED, x[self._of_ranges])
+        return point if faded.any() else None
 
     def at_boundary(self, variances: Variances) -> tuple[str, ...]:
-        x = self.point(variances)
-        names = list(compress(self.names, (x[self._plain] < _BOUNDARY) * self._shift))
-        if self._pair is not None:
+        x, k = self.point(variances), len(self.names)
+        names = list(compress(self.names, (x[:k] < _BOUNDARY) * self._shift * self.is_plain[:k]))
+        if self._pair.stop:
             first, both, second = x[self._pair] ** 2
             sizes = {"subject": first, "slope": both + second}
             zero = [name for name, size in sizes.items() if size < _BOUNDARY]
@@ -179,43 +201,26 @@ class Coordinates:
                 names.append("correlation")
         return tuple(names)
 
-    def _sizes(self, x: Floats, floor: float = 0.0) -> Floats:
-        """The plain variances over their units."""
-        return np.where(self._shift, np.expm1(x[self._plain]) + floor, np.exp(x[self._plain]))
-
-    def _of_sizes(self, sizes: Floats) -> Floats:
-        return np.where(self._shift, np.log1p(sizes), np.log(np.maximum(sizes, 1e-300)))
-
-    def _step_share(self, reach: float) -> float:
-        return float(-np.expm1(-2 * self._step / reach))
-
-    def _noise(self, x: Floats) -> float:
-        return float(np.exp(x[self.names.index(SERIAL)])) if self.design.distribution.is_gaussian else 1.0
-
-    def _in_order(self, variances: Variances) -> Floats:
-        return np.array([variances[name] for name in self.names])
-
-    def _pair_root(self, x: Floats) -> Floats:
-        root = np.zeros((2, 2))
-        root[_TRIANGLE] = x[self._pair]
-        return root * self._pair_units[:, None]
+    def _of_range(self, ranges: Floats | float) -> Floats:
+        return -np.log(-np.expm1(-self._steps / ranges))
 
 
 def _information(criterion: Criterion) -> dict[str, float]:
-    """For each plain variance, the weighted sum of squares of its columns, beyond the fixed ones."""
-    design, sums, p = criterion.design, criterion.sums, criterion.design.n_fixed
-    gram = sums.columns
+    """For each variance, the weighted sum of squares of its columns; for a penalised block, beyond the fixed."""
+    design, p, d = criterion.design, criterion.design.n_fixed, criterion.design.dense_width
+    gram = criterion.sums.columns[:d, :d]
     free = np.diag(gram) - (gram[:p] * np.linalg.solve(gram[:p, :p], gram[:p])).sum(axis=0)
-    free, own = np.maximum(free, 1e-12 * np.diag(gram)), np.diag(sums.subjects.own.mean(axis=0))
-    information = {block.name: free[design.spans[block.name]].sum() for block in design.blocks}
-    information |= {block.name: np.diag(gram)[design.spans[block.name]].mean() for block in design.crossed}
+    of_sparse = criterion.sums.whitening.weight @ design.sparse_columns.power(2)
+    squares = np.r_[np.maximum(free, 1e-12 * np.diag(gram)), of_sparse]
+    information = {name: squares[span].mean() for name, span in design.variance_places.items()}
+    information |= {block.name: squares[design.spans[block.name]].sum() for block in design.blocks}
+    own = (
+        squares[design.places.subjects]
+        .reshape(design.n_subjects, design.subject_columns.shape[1])
+        .mean(axis=0)
+    )
     for block, span in zip(design.subject_blocks, spans(design.subject_blocks), strict=True):
-        if not block.correlated:
-            information[block.name] = own[span].sum()
-    if design.grouped:
-        information[GROUP] = sums.groups[:, -1].mean()
-    if design.chain is not None:
-        information[SERIAL] = np.sum(design.chain.loading**2 * sums.whitening.weight) / len(design.chain.step)
-    if design.has_visit_effect:
-        information[VISIT] = sums.whitening.weight.mean()
+        information |= (
+            {"subject": own[0], "slope": own[1]} if block.correlated else {block.name: own[span].sum()}
+        )
     return information

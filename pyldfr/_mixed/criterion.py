@@ -1,32 +1,46 @@
-"""Minus twice the restricted log-likelihood, plus the penalty of any priors, with its gradient.
+"""Minus twice the restricted log-likelihood, plus the penalty of any priors, with its derivatives.
 
-It is exact for Gaussian responses, and Laplace's approximation for the others (Wood 2011).
+It is exact for Gaussian responses, and Laplace's approximation for the others (Wood 2011). The derivatives
+are in the design's `variance_names`, the logs of the ranges, and the log of a non-Gaussian dispersion.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
+from pyldfr._checks import require_memory
 from pyldfr._distributions import Distribution
+from pyldfr._mixed import derivatives
+from pyldfr._mixed.by_levels import ByLevels, LevelSums, Order
+from pyldfr._mixed.by_subjects import BySubjects
 from pyldfr._mixed.design import Design
-from pyldfr._mixed.equations import Equations, Scales
+from pyldfr._mixed.equations import Equations
 from pyldfr._mixed.priors import Priors
-from pyldfr._mixed.sums import Effects, Sums
-from pyldfr._mixed.variances import GROUP, SERIAL, VISIT, Variances, name_pair, spans
-from pyldfr._mixed.whitening import Local, Whitening
+from pyldfr._mixed.scales import Scales
+from pyldfr._mixed.sums import Sums
+from pyldfr._mixed.variances import Variances
+from pyldfr._mixed.whitening import Local
 from pyldfr._numerics.arrays import Floats
 
 _MOST_NEWTON_STEPS = 200
+_STALE = 0.1  # H is factorised anew once a step leaves more than this share of the last one's gain
 
 
 @dataclass(frozen=True)
 class Evaluation:
     value: float
     variances: Variances
-    gradient: Variances  # with respect to each variance, and to the logs of the dispersion and the range
-    effects: Effects
-    log_det_gradient: Variances  # times a variance, this part is its effects' degrees of freedom
-    penalty: float = 0.0  # the priors' part of the value
+    effects: Floats  # b
+    gradient: Floats
+    rising: Floats  # the part of a variance's gradient that holds it down: from log |H|, and from its prior
+    of_priors: Floats  # their part of the gradient
+    curvature: Callable[
+        [], tuple[Floats, Floats]
+    ]  # the information, and the penalised blocks' excess over it
+    equations: Callable[[], Equations]  # those whose inverse is the covariance of the effects
+    penalty: float  # the priors' part of the value
 
 
 class Criterion:
@@ -35,114 +49,59 @@ class Criterion:
     mode_tolerance = 1e-14  # what one more Newton step would gain, where the effects' mode takes steps
     noise = 1.0  # roughly, the variance to which the optimiser's are ratios
 
-    def __init__(self, design: Design, sums: Sums) -> None:
-        self.design, self.sums, self.priors = design, sums, Priors(design.priors)
+    def __init__(self, design: Design, weight: Floats, values: Floats) -> None:
+        self.design, self.priors, self._order = design, Priors(design.priors), Order.of(design)
+        width = design.width if self._order is None else len(self._order.wide)
+        n_own = (
+            design.n_subjects * design.subject_columns.shape[1] if self._order is None else design.n_effects
+        )
+        what = f"A design of {len(weight):,} rows by {design.width:,} columns"
+        require_memory(8 * width * (5 * n_own + 8 * width), what, "Use fewer components or levels.")
+        self.sums, self._right = self._sums(Local(), weight, values)
         squares = np.diag(self.sums.columns)[: design.n_fixed]
         self.fixed_units = np.sqrt(len(design.response) / np.where(squares > 0, squares, 1.0))
+        self._with_prior = [design.variance_names.index(name) for name in self.priors.names]
+        # Whether A' W~ A changes with the variances, and not only with the weights.
+        self._is_whitened = design.has_visit_effect or (design.chain is not None and self._order is None)
 
     def __call__(self, variances: Variances) -> Evaluation:
         raise NotImplementedError
 
-    def equations_at(self, estimate: Evaluation) -> Equations:
-        """The equations whose inverse is the covariance of the effects."""
-        raise NotImplementedError
-
     def linear_predictor(self, estimate: Evaluation) -> Floats:
-        design, effects = self.design, estimate.effects
-        local = design.local(estimate.variances).at_rows(effects.serial, effects.visits)
-        return design.offset + effects.at_rows(design) + local
+        return self.design.offset + self.design.at_rows(estimate.effects)
 
     def value_at(self, variances: Variances) -> float:
         """The criterion with no variance profiled out. The design must have no priors."""
         return self(variances).value
 
-    def scales(self, variances: Variances) -> Scales:
-        design = self.design
-        penalised = [
-            np.full(block.size, np.sqrt(variances[block.name])) for block in design.blocks + design.crossed
-        ]
-        return Scales(
-            np.concatenate([self.fixed_units, *penalised]),
-            np.sqrt(variances[GROUP]) if design.grouped else 0.0,  # Crossed groups are among the columns.
-            np.linalg.cholesky(variances.covariance(design.subject_blocks)),
-            design.local(variances),
-        )
+    def _sums(self, local: Local, weight: Floats, values: Floats) -> tuple[Sums | LevelSums, Floats]:
+        if self._order is None:
+            return Sums.of(self.design, local, weight, values)
+        return LevelSums.of(self._order, self.design, local, weight, values)
 
-    def _with_priors(self, found: Evaluation, unit: float = 1.0) -> Evaluation:
-        """The gradient is with respect to the variances over `unit`."""
-        priors, v = self.priors, self.priors.of(found.variances)
-        push, penalty = priors.push(v), float(priors.penalty(v).sum())
+    @staticmethod
+    def _factorised(sums: Sums | LevelSums, scales: Scales) -> Equations:
+        return BySubjects(sums, scales) if isinstance(sums, Sums) else ByLevels(sums, scales)
 
-        def plus(gradient: Variances, by_log: Floats) -> Variances:
-            return gradient.changed(
-                dict(zip(priors.names, priors.of(gradient) + by_log * unit / v, strict=True))
-            )
+    def _prior_slopes(
+        self, variances: Variances, size: int, unit: float = 1.0
+    ) -> tuple[Floats, Floats, Floats]:
+        """phi' = up - down, and its information, with respect to the variances over `unit`."""
+        priors, v, found = self.priors, self.priors.of(variances), np.zeros((3, size))
+        x = v / unit
+        found[:, self._with_prior] = priors.push(v) / x, priors.below / x, priors.curvature(v) / x**2
+        return found[0], found[1], found[2]
 
-        return replace(
-            found,
-            value=found.value + penalty,
-            gradient=plus(found.gradient, push - priors.below),
-            log_det_gradient=plus(found.log_det_gradient, push),
-            penalty=penalty,
-        )
+    def _penalty(self, variances: Variances) -> float:
+        return float(self.priors.penalty(self.priors.of(variances)).sum())
 
     def _log_det(self, equations: Equations) -> float:
         """log |H| - p log(2 pi), with the fixed effects in the design's own units."""
         return equations.log_det - np.log(2 * np.pi * self.fixed_units**2).sum()
 
-    def _slopes(self, equations: Equations, unit: Effects, pull: Effects) -> tuple[Variances, Variances]:
-        """The gradient, and its part from log |H|.
-
-        Take effects b = L u with the covariance D = L L', and let V be their block of H^-1. At the
-        mode F is stationary in b, so only D's own places in F count. These are b' D^-1 b, and
-        log |H| = log |D| + log |D^-1 + data|. Their derivatives with respect to D are
-
-            -D^-1 b b' D^-1 = -L^-T u u' L^-1      and      D^-1 - D^-1 (L V L') D^-1 = L^-T (I - V) L^-1.
-
-        Together, dF/dD = L^-T (I - V - sym(pull u')) L^-1 with pull = u. For a Gaussian response the
-        variances are ratios to the residual's, and pull = u / residual. For the others W moves with the
-        mode, and pull = u - drift (see LaplaceCriterion). Sum over the effects that share D, and take
-        the trace where D = v I. The serial process has the precision Q / v in place of I / v, and its range
-        moves Q alone: dF = tr(dQ V) - d log |Q| + pull' dQ u.
-        """
-        design, scales = self.design, equations.scales
-        inverse = np.linalg.inv(scales.subject)
-
-        def per_variance(columns: Floats, groups: float, subjects: Floats) -> Variances:
-            columns, subjects = columns / scales.columns**2, inverse.T @ (subjects + subjects.T) @ inverse / 2
-            named = {name: columns[span].sum() for name, span in design.spans.items()}
-            for block, span in zip(design.subject_blocks, spans(design.subject_blocks), strict=True):
-                own = subjects[span, span]
-                named |= name_pair(own) if block.correlated else {block.name: np.trace(own)}
-            return Variances(named | ({GROUP: groups / scales.group**2} if design.grouped else {}), 0.0)
-
-        columns, groups, subjects = equations.unit_variances()
-        columns, groups = 1 - columns, design.n_groups - groups
-        subjects = design.n_subjects * np.eye(len(subjects)) - subjects
-        gradient = per_variance(
-            columns - pull.columns * unit.columns,
-            groups - float(pull.groups @ unit.groups),
-            subjects - pull.subjects.T @ unit.subjects,
-        )
-        of_log_det, local = per_variance(columns, groups, subjects), scales.local
-        if local.visit_sd is not None:
-            freedom, variance = len(unit.visits) - equations.row_variances.visits, local.visit_sd[0] ** 2
-            of_log_det = of_log_det.changed({VISIT: freedom / variance})
-            gradient = gradient.changed({VISIT: (freedom - pull.visits @ unit.visits) / variance})
-        if local.chain is not None:
-            band, prior, variance = equations.row_variances.serial, local.precision.matrix, local.serial_sd**2
-            freedom = len(unit.serial) - prior.trace_with(band)
-            of_log_det = of_log_det.changed({SERIAL: freedom / variance})
-            squares = pull.serial @ prior.times(unit.serial)
-            gradient = gradient.changed({SERIAL: (freedom - squares) / variance})
-            moved, of_prior = local.precision.slopes()
-            by_range = moved.trace_with(band) - of_prior + pull.serial @ moved.times(unit.serial)
-            gradient = replace(gradient, serial_range=by_range)
-        return gradient, of_log_det
-
 
 class GaussianCriterion(Criterion):
-    """The residual variance is profiled out, so that only the ratios to it matter.
+    """The residual variance r is profiled out, so that only the ratios to it matter, and pull = u / r.
 
     Without a serial process, no evaluation reads the rows again.
     """
@@ -150,35 +109,51 @@ class GaussianCriterion(Criterion):
     def __init__(self, design: Design) -> None:
         # Least squares takes the bulk of the response away, so that the sums below keep their digits.
         fixed, response = design.fixed, design.response - design.offset
-        rough = np.linalg.lstsq(fixed.T @ fixed, response @ fixed, rcond=None)[0]
-        residuals, self._rough = response - fixed @ rough, np.pad(rough, (0, design.width - len(rough)))
+        self._rough = np.linalg.lstsq(fixed.T @ fixed, response @ fixed, rcond=None)[0]
+        residuals = response - fixed @ self._rough
         self._weights = np.broadcast_to(design.distribution.weights, residuals.shape)
         self._weighted, self._of_weights = self._weights * residuals, -np.log(self._weights).sum()
         self.total = float(self._weighted @ residuals)
         self.noise = self.total / len(residuals) or 1.0
-        sums, self._right = Sums.of(design, Whitening(Local(), self._weights), self._weighted)
-        super().__init__(design, sums)
+        super().__init__(design, self._weights, self._weighted)
 
     def __call__(self, variances: Variances) -> Evaluation:
-        ratios = variances.scaled(1 / variances.dispersion)
-        equations = self._equations(self.scales(ratios), 1.0)
-        right = equations.scales.to_unit_sums(self._right, self._weighted)
+        design, ratios = self.design, variances.scaled(1 / variances.dispersion)
+        equations = self._equations(ratios, 1.0)
+        right = equations.scales.stretch.T.times(self._right)
         unit = equations.solve(right)
-        freedom = len(self.design.response) - self.design.n_fixed
-        squares = max(self.total - unit.dot(right), 1e-14 * self.total)
+        freedom = len(design.response) - design.n_fixed
+        squares = max(self.total - unit @ right, 1e-14 * self.total)
         residual = self._residual(squares, freedom, self.priors.of(ratios))
-        value = freedom * np.log(2 * np.pi * residual) + squares / residual
-        value += self._log_det(equations) + self._of_weights
-        effects = equations.scales.to_effects(unit)
-        gradient, of_log_det = self._slopes(equations, unit, Effects(*(part / residual for part in unit)))
-        found = Evaluation(
-            value + self.design.n_fixed * np.log(2 * np.pi),
-            ratios.scaled(residual),
-            gradient,
-            effects._replace(columns=effects.columns + self._rough, serial=unit.serial / np.sqrt(residual)),
-            of_log_det,
+        variances, effects = ratios.scaled(residual), equations.scales.stretch.times(unit)
+        effects[: design.n_fixed] += self._rough
+        penalty = self._penalty(variances)
+        value = (
+            freedom * np.log(2 * np.pi * residual) + squares / residual + design.n_fixed * np.log(2 * np.pi)
         )
-        return self._with_priors(found, residual)
+
+        traces, moves = derivatives.slopes(equations, unit)
+        up, down, bend = self._prior_slopes(variances, len(traces), residual)
+        falling, x = unit @ moves / residual, np.zeros(len(traces))
+        x[self._with_prior] = self.priors.of(ratios)
+
+        def curvature() -> tuple[Floats, Floats]:
+            average = derivatives.information(equations, moves) / residual
+            across = falling + bend * x  # with log r, which the profile eliminates
+            profiled = np.outer(across, across) / (squares / residual + bend @ x**2)
+            return average + np.diag(bend) - profiled, derivatives.beyond_information(equations, average)
+
+        return Evaluation(
+            value + self._log_det(equations) + self._of_weights + penalty,
+            variances,
+            effects,
+            traces + up - down - falling,
+            traces + up,
+            up - down,
+            curvature,
+            cache(lambda: self._equations(variances, residual)),
+            penalty,
+        )
 
     def _residual(self, squares: float, freedom: int, ratios: Floats) -> float:
         """The r that minimises freedom log r + squares / r + phi(r ratios), which is convex in log r."""
@@ -197,18 +172,13 @@ class GaussianCriterion(Criterion):
         ratio = profile.variances.dispersion / variances.dispersion
         return profile.value + (len(self.design.response) - self.design.n_fixed) * (ratio - 1 - np.log(ratio))
 
-    def equations_at(self, estimate: Evaluation) -> Equations:
-        residual = estimate.variances.dispersion
-        scales = self.scales(estimate.variances)
-        scales.columns[: self.design.n_fixed] *= np.sqrt(residual)
-        return self._equations(scales, residual)
-
-    def _equations(self, scales: Scales, residual: float) -> Equations:
-        if scales.local.exists:
-            sums = Sums.of(self.design, Whitening(scales.local, self._weights / residual), self._weighted)[0]
-        else:
-            sums = self.sums if residual == 1 else self.sums.times(1 / residual)
-        return Equations(self.design, sums, scales)
+    def _equations(self, variances: Variances, residual: float) -> Equations:
+        scales = Scales(self.design, variances, self.fixed_units * np.sqrt(residual))
+        if self._is_whitened:
+            return self._factorised(
+                self._sums(scales.local, self._weights / residual, self._weighted)[0], scales
+            )
+        return self._factorised(self.sums if residual == 1 else self.sums.times(1 / residual), scales)
 
 
 class LaplaceCriterion(Criterion):
@@ -216,76 +186,92 @@ class LaplaceCriterion(Criterion):
 
     log |H| also moves because W follows the mode: by sum_j h_j W'_j d eta_j, where h is the diagonal of
     A H^-1 A'. The mode itself moves by H^-1 times the change in the penalised score, and so one more
-    solve, drift = H^-1 A' (h W'), gives that part of every derivative.
+    solve, drift = H^-1 A' (h W'), gives that part of every slope: pull = u - drift. The curvature ignores it.
     """
 
     def __init__(self, design: Design) -> None:
-        self._eta = design.distribution.starting_eta(design.response)
-        super().__init__(design, self._expected_sums(design, self._eta, 1.0, Local()))
-        self._last_sums, self._last_dispersion = self.sums, np.nan
+        law = design.distribution.given(design.start.dispersion if design.start else 1.0)
+        self._eta = law.starting_eta(design.response) if design.near is None else design.near
+        super().__init__(design, law.expected_weight(self._eta), self._eta)
+        self._last_sums = self.sums
 
     def __call__(self, variances: Variances) -> Evaluation:
         design, law = self.design, self.design.distribution.given(variances.dispersion)
-        equations, unit, eta, penalised = self._mode(self.scales(variances), law)
-        spread = equations.row_variances.predictor
-        slope = law.derivatives(design.response, eta).weight_slope
-        drift = equations.solve(equations.scales.from_rows(design, slope * spread))
-        by_dispersion = 0.0
+        scales = Scales(design, variances, self.fixed_units)
+        equations, unit, eta, penalised = self._mode(scales, law)
+        spread, (_, weight, slope) = equations.row_variances, law.derivatives(design.response, eta)
+        drift = equations.solve(scales.from_rows(slope * spread))
+        traces, moves = derivatives.slopes(equations, unit)
+        gradient, expected, of_dispersion = traces - (unit - drift) @ moves, law.expected_weight(eta), 0.0
         if law.parameter:
-            level, score, weight = law.dispersion_slopes(design.response, eta)
-            moved = equations.scales.at_rows(design, drift)
-            by_dispersion = float(-2 * level.sum() + spread @ weight + moved @ score)
-        gradient, of_log_det = self._slopes(equations, unit, unit.plus(drift, -1.0))
-        value, effects = penalised + self._log_det(equations), equations.scales.to_effects(unit)
-        gradient = replace(gradient, dispersion=by_dispersion)
-        return self._with_priors(Evaluation(value, variances, gradient, effects, of_log_det))
+            level, score, by_weight = law.dispersion_slopes(design.response, eta)
+            move = scales.from_rows(score)
+            gradient = np.r_[gradient, -2 * level.sum() + spread @ by_weight + drift @ move]
+            # Its average information is that of one more variance, of the working responses.
+            traces, moves, of_dispersion = np.r_[traces, 0], np.c_[moves, move], np.sum(score**2 / weight)
+        up, down, bend = self._prior_slopes(variances, len(traces))
 
-    def _mode(self, scales: Scales, law: Distribution) -> tuple[Equations, Effects, Floats, float]:
+        def curvature() -> tuple[Floats, Floats]:
+            average = derivatives.information(equations, moves)
+            average[design.n_variances :, design.n_variances :] += of_dispersion
+            return average + np.diag(bend), derivatives.beyond_information(equations, average)
+
+        def with_expected_weights() -> Equations:
+            """As in mgcv's covariance. They differ only under a non-canonical link."""
+            if np.array_equal(weight, expected):
+                return equations
+            return self._factorised(self._sums(scales.local, expected, eta)[0], scales)
+
+        return Evaluation(
+            penalised + self._log_det(equations) + (penalty := self._penalty(variances)),
+            variances,
+            scales.stretch.times(unit),
+            gradient + up - down,
+            traces + up,
+            up - down,
+            curvature,
+            cache(with_expected_weights),
+            penalty,
+        )
+
+    def _mode(self, scales: Scales, law: Distribution) -> tuple[Equations, Floats, Floats, float]:
+        """One factorisation serves for several steps, since a step costs far less."""
         design, y = self.design, self.design.response
 
-        def penalised(unit: Effects) -> tuple[Floats, float]:
-            eta = design.offset + scales.at_rows(design, unit)
-            deviance = -2 * law.log_likelihood(y, eta).sum()
-            return eta, deviance + unit.dot(equations.prior_pull(unit))
+        def penalised(unit: Floats, eta: Floats) -> float:
+            return -2 * law.log_likelihood(y, eta).sum() + unit @ scales.precision.times(unit)
 
         # The first step is weighted least squares around the last linear predictor, with its sums.
-        score, weight, _ = law.derivatives(y, self._eta)
-        working = score + weight * (self._eta - design.offset)
-        if law.dispersion == self._last_dispersion and not scales.local.exists:
-            sums, right = self._last_sums, Effects.from_rows(design, working)
-        else:
-            sums, right = Sums.of(design, Whitening(scales.local, weight), working)
-        equations = Equations(design, sums, scales)
-        unit = equations.solve(scales.to_unit_sums(right, working))
-        eta, value = penalised(unit)
+        (score, weight, _), sums = law.derivatives(y, self._eta), self._last_sums
+        if self._is_whitened or not np.allclose(weight, sums.whitening.weight, rtol=np.sqrt(_STALE), atol=0):
+            sums = self._sums(scales.local, weight, score)[0]
+        equations = self._factorised(sums, scales)
+        unit = equations.solve(scales.from_rows(score + sums.whitening.weight * (self._eta - design.offset)))
+        eta = design.offset + scales.at_rows(unit)
+        value, gain, is_fresh = penalised(unit, eta), np.inf, False
 
         for _ in range(_MOST_NEWTON_STEPS):
             score, weight, _ = law.derivatives(y, eta)
-            sums, right = Sums.of(design, Whitening(scales.local, weight), score)
-            equations = Equations(design, sums, scales)
-            slope = scales.to_unit_sums(right, score).plus(equations.prior_pull(unit), -1)
+            slope = scales.from_rows(score) - scales.precision.times(unit)
             step = equations.solve(slope)
-            if step.dot(slope) < self.mode_tolerance:
+            if is_fresh := not self.mode_tolerance <= step @ slope < _STALE * gain:
+                sums = self._sums(scales.local, weight, score)[0]
+                equations = self._factorised(sums, scales)
+                step = equations.solve(slope)
+            if (gain := step @ slope) < self.mode_tolerance:
                 break
+            move = scales.at_rows(step)
             for length in 0.5 ** np.arange(40):
-                new_eta, new_value = penalised(unit.plus(step, length))
-                if new_value <= value + 1e-12 * abs(value):
+                if (new := penalised(unit + length * step, eta + length * move)) <= value + 1e-12 * abs(
+                    value
+                ):
+                    unit, eta, value = unit + length * step, eta + length * move, new
                     break
             else:
-                break
-            unit, eta, value = unit.plus(step, length), new_eta, new_value
-        self._eta, self._last_sums, self._last_dispersion = eta, sums, law.dispersion
+                if is_fresh:
+                    break
+        self._eta, self._last_sums = eta, sums
         return equations, unit, eta, value
-
-    def equations_at(self, estimate: Evaluation) -> Equations:
-        scales, eta = self.scales(estimate.variances), self.linear_predictor(estimate)
-        sums = self._expected_sums(self.design, eta, estimate.variances.dispersion, scales.local)
-        return Equations(self.design, sums, scales)
-
-    def _expected_sums(self, design: Design, eta: Floats, dispersion: float, local: Local) -> Sums:
-        """With expected weights, as in mgcv's covariance. They differ only under a non-canonical link."""
-        weight = design.distribution.given(dispersion).expected_weight(eta)
-        return Sums.of(design, Whitening(local, weight), eta)[0]
 
 
 def criterion_for(design: Design) -> Criterion:

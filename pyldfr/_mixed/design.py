@@ -3,18 +3,31 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from pyldfr._checks import require_memory
 from pyldfr._distributions import Distribution
+from pyldfr._mixed.markov import Chain, Precision, innovations_of
 from pyldfr._mixed.priors import Prior
-from pyldfr._mixed.variances import GROUP, SERIAL, VISIT, Block, Variances, spans
-from pyldfr._mixed.whitening import Chain, Local
-from pyldfr._numerics.arrays import CHUNK_CELLS, Flags, Floats, Ints, chunks
+from pyldfr._mixed.variances import GROUP, PAIR, SERIAL, VISIT, Block, Variances, spans
+from pyldfr._mixed.whitening import Local
+from pyldfr._numerics.arrays import CHUNK_CELLS, Flags, Floats, Ints, chunks, row_dot, spread_by_group
+from pyldfr._numerics.tridiagonal import Bidiagonal, Tridiagonal
 
 _KEPT_CELLS = 8 * CHUNK_CELLS  # columns up to this size are made once, and kept
+
+
+class Places(NamedTuple):
+    """Where each kind of effect stands, in the vector of all of them."""
+
+    columns: slice
+    groups: slice
+    subjects: slice  # one subject's q effects, then the next one's
+    serial: slice
+    visits: slice
 
 
 @dataclass(frozen=True)
@@ -42,6 +55,7 @@ class Design:
     chain: Chain | None = None  # of the serial process, if there is one
     has_visit_effect: bool = False
     start: Variances | None = None  # those of a similar model, for the numpy optimiser
+    near: Floats | None = None  # that model's linear predictor
     priors: Mapping[str, Prior] = field(default_factory=dict)  # of some variances; the rest are REML's
 
     @property
@@ -97,14 +111,65 @@ class Design:
         for rows in map(slice, [0, *ends.tolist()], ends.tolist()):
             yield rows, np.hstack([self.fixed[rows], self.penalised(rows)]) if whole is None else whole[rows]
 
-    def times(self, coefficients: Floats, *, keep: bool = False) -> Floats:
-        """C c. `keep` is for a caller that will come again, and keeps the columns."""
+    def times(self, coefficients: Floats) -> Floats:
+        """C c, without keeping the columns."""
         dense, levels = np.split(coefficients, [self.dense_width])
-        if keep:
-            product = self.columns @ dense
-        else:
-            product = np.concatenate([part @ dense for _, part in self.pieces()])
+        product = np.concatenate([part @ dense for _, part in self.pieces()])
         return product + self.indicators @ levels if self.crossed else product
+
+    @cached_property
+    def places(self) -> Places:
+        n_nodes = 0 if self.chain is None else len(self.chain.step)
+        sizes = self.width, self.n_groups, self.n_subjects * self.subject_columns.shape[1], n_nodes
+        edges = np.cumsum([0, *sizes, len(self.response) * self.has_visit_effect]).tolist()
+        return Places(*map(slice, edges, edges[1:]))
+
+    @property
+    def n_effects(self) -> int:
+        return self.places.visits.stop
+
+    @cached_property
+    def sparse_columns(self) -> sparse.csr_matrix:
+        """A, the columns of all the effects, but for the dense ones."""
+        ones = np.ones((len(self.response), 1))
+        parts = [self.indicators] if self.crossed else []
+        parts += [spread_by_group(ones, self.row_group, self.n_groups).T]
+        parts += [spread_by_group(self.subject_columns, self.subject, self.n_subjects).T]
+        parts += [self.chain.to_rows] if self.chain is not None else []
+        parts += [sparse.identity(len(ones), format="csr")] if self.has_visit_effect else []
+        return sparse.hstack(parts, format="csr")
+
+    @cached_property
+    def _sparse_rows(self) -> sparse.csc_matrix:
+        return self.sparse_columns.T
+
+    def at_rows(self, effects: Floats) -> Floats:
+        """A b, for one vector of effects or for several side by side."""
+        return self.columns @ effects[: self.dense_width] + self.sparse_columns @ effects[self.dense_width :]
+
+    def from_rows(self, values: Floats, of_dense: Floats | None = None) -> Floats:
+        """A' v. `of_dense` is the part of the dense columns, if that is at hand."""
+        dense = (values.T @ self.columns).T if of_dense is None else of_dense
+        return np.concatenate([dense, self._sparse_rows @ values])
+
+    @cached_property
+    def variance_places(self) -> dict[str, slice]:
+        """The effects that have each variance, but for the subjects' own."""
+        places = self.places
+        others = [(GROUP, places.groups, self.grouped), (SERIAL, places.serial, self.chain is not None)]
+        others += [(VISIT, places.visits, self.has_visit_effect)]
+        return self.spans | {name: span for name, span, is_present in others if is_present}
+
+    @cached_property
+    def variance_names(self) -> list[str]:
+        own = [[*PAIR[0], PAIR[1][1]] if block.correlated else [block.name] for block in self.subject_blocks]
+        return [*self.variance_places, *(name for names in own for name in names)]
+
+    @cached_property
+    def processes(self) -> dict[str, Floats]:
+        """The steps of each process in time."""
+        shared = {block.name: block.steps for block in self.crossed if block.steps is not None}
+        return shared if self.chain is None else shared | {SERIAL: self.chain.step}
 
     def local(self, variances: Variances) -> Local:
         visit_sd = np.full(len(self.response), np.sqrt(variances[VISIT])) if self.has_visit_effect else None
@@ -137,6 +202,7 @@ class Design:
             subject_columns=self.subject_columns[rows],
             group=self.group[kept],
             crossed_levels=tuple(levels[rows] for levels in self.crossed_levels),
+            near=None,
             chain=chain and replace(chain, subject=recoded[chain.subject]),
         )
 
@@ -154,23 +220,46 @@ class Design:
 
     @property
     def n_variances(self) -> int:
-        subject = sum(3 if block.correlated else 1 for block in self.subject_blocks)
-        local = 2 * (self.chain is not None) + self.has_visit_effect
-        return len(self.blocks) + len(self.crossed) + subject + self.grouped + local
+        return len(self.variance_names) + len(self.processes)
+
+
+@dataclass(frozen=True)
+class Further:
+    """The error of some adjacent coefficients, given all other effects but the local ones.
+
+    It is Markov exactly unless the subjects have a serial process too, and then nearly so.
+    """
+
+    first: int
+    variances: Floats
+    covariances: Floats  # of neighbours
+
+    @property
+    def span(self) -> slice:
+        return slice(self.first, self.first + len(self.variances))
+
+    @property
+    def band(self) -> Tridiagonal:
+        return Tridiagonal(self.variances, self.covariances)
+
+    @property
+    def root(self) -> Bidiagonal:
+        return innovations_of(self.band)
 
 
 @dataclass(frozen=True)
 class MixedFit:
     """The estimates, and the joint law of the effects that subjects share.
 
-    The coefficients c are N(coefficients, root root'). Given c, group j's effect has the mean
-    group_effects[j] - group_coupling[j] (c - coefficients) and the variance group_variances[j].
+    The coefficients c are N(coefficients, root root'). A factor of very many levels has a further error,
+    which is held as a Markov process so that its size is linear in them. Given c, group j's effect has the
+    mean group_effects[j] - group_coupling[j] (c - coefficients) and the variance group_variances[j].
     A subject's effects follow from these and from its own rows.
     """
 
     variances: Variances
     coefficients: Floats  # (P,)
-    root: Floats  # (P, P)
+    root: Floats  # (P, up to P)
     group_effects: Floats  # (G,)
     group_coupling: Floats  # (G, P)
     group_variances: Floats  # (G,)
@@ -178,15 +267,35 @@ class MixedFit:
     log_likelihood: float  # with the fixed effects at their estimates, and all others integrated out
     n_parameters: int
     at_boundary: tuple[str, ...]  # the variances estimated as zero
+    further: Further | None = None
+
+    def loadings(self, columns: Floats) -> Floats:
+        """Of linear functions of c, on independent N(0, 1) errors."""
+        if self.further is None:
+            return columns @ self.root
+        of_levels = self.further.root.solve(columns[:, self.further.span].T, transposed=True)
+        return np.c_[columns @ self.root, of_levels.T]
+
+    @property
+    def band(self) -> Tridiagonal:
+        """Of the coefficients' covariance."""
+        band = Tridiagonal(row_dot(self.root, self.root), row_dot(self.root[1:], self.root[:-1]))
+        if self.further is not None:
+            for total, more in zip(band.within(self.further.span), self.further.band, strict=True):
+                total += more
+        return band
 
     def freedom(self, blocks: tuple[Block, ...]) -> dict[str, float]:
         """Each block's effective degrees of freedom: the share of its prior variance that is gone."""
-        left = (self.root**2).sum(axis=1)
-        places = spans(blocks, len(left) - sum(block.size for block in blocks))
-        return {
-            b.name: b.size - left[at].sum() / self.variances[b.name]
-            for b, at in zip(blocks, places, strict=True)
-        }
+        band, found = self.band, {}
+        places = spans(blocks, len(self.root) - sum(block.size for block in blocks))
+        for block, span in zip(blocks, places, strict=True):
+            left = band.diagonal[span].sum()
+            if block.steps is not None:
+                prior = Precision(block.steps, self.variances.ranges[block.name]).matrix
+                left = prior.trace_with(band.within(span))
+            found[block.name] = block.size - left / self.variances[block.name]
+        return found
 
     @property
     def aic(self) -> float:

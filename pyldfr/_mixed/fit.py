@@ -6,8 +6,9 @@ from pyldfr._backends import FitLog
 from pyldfr._checks import require_memory
 from pyldfr._mixed.criterion import Criterion, GaussianCriterion, criterion_for
 from pyldfr._mixed.design import Design, MixedFit
+from pyldfr._mixed.newton import Optimum
 from pyldfr._mixed.r_engines import HELD, fit_in_r, r_limit, starts_alone
-from pyldfr._mixed.reml import Optimum, optimise, summarise
+from pyldfr._mixed.reml import optimise, summarise
 from pyldfr._r.installation import find_installation, version_key
 from pyldfr.errors import (
     BackendError,
@@ -150,5 +151,5 @@ def _separated(criterion: Criterion, optimum: Optimum) -> bool:
     perfect = np.abs(mean - design.response / design.distribution.trials) < 1e-3
     if perfect.all():
         return True
-    variances = criterion.equations_at(estimate).row_variances.predictor
+    variances = estimate.equations().row_variances
     return bool((variances[perfect] > 100**2).any())

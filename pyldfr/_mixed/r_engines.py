@@ -9,7 +9,7 @@ import numpy as np
 from pyldfr._mixed.coordinates import Coordinates
 from pyldfr._mixed.criterion import Criterion, Evaluation
 from pyldfr._mixed.design import Design
-from pyldfr._mixed.reml import Optimum
+from pyldfr._mixed.newton import Optimum
 from pyldfr._mixed.variances import GROUP, SERIAL, VISIT, Variances, name_pair, spans
 from pyldfr._numerics.arrays import Floats, Ints
 from pyldfr._r import session
@@ -21,8 +21,8 @@ _MOST_FROM_SCRATCH = 7
 _RESTART_GAP, _DOUBT_GAP = 2e-5, 1e-2  # in minus twice the restricted log-likelihood
 _RESTART_MISFIT, _DOUBT_MISFIT = 1e-3, 1e-2  # in residual standard deviations, or on the link scale
 HELD = (
-    "has no priors for variances, and was given numpy's estimates of them. It confirms the effects, their "
-    "standard errors and the likelihood at those variances, and not the variances themselves"
+    "has no priors for variances, and was given numpy's estimates of them and of any ranges. It confirms the "
+    "effects, their standard errors and the likelihood at those variances, and not the variances themselves"
 )
 
 
@@ -82,7 +82,9 @@ def has_tied_times(design: Design) -> bool:
 
 def starts_alone(design: Design) -> bool:
     """Whether R's first attempt owes nothing to the numpy optimum."""
-    return design.n_variances <= _MOST_FROM_SCRATCH and not design.priors
+    return (
+        design.n_variances <= _MOST_FROM_SCRATCH and not design.priors and set(design.processes) <= {SERIAL}
+    )
 
 
 def _attempt(
@@ -107,7 +109,7 @@ def _attempt(
         arguments["leave_out"] = len(_block_names(design))
     result = session.call(_FUNCTIONS[engine], f"fitting the mixed model with {engine}", **arguments)
 
-    variances = _variances_from_r(design, result["variances"])
+    variances = _variances_from_r(design, result["variances"], _shared_ranges(design, near))
     if not np.isfinite(np.r_[list(variances.named.values()), result["coefficients"]]).all():
         raise RError(f"{engine} returned estimates that are not finite. Try engine='python'.")
     # Through the coordinates and back, which lifts a variance of zero onto the criterion's floor.
@@ -115,9 +117,10 @@ def _attempt(
     check = criterion(coordinates.variances(coordinates.point(variances)))
     unit = design.error_sd(variances)
     misfit = np.abs(criterion.linear_predictor(check) - result["linear_predictor"]).max() / unit
-    effects = check.effects._replace(columns=result["coefficients"][: design.width])
+    effects = check.effects.copy()
+    effects[design.places.columns] = result["coefficients"][: design.width]
     if design.grouped:
-        effects = effects._replace(groups=result["group_effects"])
+        effects[design.places.groups] = result["group_effects"]
     return Attempt(result, variances, replace(check, effects=effects), float(misfit), took)
 
 
@@ -138,7 +141,13 @@ def design_for_r(design: Design) -> dict[str, Any]:
         "trials": np.broadcast_to(design.distribution.trials, design.response.shape),
         "weights": np.broadcast_to(design.distribution.weights, design.response.shape),
         "serial_time": _serial_time(design),
+        "processes": processes_for_r(design),
     }
+
+
+def processes_for_r(design: Design) -> list[dict[str, Any]]:
+    numbered = enumerate(design.blocks + design.crossed, 1)
+    return [{"block": j, "steps": block.steps} for j, block in numbered if block.steps is not None]
 
 
 def _factors(design: Design) -> list[tuple[Ints, int]]:
@@ -168,15 +177,22 @@ def variances_for_r(design: Design, variances: Variances) -> dict[str, Any]:
     }
     if design.chain is not None:
         values |= {"serial": variances[SERIAL], "range": variances.serial_range}
+    if shared := _shared_ranges(design, variances):
+        values["process_ranges"] = np.array(list(shared.values()))
     return values
 
 
-def _variances_from_r(design: Design, found: dict[str, Any]) -> Variances:
+def _shared_ranges(design: Design, variances: Variances) -> dict[str, float]:
+    return {name: variances.ranges[name] for name in design.processes if name != SERIAL}
+
+
+def _variances_from_r(design: Design, found: dict[str, Any], ranges: dict[str, float]) -> Variances:
+    """R is given the `ranges` of the shared processes."""
     named = dict(zip(_block_names(design), found["blocks"], strict=True))
     for block, matrix in zip(design.subject_blocks, found["effects"], strict=True):
         named |= name_pair(matrix) if block.correlated else {block.name: matrix.flat[0]}
     if design.grouped:
         named[GROUP] = found["group"][0]
-    if design.chain is None:
-        return Variances(named, float(found["dispersion"][0]))
-    return Variances(named | {SERIAL: found["serial"][0]}, float(found["dispersion"][0]), found["range"][0])
+    if design.chain is not None:
+        named, ranges = named | {SERIAL: found["serial"][0]}, ranges | {SERIAL: found["range"][0]}
+    return Variances(named, float(found["dispersion"][0]), ranges)

@@ -1,42 +1,12 @@
-"""The passes over a design's rows: A u, A' v and A' W~ A."""
+"""A' W~ A in the blocks that the elimination of subjects needs, from one pass over a design's rows."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyldfr._mixed.design import Design
-from pyldfr._mixed.whitening import Whitening
-from pyldfr._numerics.arrays import Floats, Ints, group_cross, group_sum, row_dot
-
-
-class Effects(NamedTuple):
-    """One number for each effect of a design."""
-
-    columns: Floats  # (P,)
-    groups: Floats  # (G,)
-    subjects: Floats  # (I, q)
-    serial: Floats = np.zeros(0)  # (nodes,); this and the next are always unit effects
-    visits: Floats = np.zeros(0)  # (N,)
-
-    def plus(self, other: "Effects", step: float = 1.0) -> "Effects":
-        return Effects(*(a + step * b for a, b in zip(self, other, strict=True)))
-
-    def dot(self, other: "Effects") -> float:
-        return float(sum(np.vdot(a, b) for a, b in zip(self, other, strict=True)))
-
-    def at_rows(self, design: Design) -> Floats:
-        """A u, without the local effects."""
-        own = row_dot(design.subject_columns, self.subjects[design.subject])
-        return design.times(self.columns, keep=True) + self.groups[design.row_group] + own
-
-    @staticmethod
-    def from_rows(design: Design, values: Floats, of_dense: Floats | None = None) -> "Effects":
-        """A' v, likewise. `of_dense` is the part of the dense columns, if that is at hand."""
-        columns = values @ design.columns if of_dense is None else of_dense
-        if design.crossed:
-            columns = np.r_[columns, design.indicators.T @ values]
-        own = group_cross(design.subject_columns, values[:, None], design.subject, design.n_subjects)
-        return Effects(columns, np.bincount(design.row_group, values, design.n_groups), own[:, :, 0])
+from pyldfr._mixed.whitening import Local, Whitening
+from pyldfr._numerics.arrays import Floats, Ints, group_cross, group_sum
 
 
 class SubjectSums(NamedTuple):
@@ -63,8 +33,9 @@ class Sums(NamedTuple):
     whitening: Whitening
 
     @staticmethod
-    def of(design: Design, whitening: Whitening, values: Floats) -> tuple["Sums", Effects]:
-        """A' W~ A and A' v, from one pass over the columns."""
+    def of(design: Design, local: Local, weight: Floats, values: Floats) -> tuple["Sums", Floats]:
+        """And A' v, from the same pass."""
+        whitening = Whitening(local, weight)
         width, n, q = design.width, design.n_subjects, design.subject_columns.shape[1]
         gram, right = np.zeros((width, width)), np.zeros(design.dense_width)
         subjects = SubjectSums(np.zeros((n, q, q)), np.zeros((n, q, width + 1)))
@@ -82,7 +53,7 @@ class Sums(NamedTuple):
                 present, group = np.unique(design.row_group[rows], return_inverse=True)
                 ones = np.ones((len(group), 1))
                 groups[present] += SubjectSums.of(ones, parts, part, group, len(present)).shared[:, 0]
-        return Sums(gram, groups, subjects, whitening), Effects.from_rows(design, values, right)
+        return Sums(gram, groups, subjects, whitening), design.from_rows(values, right)
 
     def times(self, factor: float) -> "Sums":
         """At weights so many times larger. There must be no local effects."""
@@ -93,24 +64,16 @@ class Sums(NamedTuple):
 
 def _add_gram(gram: Floats, whitening: Whitening, dense: Floats, indicators: Any = None) -> None:
     """Add C' W~ C for some rows, where C is the dense columns and then the sparse ones."""
-    d, independent = dense.shape[1], whitening.local.chain is None
-    if independent:
-        whitened = dense * np.sqrt(whitening.diagonal[:, None])  # A symmetric product costs half.
-        gram[:d, :d] += whitened.T @ whitened
-    if independent and indicators is None:
-        return
-    weighted = whitening.times(dense)
-    if not independent:
-        gram[:d, :d] += dense.T @ weighted
-    if indicators is None:
-        return
-    across = indicators.T @ weighted
-    gram[d:, :d] += across
-    gram[:d, d:] += across.T
-    if independent:
-        products = (indicators.T @ indicators.multiply(whitening.diagonal[:, None])).tocoo()
-        gram[d + products.row, d + products.col] += products.data
-    else:
+    d = dense.shape[1]
+    if indicators is not None and whitening.local.chain is not None:  # Whitened, they are no longer sparse.
         present = np.unique(indicators.indices)
-        some = indicators[:, present]
-        gram[np.ix_(d + present, d + present)] += some.T @ whitening.times(some.toarray())
+        at = np.r_[:d, d + present]
+        gram[np.ix_(at, at)] += whitening.squares(np.c_[dense, indicators[:, present].toarray()])
+        return
+    gram[:d, :d] += whitening.squares(dense)
+    if indicators is not None:
+        weighted = indicators.T.multiply(whitening.diagonal).tocsr()
+        across, products = weighted @ dense, (weighted @ indicators).tocoo()
+        gram[d:, :d] += across
+        gram[:d, d:] += across.T
+        gram[d + products.row, d + products.col] += products.data

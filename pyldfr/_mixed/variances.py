@@ -1,7 +1,7 @@
 """A mixed model's variances, by name."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,11 +13,15 @@ PAIR = (("subject", "covariance"), ("covariance", "slope"))  # the entries of a 
 
 @dataclass(frozen=True)
 class Block:
-    """Adjacent columns whose coefficients are independent with one variance, or a correlated pair."""
+    """Adjacent columns whose coefficients have one variance, or a correlated pair.
+
+    They are independent, unless they have `steps`: then they are a process in time, as in markov.py.
+    """
 
     name: str
     size: int
     correlated: bool = False
+    steps: Floats | None = field(default=None, compare=False)
 
 
 def spans(blocks: tuple[Block, ...], start: int = 0) -> list[slice]:
@@ -28,11 +32,13 @@ def spans(blocks: tuple[Block, ...], start: int = 0) -> list[slice]:
 
 @dataclass(frozen=True)
 class Variances:
-    """Also serves for a gradient, which has one number for each of them."""
-
     named: Mapping[str, float]  # each block's under the block's name, and GROUP, SERIAL, VISIT and PAIR
     dispersion: float  # the distribution's own parameter
-    serial_range: float = 1.0  # as a share of the study's span
+    ranges: Mapping[str, float] = field(default_factory=dict)  # of each process, as a share of its span
+
+    @property
+    def serial_range(self) -> float:
+        return self.ranges.get(SERIAL, 1.0)
 
     def __getitem__(self, name: str) -> float:
         """An effect that the model lacks has the variance 0."""

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.linalg import eigh
+from scipy.linalg import blas, eigh
 
 # The names are for the reader: numpy's stubs lose the dtype in most expressions.
 Floats: TypeAlias = NDArray[Any]
@@ -69,9 +69,19 @@ def times_each(matrices: Floats, vectors: Floats) -> Floats:
     return np.einsum("nab,nb->na", matrices, vectors)
 
 
+def by_row(factors: Floats | float, values: Floats) -> Floats:
+    """Each row of a vector or a matrix times its own factor."""
+    return (values.T * factors).T
+
+
 def row_dot(left: Floats, right: Floats) -> Floats:
     """The inner product of each pair of rows."""
     return np.einsum("na,na->n", left, right)
+
+
+def times_triangle(columns: Floats, upper: Floats) -> Floats:
+    """The product with an upper triangular matrix, at half the cost of a full one."""
+    return blas.dtrmm(1.0, upper.T, columns.T, lower=True).T if columns.size else columns
 
 
 def row_kronecker(left: Floats, right: Floats) -> Floats:

@@ -8,7 +8,10 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
+import numpy as np
+
 Item = TypeVar("Item")
+_KEPT_BYTES = 30 * 2**20
 
 _lock = threading.Lock()
 _users: list[Any] = []
@@ -26,6 +29,9 @@ def progress(items: Iterable[Item], label: str, total: int | None = None) -> Ite
 @contextmanager
 def single_threaded() -> Iterator[None]:
     """One BLAS thread. The matrices here are small, and numpy's and scipy's pools fight over them."""
+    # Once it has freed a block this large, glibc keeps smaller ones for reuse. Otherwise it gives back every
+    # temporary array, and fetching their pages again can take a third of a fit's time. No page is touched here.
+    np.empty(_KEPT_BYTES, dtype=np.uint8)
     with _lock:
         # Fits in several threads share one limit, and the last to leave lifts it.
         _users.append(_users[0] if _users else _thread_pools().limit(limits=1, user_api="blas"))

@@ -60,7 +60,10 @@ def _visits(model: Model, visits: Visits) -> pd.DataFrame:
     columns = {"subject": visits.subject + 1, "time": visits.time, "response": visits.response}
     columns |= {"group": visits.group + 1} if schema.groups is not None else {}
     for j, variable in enumerate(schema.variables):
-        columns[f"x{j + 1}"] = visits.variables[:, j] + (variable.levels is not None)
+        values = visits.variables[:, j]
+        if variable.clock is not None:
+            values = np.where(np.isnan(values), np.nan, np.searchsorted(variable.times, values))
+        columns[f"x{j + 1}"] = values + (variable.levels is not None)
     return pd.DataFrame(columns | {"pyldfr": fitted_predictor(model, visits)})
 
 

@@ -83,7 +83,26 @@ def _from_2(content: Any) -> None:
             record.fields["dynamics_by"] = "an earlier pyldfr's R code" if in_r and is_published else "numpy"
 
 
-MIGRATIONS: dict[int, Callable[[Any], None]] = {1: _from_1, 2: _from_2}  # by the format that each one leaves
+_NEW_IN_4: dict[str, dict[str, Any]] = {
+    "variable": {"clock": None},
+    "crossed": {"steps": None, "ranks": None},
+    "mixed_fit": {"further": None},
+}
+
+
+def _from_3(content: Any) -> None:
+    for record in list(_records(content)):
+        record.fields.update(_NEW_IN_4.get(record.tag, {}))
+        if record.tag == "variances":
+            reach = record.fields.pop("serial_range")
+            record.fields["ranges"] = {"serial": reach} if "serial" in record["named"] else {}
+
+
+MIGRATIONS: dict[int, Callable[[Any], None]] = {
+    1: _from_1,
+    2: _from_2,
+    3: _from_3,
+}  # by the format that it leaves
 FORMAT = max(MIGRATIONS) + 1
 
 

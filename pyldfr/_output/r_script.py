@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from pyldfr._designs.random_effects import Crossed
 from pyldfr._designs.regressors import Regressor
 from pyldfr._mixed.design import Design
 from pyldfr._mixed.fit import too_slow
-from pyldfr._mixed.r_engines import has_tied_times, starts_alone
+from pyldfr._mixed.r_engines import has_tied_times, processes_for_r, starts_alone
 from pyldfr._model import Model
 from pyldfr._numerics.splines import Spline
 
@@ -88,14 +89,10 @@ def whole(model: Model, design: Design, body: list[str], variances: dict[str, An
         for j, variable in enumerate(model.schema.variables, 1)
         if variable.role in ("offset", "trials", "weights")
     ]
-    crossed = [
-        "match(data$time, sort(unique(data$time)))"
-        if factor.variable is None
-        else f"data$x{factor.variable + 1}"
-        for factor in model.formula.crossed
-    ]
+    crossed = [_levels(factor) for factor in model.formula.crossed]
     crossed += ["seq_len(nrow(data))"] if design.has_visit_effect else []
     options += [f"crossed = list({', '.join(crossed)})"] if crossed else []
+    options += [f"processes = {literal(processes)}"] if (processes := processes_for_r(design)) else []
     options += ["serial_time = data$time"] if design.chain is not None else []
     with_nlme = design.distribution.is_gaussian and (
         design.chain is not None or not too_slow("nlme", design) or bool(too_slow("mgcv", design))
@@ -139,6 +136,13 @@ if (failed || !isTRUE(gap(fit) <= tolerance / 20)) {{
     engine = "nlme" if with_nlme else "mgcv"
     step += f'steps <- c(steps, paste0("Step 2: repeated by {engine}, from ", start, "."))\n'
     return "\n".join([_HEAD, *body, step, _TAIL])
+
+
+def _levels(factor: Crossed) -> str:
+    if factor.variable is None:
+        return "match(data$time, sort(unique(data$time)))"
+    codes = f"data$x{factor.variable + 1}"
+    return codes if factor.ranks is None else f"{literal(factor.ranks + 1)}[{codes}]"
 
 
 def refund_scores(p: int, lags: list[float], settings: dict[str, Any], level: float) -> str:
@@ -276,7 +280,9 @@ def literal(value: Any) -> str:
             if diagonal
             else f"matrix({literal(array.ravel())}, {len(array)})"
         )
-    items = [str(x).upper() if array.dtype == bool else f"{x:.12g}" for x in array.ravel()]
+    items = [
+        str(x).upper() if array.dtype == bool else f"{x:.12g}".replace("inf", "Inf") for x in array.ravel()
+    ]
     if not items:
         return "numeric()"
     return items[0] if len(items) == 1 else f"c({', '.join(items)})"

@@ -18,7 +18,7 @@ from pyldfr._fpca.dynamics import Dynamics, Process
 from pyldfr._fpca.gaps import GapModel
 from pyldfr._fpca.marginal import Marginal
 from pyldfr._fpca.result import FPCAResult
-from pyldfr._mixed.design import MixedFit
+from pyldfr._mixed.design import Further, MixedFit
 from pyldfr._mixed.priors import Prior
 from pyldfr._mixed.variances import Variances
 from pyldfr._model import CurveModel, Model
@@ -57,7 +57,7 @@ RECORDS = {
     "curve": Record(Curve, "columns grid name"),
     "curve_layout": Record(CurveLayout, "name columns grid grid_column"),
     "response": Record(Response, "name family levels"),
-    "variable": Record(Variable, "name role levels"),
+    "variable": Record(Variable, "name role levels clock"),
     "occasions": Record(Occasions, "column codes"),
     "visits": Record(Visits, "subject time response variables group readings", {"readings": "projections"}),
     # Step 1
@@ -79,7 +79,7 @@ RECORDS = {
         Formula, "terms random score_error aliased curves_by crossed serial visit_effect averages priors"
     ),
     "prior": Record(Prior, "mode below above"),
-    "crossed": Record(Crossed, "name variable size times"),
+    "crossed": Record(Crossed, "name variable size times steps ranks"),
     "heights": Record(Heights, "linear limits mean functions knots places extremes"),
     "radial": Record(Radial, "linear limits scale landmarks whitener"),
     "term": Record(Term, "label inputs basis variance transform level"),
@@ -89,7 +89,8 @@ RECORDS = {
     "mixed_fit": Record(
         MixedFit,
         "variances coefficients root group_effects group_coupling group_variances "
-        "restricted_log_likelihood log_likelihood n_parameters at_boundary",
+        "restricted_log_likelihood log_likelihood n_parameters at_boundary further",
     ),
-    "variances": Record(Variances, "named dispersion serial_range"),
+    "further": Record(Further, "first variances covariances"),
+    "variances": Record(Variances, "named dispersion ranges"),
 }

@@ -73,9 +73,11 @@ class Summary:
 def summarise_curves(model: CurveModel, title: str) -> Summary:
     schema, visits, backend = model.schema, model.visits, model.backend
     first, last = schema.clock.restore(np.array([0.0, 1.0])).astype(str)
+    who = (
+        f"{len(schema.subjects):,} subjects ({schema.subject})" if len(schema.subjects) > 1 else "one series"
+    )
     facts = {
-        "Data": f"{len(visits):,} visits of {len(schema.subjects):,} subjects ({schema.subject}); "
-        f"{schema.time} from {first} to {last}",
+        "Data": f"{len(visits):,} visits of {who}; {schema.time} from {first} to {last}",
         "Back ends": f"fpca: {_step_one_by([p.fpca for p in model.predictors])}"
         + (f", engine: {backend.engine}" if backend.engine else ""),
         "Versions": ", ".join(f"{name} {version}" for name, version in backend.versions.items()),
@@ -141,7 +143,7 @@ def summarise(model: Model, title: str, checks: list[Check]) -> Summary:
     if schema.response.levels is not None:
         response += f"; {str(schema.response.levels[1])!r} is 1"
     facts = {
-        "Response": f"{response}; {used.sum():,} values from {n_subjects:,} subjects",
+        "Response": f"{response}; {used.sum():,} values from {n_subjects:,} subject{'s' * (n_subjects > 1)}",
         "Data": curves.facts["Data"],
         "Terms": _terms(model),
         "Fit": f"log-likelihood {fit.log_likelihood:,.2f}, AIC {fit.aic:,.2f}, "
@@ -153,6 +155,8 @@ def summarise(model: Model, title: str, checks: list[Check]) -> Summary:
         facts["Fit"] += f", correlation of intercept and slope {correlation:.3f}"
     if model.formula.serial:
         facts["Fit"] += f", serial range {schema.clock.length(fit.variances.serial_range)}"
+    for name, (share, clock) in estimates.crossed_ranges(model).items():
+        facts["Fit"] += f", range of {name} {clock.length(share)}"
     failed = [check for check in checks if not check.ok]
     facts["Checks"] = "failed: " + ", ".join(check.name for check in failed) if failed else "all passed"
     variances = estimates.variances(model)

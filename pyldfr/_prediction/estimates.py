@@ -1,6 +1,6 @@
 """The fitted model's parts as tidy tables: variances, coefficients, functions and random effects."""
 
-from collections.abc import Hashable
+from collections.abc import Container, Hashable
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from pyldfr._checks import check_share, suggest
+from pyldfr._designs.random_effects import Crossed
 from pyldfr._designs.regressors import ONE, Regressor
 from pyldfr._mixed.variances import GROUP, SERIAL, VISIT, spans
 from pyldfr._model import Model
@@ -17,6 +18,7 @@ from pyldfr._prediction.freedom import residual_freedom
 from pyldfr._prediction.posterior import posteriors
 from pyldfr._prediction.queries import scaled_times
 from pyldfr._prediction.strange_rows import check_range
+from pyldfr._visits.clock import Clock
 from pyldfr._visits.columns import sorted_levels
 from pyldfr._visits.spelling import find_labels
 from pyldfr.errors import OptionError
@@ -30,10 +32,27 @@ def variances(model: Model) -> pd.Series:
     values |= {
         name: found[name] for name in ("subject", "slope", GROUP, SERIAL, VISIT) if name in found.named
     }
+    values |= {name: found[factor.name] for name, factor in _crossed(model, values).items()}
+    return pd.Series(values, name="variance", dtype=float)
+
+
+def _crossed(model: Model, taken: Container[Hashable]) -> dict[Hashable, Crossed]:
+    """By their columns' names, where those are free."""
+    found = {}
     for factor in model.formula.crossed:
         name = factor.name if factor.variable is None else model.schema.variables[factor.variable].name
-        values[factor.name if name in values else name] = found[factor.name]
-    return pd.Series(values, name="variance", dtype=float)
+        found[factor.name if name in taken else name] = factor
+    return found
+
+
+def crossed_ranges(model: Model) -> dict[Hashable, tuple[float, Clock]]:
+    """Of each shared process, as a share of its clock's span."""
+    schema, ranges, found = model.schema, model.fit.variances.ranges, {}
+    for name, factor in _crossed(model, ()).items():
+        if factor.steps is not None:
+            own = None if factor.variable is None else schema.variables[factor.variable].clock
+            found[name] = ranges[factor.name], own or schema.clock
+    return found
 
 
 def serial_range(model: Model) -> float | pd.Timedelta | None:
@@ -46,9 +65,10 @@ def crossed_effects(model: Model) -> dict[Hashable, pd.DataFrame]:
         if factor.variable is None:
             continue
         variable = model.schema.variables[factor.variable]
+        effects = span if factor.ranks is None else span.start + factor.ranks
         columns = {
-            "intercept": fit.coefficients[span],
-            "intercept_se": np.linalg.norm(fit.root[span], axis=1),
+            "intercept": fit.coefficients[effects],
+            "intercept_se": np.sqrt(fit.band.diagonal[effects]),
         }
         tables[variable.name] = pd.DataFrame(columns, variable.levels).rename_axis(variable.name)
     return tables

@@ -42,7 +42,7 @@ def _typical_paths(model: Model) -> Floats:
     some = fitted.take(np.linspace(0, len(fitted) - 1, _N_TYPICAL).astype(np.int64))
     curves = model.visits.take(np.isin(model.visits.subject, some.subject))
     values = formula.values(Trajectories.of(model.predictors, curves, some.subject.max() + 1), some)
-    errors = fit.root @ np.random.default_rng(0).standard_normal((len(fit.root), len(some)))
+    errors = fit.root @ np.random.default_rng(0).standard_normal((fit.root.shape[1], len(some)))
     paths = []
     for time in STEPS:
         columns = formula.contrast(values, np.full(len(some), time), formula.level(some))

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pyldfr._designs.regressors import Trajectories
+from pyldfr._mixed.by_subjects import Subjects
 from pyldfr._mixed.conditional import OwnEffects
-from pyldfr._mixed.equations import Subjects
 from pyldfr._mixed.sums import SubjectSums
 from pyldfr._mixed.variances import GROUP, SERIAL, VISIT
 from pyldfr._mixed.whitening import Local
@@ -120,7 +120,7 @@ class Posterior:
         for p, paths in enumerate(self.trajectories.paths):
             variance += uncounted_variance(self.model, p, paths, rows, always=with_scores)
         loadings = self._loadings(shared, own, rows.subject)
-        return Errors(loadings, variance, serial_sd, position, len(self.model.fit.root))
+        return Errors(loadings, variance, serial_sd, position, loadings.shape[1] - 1 - own.shape[1])
 
     def random_effects(self) -> tuple[Floats, Floats]:
         """Each subject's intercept and slope, as far as the model has them, and their standard errors."""
@@ -137,14 +137,11 @@ class Posterior:
 
     def _parts(self, rows: Visits) -> _Parts:
         formula, fit, group = self.model.formula, self.model.fit, self.groups[rows.subject]
-        columns = formula.columns(self.trajectories, rows)
+        columns, unseen = formula.columns(self.trajectories, rows, fit.variances)
         # The effect of a group that the fit has not seen is one more effect of the subject.
         of_group = (group == UNKNOWN_GROUP) * np.sqrt(fit.variances[GROUP])
         own = np.c_[formula.subject_columns(self.trajectories, rows, fit.variances) @ self._scale, of_group]
         shared = columns @ fit.coefficients + np.r_[fit.group_effects, 0.0][group]
-        unseen = np.zeros(len(rows))
-        for factor in formula.crossed:
-            unseen += (factor.codes(rows) < 0) * fit.variances[factor.name]
         return _Parts(columns, own, shared + self.model.schema.role(rows, "offset", 0.0), unseen)
 
     def _loadings(self, shared: Floats, own: Floats, subject: Ints) -> Floats:
@@ -160,7 +157,7 @@ class Posterior:
         if fit.group_variances.any():
             columns = columns - on_group[:, None] * fit.group_coupling[group]
         of_subject = np.einsum("na,nab->nb", own, np.linalg.cholesky(subjects.variance)[subject])
-        return np.c_[columns @ fit.root, on_group * np.sqrt(fit.group_variances[group]), of_subject]
+        return np.c_[fit.loadings(columns), on_group * np.sqrt(fit.group_variances[group]), of_subject]
 
 
 def _with_ones(columns: Floats) -> Floats:

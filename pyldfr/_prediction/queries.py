@@ -59,10 +59,8 @@ def along_times(
         np.full(n, UNSTATED_GROUP),
         tuple(predictor.read(None, time) for predictor in model.predictors),
     )
-    labels = {
-        schema.subject: schema.subjects[subject],
-        schema.time: given[np.tile(np.arange(len(given)), len(subjects))],
-    }
+    labels = {} if schema.subject is None else {schema.subject: schema.subjects[subject]}
+    labels[schema.time] = given[np.tile(np.arange(len(given)), len(subjects))]
     return _checked(model, Query(schema, query, additions, pd.DataFrame(labels)))
 
 
@@ -101,17 +99,31 @@ def _between_visits(schema: Schema, known: Visits, subject: Ints, time: Floats) 
     """Variables are carried forward. A crossed level is not, unless subject, time or both decide it."""
     values = _carried(known, subject, time)
     wanted = pd.DataFrame({"subject": subject, "time": time.round(9)})
-    for j in (j for j, variable in enumerate(schema.variables) if variable.role == "crossed"):
+    for j, variable in enumerate(schema.variables):
+        if variable.role != "crossed":
+            continue
         seen = pd.DataFrame(
             {"subject": known.subject, "time": known.time.round(9), "level": known.variables[:, j]}
         )
-        seen = seen[seen["level"] >= 0]
+        seen = seen[seen["level"] >= 0 if variable.clock is None else np.isfinite(seen["level"])]
         deciding = [
             keys for keys in (["subject"], ["time"]) if seen.groupby(keys)["level"].nunique().max() == 1
         ]
         keys = deciding[0] if deciding else ["subject", "time"]
-        values[:, j] = wanted.merge(seen.drop_duplicates(keys), "left", keys)["level"].fillna(-1)
+        levels = wanted.merge(seen.drop_duplicates(keys), "left", keys)["level"]
+        if variable.clock is not None:
+            levels = levels.fillna(_in_step(seen, wanted)).fillna(np.inf)
+        values[:, j] = levels.fillna(-1)
     return values
+
+
+def _in_step(seen: pd.DataFrame, wanted: pd.DataFrame) -> pd.Series:
+    """Dates that advance evenly with the time, from each subject's own start, are known between visits too."""
+    within = seen - seen.groupby("subject").transform("mean")
+    pace = (within["level"] @ within["time"]) / ((within["time"] @ within["time"]) or 1.0)
+    starts = (seen["level"] - pace * seen["time"]).groupby(seen["subject"])
+    is_even = starts.max() - starts.min() < 1e-7
+    return wanted["subject"].map(starts.mean()[is_even]) + pace * wanted["time"]
 
 
 def _carried(known: Visits, subject: Ints, time: Floats) -> Floats:

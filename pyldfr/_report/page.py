@@ -142,8 +142,9 @@ def _title(model: LDFR) -> str:
 def _header(model: LDFR, source: str, command: str, *, hide_ids: bool) -> str:
     schema, used = model._model.schema, model._model.responses
     first, last = time_names(schema.clock.ends)
+    who = f"{n:,} subjects" if (n := len(set(used.subject))) > 1 else "one series"
     lines = [
-        f"{len(used):,} responses from {len(set(used.subject)):,} subjects; {schema.time} from {first} to "
+        f"{len(used):,} responses from {who}; {schema.time} from {first} to "
         f"{last}." + (" Subject ids are hidden." if hide_ids else ""),
         f"Made from {source} on {datetime.date.today():%Y-%m-%d}, by pyldfr {__version__}.",
     ]

@@ -55,7 +55,7 @@ def check_regression(model: Regression, frame: pd.DataFrame, findings: Findings)
             continue
         with findings.running(REGRESSION, engine):
             attempt = best_attempt(engine, trial.criterion, trial.optimum, details=True)
-            theirs = _from_r(attempt)
+            theirs = _from_r(attempt, trial.design.width)
             findings.compare(REGRESSION, engine, (trial.differences(ours, theirs) for ours in trial.ours))
             if slow:
                 findings.notes.append(
@@ -121,10 +121,10 @@ class _Trial:
         for posterior, positions in posteriors(own, own.schema, self.visits.take(self.visits.usable)):
             beyond_model[positions] = posterior.errors().own_variance
         basis = np.linalg.qr(design.fixed)[0]
-        projection = sum(basis[rows].T @ columns for rows, columns in design.pieces())
+        projection = np.sum([basis[rows].T @ columns for rows, columns in design.pieces()], axis=0)
         if design.crossed:
             projection = np.c_[projection, (design.indicators.T @ basis).T]
-        loadings = projection @ own.fit.root
+        loadings = own.fit.loadings(projection)
         return _Results(
             own.fit.variances,
             own.fit.coefficients,
@@ -136,9 +136,8 @@ class _Trial:
         )
 
 
-def _from_r(attempt: Attempt) -> _Results:
-    result, design_width = attempt.result, len(attempt.estimate.effects.columns)
-    details = result["details"]
+def _from_r(attempt: Attempt, design_width: int) -> _Results:
+    result, details = attempt.result, attempt.result["details"]
     return _Results(
         attempt.variances,
         result["coefficients"][:design_width],

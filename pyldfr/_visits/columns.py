@@ -30,6 +30,11 @@ def _from_polars(series: Any) -> Any:
     return series.to_numpy() if exact else pd.Series(series.to_list())
 
 
+def subject_ids(frame: pd.DataFrame, name: Hashable) -> pd.Series:
+    """Without a column of them, all rows are one subject's."""
+    return pd.Series(1, frame.index) if name is None else get_column(frame, name, "subject")
+
+
 def with_column(frame: pd.DataFrame, name: Hashable, given: Any, argument: str) -> pd.DataFrame:
     """The frame with values that were passed apart from it, one for each row."""
     values = given.array if isinstance(given, pd.Series) else np.asarray(given).squeeze()

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,11 +15,19 @@ _AS_ALIKE = 0.02  # a column that comes this close to the best grouping is named
 _FEWEST_PAIRS = 20
 _DIGITS = 9  # to which two curves agree if they are the same
 
+Groupings: TypeAlias = list[tuple[Hashable, Ints]]  # columns, with each visit's level
+
 
 @dataclass(frozen=True)
 class Occasions:
     column: Hashable  # whose levels they are; None if the frame has no such column
     codes: Ints  # (N,), from 0; -1 for a visit on none
+
+    def among(self, rows: Ints, n: int) -> "Occasions":
+        """For n visits, of which these were those rows."""
+        codes = np.full(n, -1)
+        codes[rows] = self.codes
+        return Occasions(self.column, codes)
 
 
 def agreement(values: Floats, codes: Ints, subject: Ints) -> tuple[float, int]:
@@ -27,8 +36,9 @@ def agreement(values: Floats, codes: Ints, subject: Ints) -> tuple[float, int]:
     It is 1 less the pairs' mean squared difference over that of any two rows. Over all pairs in a set of n
     rows, the squared differences sum to n sum x^2 - (sum x)^2.
     """
-    values, subject, codes = values[codes >= 0], subject[codes >= 0], codes[codes >= 0]
-    if not len(codes):
+    if codes.min() < 0:
+        values, subject, codes = values[codes >= 0], subject[codes >= 0], codes[codes >= 0]
+    if len(codes) <= codes.max(initial=0) + 1 and len(np.unique(codes)) == len(codes):
         return np.nan, 0
     values = values - values.mean(axis=0)
     squares = (values**2).sum(axis=1)
@@ -46,23 +56,22 @@ def agreement(values: Floats, codes: Ints, subject: Ints) -> tuple[float, int]:
     return float(1 - differences / n_pairs / (2 * squares.mean())), int(n_pairs)
 
 
-def find_occasions(
-    frame: pd.DataFrame, order: Ints, schema: Schema, subject: Ints, readings: Floats
-) -> Occasions | None:
+def find_occasions(groupings: Groupings, subject: Ints, readings: Floats) -> Occasions | None:
     """The grouping under which subjects' curves are most alike, if they are. `readings` stand for those."""
-    seen, found = ~np.isnan(readings[:, 0]), []
-    copies = np.round(readings.sum(axis=1) / np.nanstd(readings), _DIGITS)
-    for column, codes in [*_groupings(frame, order, schema), (None, pd.factorize(copies)[0])]:
-        codes = np.where(seen, codes, -1)
+    found = []
+    for column, codes in [
+        *groupings,
+        (None, pd.factorize(np.round(readings.sum(axis=1) / readings.std(), _DIGITS))[0]),
+    ]:
         if (alike := agreement(readings, codes, subject)[0]) > _ALIKE:
             found.append((alike - _AS_ALIKE * (column is None), Occasions(column, codes)))
     return max(found, key=lambda pair: pair[0])[1] if found else None
 
 
-def _groupings(frame: pd.DataFrame, order: Ints, schema: Schema) -> Iterator[tuple[Hashable, Ints]]:
+def label_columns(frame: pd.DataFrame, order: Ints, schema: Schema) -> Iterator[tuple[Hashable, Ints]]:
     """The time, and each column that could be a label. A measurement of the weather is none."""
-    assert schema.response is not None
-    used = {schema.subject, schema.response.name, *(name for one in schema.curves for name in one.columns)}
+    used = {schema.subject, *(name for one in schema.curves for name in one.columns)}
+    used |= {schema.response.name} if schema.response else set()
     for j, name in enumerate(frame.columns):
         if name in used:
             continue

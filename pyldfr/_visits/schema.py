@@ -11,10 +11,10 @@ from pyldfr._checks import listing
 from pyldfr._distributions import FAMILIES, Distribution
 from pyldfr._numerics.arrays import Flags, Floats, Ints
 from pyldfr._visits.clock import Clock
-from pyldfr._visits.columns import complete, get_column, has_column, sorted_levels, to_numbers
+from pyldfr._visits.columns import complete, get_column, has_column, sorted_levels, subject_ids, to_numbers
 from pyldfr._visits.curves import CurveLayout, CurveTable, find_curves
 from pyldfr._visits.spelling import find_labels, refuse_respelt_columns
-from pyldfr._visits.variables import Response, Variable
+from pyldfr._visits.variables import Response, Variable, is_calendar
 from pyldfr.errors import DataError, OptionError
 
 UNKNOWN_GROUP, UNSTATED_GROUP = -1, -2
@@ -97,7 +97,7 @@ class Schema:
 
     def with_subjects_of(self, frame: pd.DataFrame) -> "Schema":
         """The schema with codes for the frame's new subjects too."""
-        ids = complete(get_column(frame, self.subject, "subject"))
+        ids = complete(subject_ids(frame, self.subject))
         new = ids[find_labels(ids, self.subjects) < 0].unique()
         return replace(self, subjects=self.subjects.append(pd.Index(new))) if len(new) else self
 
@@ -114,7 +114,7 @@ class Schema:
             labels = get_column(frame, self.group, "group")
             group = np.where(labels.isna(), UNSTATED_GROUP, find_labels(labels, self.groups))
         visits = Visits(
-            subject=find_labels(get_column(frame, self.subject, "subject"), self.subjects, quiet=True),
+            subject=find_labels(subject_ids(frame, self.subject), self.subjects, quiet=True),
             time=self.clock.scale(get_column(frame, self.time, "time")),
             response=np.full(len(frame), np.nan),
             variables=np.reshape(variables, (len(variables), len(frame))).T,
@@ -160,7 +160,7 @@ def learn(frame: pd.DataFrame, roles: Roles) -> tuple[Schema, Visits, list[Curve
     """Read the frame of a fit. Visits come in an order that row order and ids do not affect, given last."""
     if frame.empty:
         raise DataError("The frame is empty. It needs one row for each visit.")
-    ids = complete(get_column(frame, roles.subject, "subject"))
+    ids = complete(subject_ids(frame, roles.subject))
     taken = [roles.subject, roles.time, roles.response, roles.group, *(name for name, _ in roles.variables)]
     clock = Clock.learn(get_column(frame, roles.time, "time"))
     without_curves = roles.curves is None and roles.response is not None
@@ -168,8 +168,11 @@ def learn(frame: pd.DataFrame, roles: Roles) -> tuple[Schema, Visits, list[Curve
     schema = Schema(roles.subject, roles.time, clock, pd.Index(ids.unique()), layouts)
     if len(schema.subjects) == len(frame):
         raise DataError(f"Every subject in {roles.subject!r} has one visit. The model needs repeated visits.")
-    if len(schema.subjects) < 2:
-        raise DataError(f"Column {roles.subject!r} holds one subject. The model needs several.")
+    if roles.subject is None and (twice := get_column(frame, roles.time, "time").duplicated()).any():
+        raise DataError(
+            f"Without a `subject` the rows are one series, but {twice.sum():,} of them repeat a time in "
+            f"{roles.time!r}. Name the column of subject ids as `subject`."
+        )
     if roles.response is not None:
         schema = _learn_regression(frame, roles, schema)
     visits = schema.read(frame, responses=True, strict=False)
@@ -202,10 +205,20 @@ def _learn_regression(frame: pd.DataFrame, roles: Roles, schema: Schema) -> Sche
         raise DataError(f"No row has a value in each of {needed}.")
     if (response[usable] == response.iloc[usable.argmax()]).all():
         raise DataError(f"The response {roles.response!r} is constant, so there is nothing to explain.")
+
+    def learnt(values: pd.Series, role: str) -> Variable:
+        variable = Variable.learn(values[usable], role)
+        if role != "crossed":
+            return variable
+        subject = pd.factorize(subject_ids(frame, roles.subject))[0][usable]
+        time = schema.clock.scale(get_column(frame, roles.time, "time"))[usable]
+        is_dated = variable.name == roles.time or is_calendar(values[usable], subject, time)
+        return variable.as_times() if is_dated else variable
+
     return replace(
         schema,
         response=Response.learn(response, roles.family),
-        variables=tuple(Variable.learn(values[usable], role) for values, role in columns),
+        variables=tuple(learnt(values, role) for values, role in columns),
         group=roles.group,
         groups=None if roles.group is None else _learn_groups(frame, roles, usable),
     )
@@ -213,7 +226,7 @@ def _learn_regression(frame: pd.DataFrame, roles: Roles, schema: Schema) -> Sche
 
 def _learn_groups(frame: pd.DataFrame, roles: Roles, usable: Flags) -> pd.Index:
     groups = complete(get_column(frame, roles.group, "group"))
-    codes, ids = pd.factorize(get_column(frame, roles.subject, "subject"))
+    codes, ids = pd.factorize(subject_ids(frame, roles.subject))
     counts = groups.groupby(codes).nunique()
     if counts.max() > 1:
         culprit = int(counts.idxmax())

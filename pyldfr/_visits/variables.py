@@ -1,30 +1,38 @@
 """The coding of the response and of the scalar columns."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from pyldfr._checks import listing, warn
 from pyldfr._distributions import FAMILIES
-from pyldfr._numerics.arrays import Floats
+from pyldfr._numerics.arrays import Floats, Ints
+from pyldfr._visits.clock import Clock
 from pyldfr._visits.columns import holds_numbers, plain, refuse, sorted_levels, to_numbers
 from pyldfr._visits.spelling import find_labels
 from pyldfr.errors import DataError, DataWarning
 
 _FACTORS = ("by", "curves_by", "crossed")
 _YES = {"yes", "y", "true", "t", "1", "success", "positive", "present", "case"}
+_DATE = r"\d{4}-\d\d-\d\d"
 _TIMES = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "period", "time"}
 
 
 @dataclass(frozen=True)
 class Variable:
-    """A scalar column: a number, or a factor read as the position of its level."""
+    """A scalar column: a number, or a factor read as the position of its level.
+
+    A crossed column of dates or times has a `clock`, and is read as a time on [0, 1], so that a new date
+    has its place too. A value that is no time at all lies at infinity.
+    """
 
     name: Hashable
     role: str  # "covariate", "smooth", "by", "curves_by", "crossed", "offset", "trials" or "weights"
     levels: pd.Index | None = None
+    clock: Clock | None = None
 
     @staticmethod
     def learn(values: pd.Series, role: str) -> "Variable":
@@ -48,6 +56,21 @@ class Variable:
             _refuse_numbers_as_text(values)
         return Variable(values.name, role, sorted_levels(values) if is_factor else None)
 
+    def as_times(self) -> "Variable":
+        """With a clock, and the levels in its order, if each of them is another time."""
+        assert self.levels is not None
+        with suppress(DataError, TypeError):
+            dated = replace(self, clock=Clock.learn(pd.Series(self.levels)))
+            if np.diff(np.sort(dated.times)).all():
+                return replace(dated, levels=self.levels[np.argsort(dated.times)])
+        return self
+
+    @property
+    def times(self) -> Floats:
+        """Of the levels."""
+        assert self.clock is not None
+        return self.clock.scale(pd.Series(self.levels))
+
     def read(self, values: pd.Series, *, strict: bool = True) -> Floats:
         if self.levels is None:
             numbers = to_numbers(values)
@@ -64,12 +87,33 @@ class Variable:
                 return np.where(numbers > 0, numbers, np.nan)
             return numbers
         codes = find_labels(values, self.levels)
+        if self.clock is not None and not strict:
+            return np.r_[self.times, np.nan][codes]
+        if self.clock is not None:
+            times, is_new = np.r_[self.times, np.inf][codes], (codes < 0) & values.notna().to_numpy()
+            with suppress(DataError, TypeError):
+                times[is_new] = self.clock.scale(values[is_new])
+            return times
         if strict and self.role == "crossed":  # A level that the fit has not seen is no fault here.
             return codes.astype(float)
         if strict:
             remedy = f"The levels in the fit are {listing(self.levels, 8)}."
             refuse(values, (codes < 0) & values.notna().to_numpy(), "has an unseen level", remedy)
         return np.where(codes < 0, np.nan, codes)
+
+
+def is_calendar(values: pd.Series, subject: Ints, time: Floats) -> bool:
+    """Whether a crossed column holds dates, or numbers that grow with the time in every subject.
+
+    Numbers that each belong to one time are labels of occasions, such as a site's trials, and tell no more.
+    """
+    values = plain(values)
+    if not holds_numbers(values):
+        return _holds_times(values) or bool(pd.Series(values.unique()).astype(str).str.match(_DATE).all())
+    order, numbers = np.lexsort((time, subject)), to_numbers(values)
+    follows = (np.diff(subject[order]) == 0) & (np.diff(time[order]) > 0)
+    is_label = pd.Series(time).groupby(numbers).nunique().max() == 1
+    return bool(follows.any() and (np.diff(numbers[order])[follows] > 0).all() and not is_label)
 
 
 def _holds_times(values: pd.Series) -> bool:
@@ -84,7 +128,7 @@ def _refuse_numbers_as_text(values: pd.Series) -> None:
         refuse(values, numbers.isna().to_numpy(), "is not a number", remedy)
         warn(f"Column {values.name!r} holds numbers as text, and is taken as a factor.", DataWarning)
     levels = pd.Series(values.unique()).astype(str)
-    if len(levels) > 10 and levels.str.match(r"\d{4}-\d\d-\d\d").all():
+    if len(levels) > 10 and levels.str.match(_DATE).all():
         warn(f"Column {values.name!r} holds dates as text, and is taken as a factor.", DataWarning)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pyldfr._checks import check_count, require_memory
+from pyldfr._mixed.markov import Precision
 from pyldfr._numerics.arrays import Floats
 from pyldfr.datasets._simulation import Simulation, random_ranks, with_curves
 from pyldfr.errors import OptionError
@@ -15,6 +16,8 @@ _EIGENVALUES = np.array([2.0, 1.0, 0.65, 0.45, 0.35, 0.3, 0.27])
 _VISIT_SHARE = 0.25  # of each eigenvalue, which belongs to the single day
 _IN_TIME = np.array([0.5, 0.3, 0.2])  # of the rest: a level, half a wave and a whole wave
 _LOGGER_SD = 0.3
+_FIRST_DATE, _DAYS_APART = pd.Timestamp("2025-05-01"), 7  # of the groups in a barn
+_LUCK_SD, _NEXT_DAY = 0.5, 0.7  # the correlation of a barn's air, and of its luck, on successive dates
 
 
 def simulate_sows(
@@ -23,6 +26,7 @@ def simulate_sows(
     n_groups: int = 21,
     n_points: int = 1440,
     missing: float = 0.1,
+    barn: bool = False,
     seed: int | np.random.SeedSequence | None = None,
 ) -> Simulation:
     """Simulate lactating sows' daily feed intake (kg), and the air temperature (°C) through each day.
@@ -36,6 +40,9 @@ def simulate_sows(
         n_groups: The groups in which they farrow.
         n_points: Readings a day. It must divide 1,440.
         missing: The share of days on which the logger fails, for up to four hours.
+        barn: Whether the groups enter one barn, a week apart. There is then a column `date`. The sows of
+            one date have the same air, each by her own logger, and that day's air is what acts. They also
+            share the day's luck. Air and luck both last for some days. Otherwise each sow has her own weather.
         seed: For numpy's generator.
     """
     check_count("n_groups", n_groups)
@@ -58,8 +65,15 @@ def simulate_sows(
     young = 2.5 + 4 * (1 - np.exp(-4 * t))
     alpha = np.array([young, young + 1.25 * (1 - np.exp(-10 * t))])
     group, old = np.arange(n_sows) * n_groups // n_sows, rng.integers(0, 2, n_sows)
+    date, luck = _DAYS_APART * group[:, None] + np.arange(_N_DAYS), 0.0
+    if barn:
+        scores = _lasting(rng, date.max() + 1, np.sqrt(_EIGENVALUES))[date]
+        luck = _lasting(rng, date.max() + 1, np.array([_LUCK_SD]))[date, 0]
     mean = (
-        alpha[old] + (scores * beta).sum(axis=2) + rng.normal(0, _DEVIATIONS["group"], (n_groups, 1))[group]
+        alpha[old]
+        + (scores * beta).sum(axis=2)
+        + rng.normal(0, _DEVIATIONS["group"], (n_groups, 1))[group]
+        + luck
     )
     mean += (
         rng.normal(0, _DEVIATIONS["subject"], (n_sows, 1))
@@ -81,13 +95,18 @@ def simulate_sows(
 
     counts = np.maximum(_N_DAYS + 1 - rng.geometric(0.25, (n_sows, 1)), 7)
     rows = np.flatnonzero(random_ranks(rng, n_sows, _N_DAYS) < counts)
-    daily = scores[rows] + rng.normal(0, np.sqrt(_EIGENVALUES * _VISIT_SHARE), scores[rows].shape)
-    curves = daily @ eigenfunctions + 25 + 3 * np.cos(phase - 0.5) - t[rows % _N_DAYS, None]
+    daily, cooling = scores[rows], np.zeros(1)
+    if not barn:
+        daily = daily + rng.normal(0, np.sqrt(_EIGENVALUES * _VISIT_SHARE), daily.shape)
+        cooling = t[rows % _N_DAYS, None]
+    curves = daily @ eigenfunctions + 25 + 3 * np.cos(phase - 0.5) - cooling
     curves += rng.normal(0, _LOGGER_SD, curves.shape)
     for row in np.flatnonzero(rng.random(len(rows)) < missing):
         start = rng.integers(n_points)
         curves[row, start : start + rng.integers(1, n_points // 6 + 1)] = np.nan
-    visits = with_curves(truth.iloc[rows, :5], curves, [f"temp_{minute}" for minute in minutes])
+    if barn:
+        truth.insert(4, "date", _FIRST_DATE + pd.to_timedelta(date.ravel(), "D"))
+    visits = with_curves(truth.iloc[rows].loc[:, :"intake"], curves, [f"temp_{minute}" for minute in minutes])
 
     days = pd.Index(np.arange(_N_DAYS) + 1, name="day")
     return Simulation(
@@ -96,8 +115,13 @@ def simulate_sows(
         truth,
         pd.DataFrame(alpha.T, days, ["young", "old"]),
         pd.DataFrame(beta @ eigenfunctions / np.ptp(minutes), days, minutes),
-        pd.Series(_DEVIATIONS, name="variance") ** 2,
+        pd.Series(_DEVIATIONS | ({"date": _LUCK_SD} if barn else {}), name="variance") ** 2,
     )
+
+
+def _lasting(rng: np.random.Generator, n_dates: int, sd: Floats) -> Floats:
+    """A stationary autoregression for each standard deviation."""
+    return Precision(np.r_[np.inf, np.ones(n_dates - 1)], -1 / np.log(_NEXT_DAY)).draw(rng, len(sd)) * sd
 
 
 def _coefficient_functions(t: Floats) -> Floats:

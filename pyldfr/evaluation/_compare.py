@@ -14,7 +14,7 @@ from pyldfr._checks import check_choice, check_count, warn
 from pyldfr._estimators.regression import Regression
 from pyldfr._numerics.arrays import Flags, Ints
 from pyldfr._options import Table
-from pyldfr._visits.columns import as_frame, get_column, with_column
+from pyldfr._visits.columns import as_frame, get_column, subject_ids, with_column
 from pyldfr.errors import ExtrapolationWarning, OptionError, PyldfrWarning
 from pyldfr.evaluation._criteria import band_length, coverage, deviance, prediction_error, true_positive_rate
 from pyldfr.evaluation._splits import (
@@ -154,7 +154,7 @@ def _judge(
             unscored = band["mean"].isna() | np.isnan(schema.role(read, "weights", 1.0))
             trials = schema.role(read, "trials", 1.0)
             observed = np.where(unscored, np.nan, read.response / trials)
-            subjects = get_column(rows, model.subject, "subject")
+            subjects = subject_ids(rows, model.subject)
             row[name] = prediction_error(observed, band["mean"], subjects)
     if binary:
         row["true_positive_rate"] = (

@@ -10,7 +10,7 @@ from pyldfr._checks import check_count, check_share
 from pyldfr._numerics.arrays import Flags, Floats, Ints
 from pyldfr._options import Table
 from pyldfr._visits.clock import Clock
-from pyldfr._visits.columns import as_frame, complete, get_column
+from pyldfr._visits.columns import as_frame, complete, get_column, subject_ids
 from pyldfr.errors import OptionError
 
 
@@ -82,7 +82,7 @@ def forecast_folds(
 
 
 def _codes(visits: Table, subject: Hashable) -> Ints:
-    return pd.factorize(complete(get_column(as_frame(visits), subject, "subject")))[0]
+    return pd.factorize(complete(subject_ids(as_frame(visits), subject)))[0]
 
 
 def _highest(codes: Ints, key: Floats, size: float, rng: np.random.Generator) -> Flags:

@@ -33,7 +33,12 @@ def curves(
     if table is None or not len(own):
         raise DataError(f"`visits` has no curves {layout.name!r} of subject {fitted.schema.subjects[code]}.")
     own = own[:: len(own) // 100 + 1]
-    title = f"Curves of {fitted.schema.subject} {fitted.schema.subjects[code]}"
+    who = (
+        "the series"
+        if fitted.schema.subject is None
+        else f"{fitted.schema.subject} {fitted.schema.subjects[code]}"
+    )
+    title = f"Curves of {who}"
     ax = _axes.along_curve(ax, title, layout, layout.name)
     colours = import_extra("matplotlib.cm", "plot").ScalarMappable(cmap="viridis")
     colours.set_clim(0, 1)

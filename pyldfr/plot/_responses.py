@@ -85,7 +85,7 @@ def trajectories(
     ax, lines = _axes.prepare(ax, title, _axes.time_label(fitted), response_label(fitted)), []
     for code in codes:
         query = along_times(fitted, fitted.schema.clock.restore(FINE), subjects=np.array([code]))
-        lines.append(time_band(ax, fitted, intervals(fitted, query, band).iloc[:, 2:], "mean"))
+        lines.append(time_band(ax, fitted, intervals(fitted, query, band).iloc[:, -4:], "mean"))
         own = _answered(fitted, code)
         ax.plot(
             _axes.times(fitted, own.time),

@@ -1,0 +1,163 @@
+"""The equations, with the subjects eliminated and then the groups. The cost is linear in both."""
+
+from functools import cached_property
+
+import numpy as np
+
+from pyldfr._mixed.equations import Equations, SharedLaw, Spread
+from pyldfr._mixed.scales import Scales
+from pyldfr._mixed.sums import SubjectSums, Sums
+from pyldfr._mixed.variances import SERIAL
+from pyldfr._numerics.arrays import (
+    CHUNK_CELLS,
+    Floats,
+    by_row,
+    chunks,
+    group_sum,
+    invert_each,
+    row_dot,
+    spread_by_group,
+    times_triangle,
+)
+from pyldfr._numerics.tridiagonal import Tridiagonal
+
+
+class Subjects:
+    """Each subject's unit effects given the shared ones, x: covariance `variance`, mean m - coupling x."""
+
+    def __init__(self, sums: SubjectSums, scale: Floats) -> None:
+        self.variance, self.log_det = invert_each(scale.T @ sums.own @ scale + np.eye(len(scale)))
+        self.coupling = _each_product(self.variance @ scale.T, sums.shared)  # (I, q, P + 1)
+
+
+def _each_product(small: Floats, wide: Floats) -> Floats:
+    return small * wide if small.shape[1] == 1 else small @ wide
+
+
+class BySubjects(Equations):
+    """The crossed factors' levels are among the last, dense columns."""
+
+    def __init__(self, sums: Sums, scales: Scales) -> None:
+        super().__init__(scales, sums.whitening)
+        design, width = self.design, sums.groups.shape[1]
+        self.subjects = Subjects(sums.subjects, scales.subject)
+        # What each subject's elimination takes from the equations of [c, g].
+        columns, groups, shared = sums.columns, sums.groups, sums.subjects.shared
+        halves = np.linalg.cholesky(self.subjects.variance).transpose(0, 2, 1) @ scales.subject.T
+        for some in chunks(len(shared), len(scales.subject) * width, max(CHUNK_CELLS, width**2)):
+            taken = _each_product(halves[some], shared[some, :, :-1]).reshape(-1, width - 1)
+            columns = columns - taken.T @ taken
+        if design.grouped:
+            by_subject = np.einsum("iq,iqp->ip", shared[:, :, -1] @ scales.subject, self.subjects.coupling)
+            groups = groups - group_sum(by_subject, design.group, design.n_groups)
+
+        self.group_variance = 1 / (1 + scales.group**2 * groups[:, -1])  # of the unit effect, given c
+        self.group_coupling = (scales.group * self.group_variance)[:, None] * groups[:, :-1]
+        if design.grouped:
+            columns = columns - scales.group * groups[:, :-1].T @ self.group_coupling
+
+        sd, prior = scales.columns, scales.precision.within(design.places.columns)
+        self.log_det = self._factorise(columns * sd * sd[:, None], prior, np.diag(sums.columns) * sd**2)
+        self.log_det += self.whitening.log_det + self.subjects.log_det - np.log(self.group_variance).sum()
+        self.log_det -= sum(one.log_det for name, one in scales.processes.items() if name != SERIAL)
+
+    def _solve_rest(self, right: Floats) -> Floats:
+        design, scales, at = self.design, self.scales, self.design.places
+        shape, right = right.shape, right.reshape(len(right), -1)
+        (n, q, width), m = self.subjects.coupling.shape, right.shape[1]
+        coupling, on_group = self.subjects.coupling.reshape(-1, width), self.subjects.coupling[:, :, -1:]
+        own, groups = right[at.subjects].reshape(n, q, m), right[at.groups]
+        if design.grouped:
+            groups = groups - scales.group * group_sum((own * on_group).sum(1), design.group, design.n_groups)
+        taken = (coupling.T @ right[at.subjects])[:-1] + self.group_coupling.T @ groups
+
+        found = np.zeros(right.shape)
+        found[at.columns] = self._solve_last(right[at.columns] - by_row(scales.columns, taken))
+        shared = by_row(scales.columns, found[at.columns])
+        found[at.groups] = by_row(self.group_variance, groups) - self.group_coupling @ shared
+        own = _each_product(self.subjects.variance, own)
+        if design.grouped:
+            own -= on_group * scales.group * found[at.groups][design.group, None]
+        found[at.subjects] = own.reshape(-1, m) - coupling[:, :-1] @ shared
+        return found.reshape(shape)
+
+    def solve_columns(self, right: Floats) -> Floats:
+        return self._solve_last(right)
+
+    @cached_property
+    def root(self) -> Floats:
+        """The covariance of the coefficients c is root root'. It is upper triangular."""
+        return by_row(self.scales.columns, self._unit_root)
+
+    def shared_law(self) -> SharedLaw:
+        sd = self.scales.group
+        return SharedLaw(self.root, None, sd * self.group_coupling, sd**2 * self.group_variance)
+
+    def spread(self) -> Spread:
+        (n, q, width), unit = self.subjects.coupling.shape, self._unit_root
+        subjects = self.subjects.variance.sum(axis=0)
+        for some in chunks(n if q else 0, q * width):
+            loadings = self._subject_loadings(some)
+            subjects += (loadings @ loadings.transpose(0, 2, 1)).sum(axis=0)
+        groups = self.group_variance.sum() + ((self.group_coupling @ self.root) ** 2).sum()
+        columns = Tridiagonal(row_dot(unit, unit), row_dot(unit[1:], unit[:-1]))
+        return Spread(columns, groups, subjects, self._over_rows[1] if self.design.chain else None)
+
+    @property
+    def _row_variances(self) -> Floats:
+        return self._over_rows[0]
+
+    @cached_property
+    def _over_rows(self) -> tuple[Floats, Tridiagonal]:
+        """The rows' variances, and the band of the unit serial process's covariance.
+
+        Let F hold the rows' loadings on independent errors, without the local effects. The process makes up
+        for part of those errors, and so has the loadings -G, where G is its fit to F, beside the covariance
+        T^-1 of its own.
+        """
+        local, variances, bands = self.scales.local, [], [(np.zeros(0), np.zeros(0))]
+        for rows, columns in self.design.pieces(wide=True):
+            loadings, own = self._row_loadings(rows, columns), np.zeros(1)
+            if local.chain is not None:
+                part = self.whitening.of_subjects(rows)
+                assert part.local.chain is not None
+                taken, to_rows = part.serial_fit(loadings), local.serial_sd * part.local.chain.to_rows
+                diagonal, off = part.serial_covariance
+                off = off + row_dot(taken[1:], taken[:-1])
+                bands.append((diagonal + row_dot(taken, taken), np.r_[off, 0]))
+                loadings -= to_rows @ taken
+                own = to_rows @ np.sqrt(diagonal)
+            variances.append(row_dot(loadings, loadings) + own**2)
+        diagonal, off = map(np.concatenate, zip(*bands, strict=True))
+        return np.concatenate(variances), Tridiagonal(diagonal, off[:-1])
+
+    @cached_property
+    def _group_loadings(self) -> Floats:
+        """Of each group's effect on independent errors: those of c, and then its own, (G, P + 1)."""
+        return self.scales.group * np.c_[-self.group_coupling @ self.root, np.sqrt(self.group_variance)]
+
+    def _subject_loadings(self, some: slice) -> Floats:
+        """Of some subjects' unit effects on the same errors, (subjects, q, P + 1)."""
+        coupling = self.subjects.coupling[some]
+        loadings = np.zeros(coupling.shape)
+        flat = coupling.reshape(-1, coupling.shape[2])[:, :-1]
+        loadings[:, :, :-1] = -times_triangle(flat, self.root).reshape(*coupling.shape[:2], len(self.root))
+        if self.design.grouped:
+            loadings -= coupling[:, :, -1:] * self._group_loadings[self.design.group[some], None]
+        return loadings
+
+    def _row_loadings(self, rows: slice, columns: Floats) -> Floats:
+        """Of some rows on the same errors, and then on their subject's own, (rows, P + 1 + q)."""
+        design, d, width = self.design, self.design.dense_width, self.design.width
+        subject, own = design.subject[rows], design.subject_columns[rows] @ self.scales.subject
+        some = slice(subject.min(), subject.max() + 1)
+        spread = spread_by_group(own, subject - some.start, some.stop - some.start)
+        of_own = np.linalg.cholesky(self.subjects.variance[some])
+        both = np.concatenate([self._subject_loadings(some), of_own], axis=2)
+        loadings = spread.T @ both.reshape(-1, both.shape[2])
+        loadings[:, :d] += times_triangle(columns, self.root[:d, :d])
+        if design.crossed:
+            loadings[:, d:width] += columns @ self.root[:d, d:] + design.indicators[rows] @ self.root[d:, d:]
+        if design.grouped:
+            loadings[:, : width + 1] += self._group_loadings[design.row_group[rows]]
+        return loadings
