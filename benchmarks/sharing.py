@@ -57,6 +57,15 @@ def sites(rng, size, n_sites=7, plots=9, m=9):
     return frame, {"crossed": "trial", "group": "site"}, ONE_VISIT | {"change": np.ones(6)}, 0.5 * size
 
 
+def city(rng, size, n=160, m=4, n_days=365):
+    """Patients come on dates of their own, so that few meet. The fit is not told that they share those days."""
+    day = np.sort([rng.choice(n_days, m, replace=False) for _ in range(n)]).ravel()
+    level = 2.5 * weather(rng, n_days, 0.7)
+    y = (0.12 * size * level + 0.5 * weather(rng, n_days, 0.8))[day] + of_subjects(rng, 0.9, n, m)
+    frame = visits(smooth_curves(rng, level)[day], rng.normal(y, 0.8), m).assign(time=day)
+    return frame, {}, ONE_VISIT | {"change": np.ones(30)}, 0.12 * size
+
+
 def town(rng, size, n=1, n_days=1100, n_lags=14, theta=None, season=1.0):
     """Daily counts against the last days' temperatures. Both have a season, which is no effect."""
     wave = season * np.sin(2 * np.pi * np.arange(n_days + n_lags - 1) / 365.25 + np.c_[[0, 2.6]])
@@ -76,6 +85,7 @@ DESIGNS = {
     "barn, binary": partial(barn, binary=True),
     "panel": panel,
     "sites": sites,
+    "a city's patients": city,
     "one town": town,
     "four towns": partial(town, n=4, n_days=180),
 }
@@ -90,7 +100,7 @@ def shared_study(seed, design):
     model = LDFR(**PYTHON, **arguments, method="adaptive").fit(frame)
     row["power"], row["false change"] = model.tests()["p_value"] < 0.05
     row = {name: float(found) for name, found in row.items()}
-    shared = frame["time" if design == "panel" else arguments.get("crossed", "id")]
+    shared = frame["time" if design in ("panel", "a city's patients") else arguments.get("crossed", "id")]
     ours = model.effect(**question, average=True).iloc[0, -2:]
     for name, (lower, upper) in {"": ours, "mgcv ": peer(frame, arguments, question, shared=shared)}.items():
         row |= {f"{name}holds": float(lower <= truth <= upper), f"{name}length": (upper - lower) / truth}

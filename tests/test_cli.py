@@ -78,7 +78,7 @@ def test_a_spreadsheets_file_gives_the_clean_result(run, model, visits):
         ("gamma model.ldfr -o out.xlsx", 1, "out.csv"),
         ("tests visits.csv", 1, "not a pyldfr model"),
         ("effect model.ldfr", 2, "change"),
-        ("fit visits.csv", 2, "subject"),
+        ("fit visits.csv", 2, "time"),
         ("fitt", 2, "fitt"),
     ],
 )

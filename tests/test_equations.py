@@ -139,7 +139,7 @@ def test_the_penalised_blocks_curvature_is_exact():
 
     x = axes.start + 0.2
     expected = [(slope(x + step) - slope(x - step)) / 2e-4 for step in 1e-4 * np.eye(2, len(x))]
-    assert gap(axes.curvature(x, criterion(axes.variances(x)))[:2, :2], expected) < 1e-5
+    assert gap(axes.curvature(x, criterion(axes.variances(x)), axes.jacobian(x))[:2, :2], expected) < 1e-5
 
 
 @pytest.mark.parametrize("family", ["gaussian", "negative_binomial"])

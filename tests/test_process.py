@@ -279,6 +279,13 @@ def test_the_rpy2_that_suits_an_r():
     assert rpy2_requirement("4.6.0") == rpy2_requirement("4.5.0") == "rpy2>=3.6.7,<3.7"
 
 
+@pytest.mark.r
+def test_a_long_call_to_r_shows_its_seconds_on_a_terminal(capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    session.call("Sys.sleep", "resting", time=2.2)
+    assert "R is resting: 2" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize("terminal", [True, False])
 def test_progress_shows_only_on_a_terminal(visits, terminal, capsys, monkeypatch):
     import tqdm

@@ -57,9 +57,8 @@ def adaptive_design(asked: ModelFrame, lags: list[float], *, nonlinear: bool) ->
         timed = with_priors(with_seasons(replace(plain, crossed=plain.crossed + time_effect), data), data)
     formula, design = data.unaliased(_with_errors(timed, formula, last.mean, data, lags))
     last = _loose_fit(last.start_of(design))
-    if (
-        TIME_EFFECT not in last.fit.at_boundary
-    ):  # Otherwise its many columns would cost time, and change nothing.
+    # At zero its columns would only cost time. But shared curves may have taken its place, and tests need it.
+    if TIME_EFFECT not in last.fit.at_boundary or data.shares_curves:
         plain = timed
     is_auto = asked.serial == "auto"
     serial = selection.shows_serial_process(data, design, last.fit) if is_auto else asked.serial != "none"

@@ -31,6 +31,7 @@ class ModelFrame:
     n_knots: int
     serial: Serial = "none"
     visit_effect: bool = False
+    shares_curves: bool = False  # whether different subjects have the same ones
     log: FitLog = field(default_factory=FitLog)
     known: Values = field(default_factory=dict)  # the regressors that some formula has asked for
 

@@ -34,8 +34,10 @@ def _unidentified(data: ModelFrame, p: int) -> list[int]:
     """
     predictor, rows = data.trajectories.predictors[p], data.rows
     variances = predictor.fpca.marginal.eigenvalues
-    scores = data.trajectories.values(Regressor("trajectory", p), rows, len(variances))
-    scores -= predictor.fpca.dynamics.mean(rows.time)
+    every = Term("", (Input(trajectory := Regressor("trajectory", p), np.eye(len(variances))),))
+    scores = data.values(Formula.of([every], data.random))[trajectory] - predictor.fpca.dynamics.mean(
+        rows.time
+    )
     # alpha(t) takes up whatever all subjects share.
     times, codes = np.unique(rows.time, return_inverse=True)
     root = np.sqrt(np.bincount(codes))[:, None]

@@ -21,7 +21,8 @@ def time_effect(data: ModelFrame, scores: Floats) -> tuple[Crossed, ...]:
 
     The intercept function can take up the effects of a few times, and REML must then choose between the two.
     Those of many times would show in `scores`, the residuals of a fit without them. Where few subjects meet
-    at any one time, only luck that lasts can show, and so whole stretches must agree beyond chance.
+    at any one time, only luck that lasts can show, and so whole stretches must agree beyond chance. Shared
+    curves can hide it from the residuals, and so with those REML is always asked.
     """
     rows = data.rows
     times, codes = np.unique(rows.time, return_inverse=True)
@@ -32,7 +33,11 @@ def time_effect(data: ModelFrame, scores: Floats) -> tuple[Crossed, ...]:
             return ()
     is_shared = len(np.unique(rows.subject * len(times) + codes)) >= _LEAST_SHARING * len(times)
     shows = is_shared and (len(times) <= _FEW_TIMES or _agreement(scores, codes, rows.subject) > 0)
-    if shows or _agreement(scores, stretch_codes(len(times))[codes], rows.subject) > _SERIAL_Z:
+    if (
+        shows
+        or data.shares_curves
+        or _agreement(scores, stretch_codes(len(times))[codes], rows.subject) > _SERIAL_Z
+    ):
         return (Crossed(TIME_EFFECT, None, len(times), times, np.diff(times, prepend=-np.inf)),)
     return ()
 

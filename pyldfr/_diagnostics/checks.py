@@ -26,7 +26,7 @@ _CORRELATION = 0.15, 0.3
 _OVERDISPERSION = 1.25, 2.0
 _UNDERDISPERSION = 0.7
 _VARIANCE_RATIO = 2.0, 6.0
-_SHARED = 0.5  # by which shared luck raises the variance of an effect
+_SHARED = 0.2  # by which shared luck raises the variance of an effect; luck that lasts raises it further
 
 _LEAST_ROWS = 20  # of pairs of visits, or in a level, for a check to have any power
 _SIMULATED_CELLS = 20_000  # enough that the simulation adds little to the chance error

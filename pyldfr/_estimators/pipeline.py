@@ -79,7 +79,15 @@ def fit_model(frame: pd.DataFrame, wanted: Specification) -> tuple[Model, list[C
     trajectories = Trajectories.of(tuple(predictors), visits, len(schema.subjects))
     random = wanted.random if len(schema.subjects) > 1 else "none"  # One subject's effect is the intercept.
     data = ModelFrame(
-        schema, rows, trajectories, random, wanted.n_knots, wanted.serial, wanted.visit_effect, log
+        schema,
+        rows,
+        trajectories,
+        random,
+        wanted.n_knots,
+        wanted.serial,
+        wanted.visit_effect,
+        bool(occasions),
+        log,
     )
     formula, design = wanted.design(data)
     fit, engine = fit_mixed(design, wanted.engine, log)

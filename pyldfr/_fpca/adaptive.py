@@ -7,6 +7,7 @@ from pyldfr._fpca.dynamics import Dynamics, Process
 from pyldfr._fpca.low_rank import LowRank
 from pyldfr._fpca.thin import with_doubt
 from pyldfr._numerics.arrays import Floats, Ints
+from pyldfr._numerics.runtime import progress
 from pyldfr._visits.occasions import Occasions
 
 _RANK_TOLERANCE = 1e-6  # of singular values; drops splines that the visit times cannot tell apart
@@ -29,11 +30,11 @@ def low_rank_dynamics(
     if named is None:
         mean = low_rank.values @ np.linalg.lstsq(low_rank.values, leading, rcond=_RANK_TOLERANCE)[0]
         rotation[:n_leading, :n_leading] = turn = low_rank.separating_rotation(leading - mean)
-        for score in (leading @ turn).T:
+        for score in progress((leading @ turn).T, "dynamics"):
             process = low_rank.fit(score, moving=True)
             # Two visits identify one free loading, but the two of a random line.
             line = support.likelier_line(subject, time, score, process) if low_rank.most_rank == 1 else None
             processes.append(line or process)
             has_lines |= line is not None
-    steady = [low_rank.fit(score, moving=False) for score in scores[:, n_leading:].T]
+    steady = [low_rank.fit(score, moving=False) for score in progress(scores[:, n_leading:].T, "dynamics")]
     return with_doubt(Dynamics(kind, (*processes, *steady), rotation, grid), time), has_lines

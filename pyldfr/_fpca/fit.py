@@ -21,6 +21,7 @@ from pyldfr._fpca.nonparametric import N_BASIS, Schedule, fit_nonparametric
 from pyldfr._fpca.parametric import fit_linear, fit_stationary, linear_shortfall
 from pyldfr._fpca.result import IN_NUMPY, FPCAResult
 from pyldfr._numerics.arrays import Floats, Ints, count_for_share
+from pyldfr._numerics.runtime import progress
 from pyldfr._numerics.splines import bridge
 from pyldfr._options import Basis, DynamicsKind, FPCABackend, Method
 from pyldfr._visits.curves import CurveTable
@@ -116,7 +117,13 @@ def fit_fpca(
     # Where visits are few, the surface swings wildly between them, and would spoil a new curve's scores.
     seen = pd.unique(step.time)
     filled = int(np.count_nonzero(gaps[present])), int(gaps[present].sum())
-    parts = _bridged(marginal, seen), found.dynamics, _bridged(gap_model, seen)
+    bridged = _bridged(marginal, seen)
+    is_same = gap_model.mean is marginal.mean
+    parts = (
+        bridged,
+        found.dynamics,
+        replace(gap_model, mean=bridged.mean) if is_same else _bridged(gap_model, seen),
+    )
     result = FPCAResult(found.backend, *parts, n_leading, *filled, found.dynamics_by)
     occasions = found.occasions and found.occasions.among(present, len(visits))
     return StepOne(result, of_all_visits(found.components.scores), adaptive, occasions)
@@ -287,12 +294,13 @@ class _Step:
     def _processes(self, kind: str, scores: Floats, schedule: Schedule) -> list[Process]:
         if kind == "nonparametric":
             return fit_nonparametric(schedule, scores, self.options.pve)
+        each = progress(scores.T, "dynamics")
         if kind == "low-rank":
-            return [LowRank(self.subject, self.time).fit(score, moving=False) for score in scores.T]
+            return [LowRank(self.subject, self.time).fit(score, moving=False) for score in each]
         if kind == "linear":
-            return [fit_linear(self.subject, self.time, score) for score in scores.T]
+            return [fit_linear(self.subject, self.time, score) for score in each]
         grid = time_grid(self.time, MOST_LATTICE_TIMES)
-        return [fit_stationary(self.subject, self.time, score, grid, kind) for score in scores.T]
+        return [fit_stationary(self.subject, self.time, score, grid, kind) for score in each]
 
     def _adaptive_dynamics(
         self, kind: str, kept: Components, schedule: Schedule, shared: Occasions | None

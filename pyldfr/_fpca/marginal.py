@@ -14,9 +14,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy.interpolate import BSpline
 
-from pyldfr._numerics.arrays import Floats, descending_eigen, peak_signs
+from pyldfr._numerics.arrays import Floats, descending_eigen, group_sum, peak_signs
 from pyldfr._numerics.smoothing import diagonalise, smoothing_spline
 from pyldfr._numerics.splines import Spline, cell_weights, cubic_basis
 from pyldfr.errors import DataError
@@ -99,13 +98,14 @@ class CurveSums:
             self.level = float(curves.mean())
         curves -= self.level
         projections = curves @ self.projector
-        splines = BSpline.design_matrix(time, self.time_basis.knots, 3)
+        codes, distinct = pd.factorize(time)
+        splines = self.time_basis(distinct)
         self.n += len(time)
         self.squares += np.einsum("ij,ij->j", curves, curves) @ self._relative
         self.totals += np.ones(len(time)) @ curves
         self.pp += projections.T @ projections
-        self.bp += splines.T @ projections
-        self.bb += (splines.T @ splines).toarray()
+        self.bp += splines.T @ group_sum(projections, codes, len(distinct))
+        self.bb += splines.T * np.bincount(codes) @ splines
 
 
 def fit_marginal(sums: CurveSums, name: str) -> Marginal:

@@ -30,8 +30,8 @@ _LEAST_NOISE = 1e-6  # of a score's variance; keeps the deviance finite
 def subjects_in_quarters(schedule: Schedule) -> Floats:
     """For each pair of quarters of the study, the subjects with a visit in one and another in the other."""
     n = len(_QUARTERS)
-    visits = np.zeros((schedule.subject.max() + 1, n))
-    np.add.at(visits, (schedule.subject, np.minimum(schedule.grid[schedule.cell] * n, n - 1).astype(int)), 1)
+    cells = n * schedule.subject + np.minimum(schedule.grid * n, n - 1).astype(int)[schedule.cell]
+    visits = np.bincount(cells, minlength=n * (schedule.subject.max() + 1)).reshape(-1, n) * 1.0
     seen = np.minimum(visits, 1)
     both = seen.T @ seen
     np.fill_diagonal(both, (visits > 1).sum(axis=0))

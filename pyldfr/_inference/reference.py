@@ -44,7 +44,14 @@ class Reference:
         trajectories = Trajectories.of(model.predictors, model.visits, len(own.schema.subjects))
         serial: Serial = "exponential" if formula.serial else "auto"
         data = ModelFrame(
-            own.schema, model.responses, trajectories, formula.random, n_knots, serial, formula.visit_effect
+            own.schema,
+            model.responses,
+            trajectories,
+            formula.random,
+            n_knots,
+            serial,
+            formula.visit_effect,
+            bool(own.occasions),
         )
         if model is own:
             if not formula.priors:

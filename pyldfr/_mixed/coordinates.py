@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyldfr._mixed.criterion import Criterion, Evaluation
-from pyldfr._mixed.variances import PAIR, SERIAL, VISIT, Variances, spans
+from pyldfr._mixed.variances import PAIR, SERIAL, VISIT, Variances, range_of, spans
 from pyldfr._numerics.arrays import Floats
 
 _FLOOR = 1e-8  # the least variance, in units of the variance at which an effect begins to matter
@@ -120,13 +120,18 @@ class Coordinates:
         x[self._ranges] = np.where(np.isnan(ranges), x[self._ranges], ranges)
         x[self._ranges] = np.clip(x, self.lower, self.upper)[self._ranges]
         sizes = np.array([variances[name] for name in self.names]) / self._units
-        rho = -np.expm1(-x[self._ranges])
-        step = sizes[self._of_ranges] * (1 - rho**2)
-        sizes[self._of_ranges] = (
-            step - (1 - rho**2) + np.sqrt((step + (1 - rho) ** 2) * (step + (1 + rho) ** 2))
-        ) / 2
+        rho = np.zeros(k)
+        rho[self._of_ranges] = -np.expm1(-x[self._ranges])
+
+        def forecast(v: Floats) -> Floats:
+            """e^x - 1, from the quadratic above. It is v itself where rho is 0."""
+            step = np.abs(v) * (1 - rho**2)
+            root = np.sqrt((step + (1 - rho) ** 2) * (step + (1 + rho) ** 2))
+            return np.where(rho > 0, (step - (1 - rho**2) + root) / 2, v)
+
         if self._noise is not None:
-            sizes /= 1 + sizes[self._noise] * (np.arange(k) != self._noise)
+            sizes /= 1 + forecast(sizes)[self._noise] * (np.arange(k) != self._noise)
+        sizes = forecast(sizes)
         x[:k] = np.log(np.maximum(np.abs(sizes) + self._shift, 1e-300))
         if self._pair.stop:
             pair = sizes[self._pair][[[0, 1], [1, 2]]]
@@ -153,13 +158,13 @@ class Coordinates:
     def slope(self, x: Floats, gradient: Floats) -> Floats:
         return self.jacobian(x) @ gradient
 
-    def curvature(self, x: Floats, here: Evaluation) -> Floats:
+    def curvature(self, x: Floats, here: Evaluation, jacobian: Floats) -> Floats:
         """The information holds in any coordinates. The chain rule's second term is added where it matters.
 
         That is for the penalised blocks, whose few degrees of freedom give little information, and for the
         pair, whose slope does not vanish at a correlation of 1.
         """
-        jacobian, (information, excess) = self.jacobian(x), here.curvature()
+        information, excess = here.curvature()
         found, k = jacobian @ information @ jacobian.T, len(excess)
         stretch = np.diag(jacobian)[:k]
         found[:k, :k] += excess * np.outer(stretch, stretch) + np.diag(
@@ -192,6 +197,8 @@ class Coordinates:
     def at_boundary(self, variances: Variances) -> tuple[str, ...]:
         x, k = self.point(variances), len(self.names)
         names = list(compress(self.names, (x[:k] < _BOUNDARY) * self._shift * self.is_plain[:k]))
+        is_short = x[self._ranges] < 2 * self.lower[self._ranges]
+        names += [range_of(name) for name in compress(self.design.processes, is_short) if name != SERIAL]
         if self._pair.stop:
             first, both, second = x[self._pair] ** 2
             sizes = {"subject": first, "slope": both + second}

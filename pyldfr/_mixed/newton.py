@@ -49,7 +49,7 @@ def descend(criterion: Criterion, coordinates: Coordinates, x: Floats, tolerance
         secants = [*secants[-3:], secant] if lengths.max() < _SHORT else []
         # So near, the slopes are more exact than the values.
         flatter = abs((model.slope + secant[1]) @ step) < abs(model.slope @ step)
-        if trial.value < best.value + rounding or (distance < _NEAR and flatter):
+        if trial.value < best.value + rounding or (distance < 10 * _NEAR and flatter):
             x, best, damping = point, trial, damping / 8
             model = _Quadratic(coordinates, x, best)
         else:
@@ -61,7 +61,8 @@ class _Quadratic:
     """The criterion around x, made convex."""
 
     def __init__(self, axes: Coordinates, x: Floats, here: Evaluation) -> None:
-        jacobian, curvature = axes.jacobian(x), axes.curvature(x, here)
+        jacobian = axes.jacobian(x)
+        curvature = axes.curvature(x, here, jacobian)
         self.slope, self.strides = jacobian @ here.gradient, axes.strides(x)
         factors = np.where(axes.is_plain, _far_away(here, np.diag(jacobian), np.abs(np.diag(curvature))), 1)
         # An axis that presses on its bound stays there, and must not bend the others' model.

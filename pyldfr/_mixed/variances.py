@@ -67,6 +67,11 @@ class Variances:
         return matrix
 
 
+def range_of(name: str) -> str:
+    """What a process's range is called among the estimates at a boundary."""
+    return f"range of {name}"
+
+
 def name_pair(matrix: Floats) -> dict[str, float]:
     """The inverse of `Variances.pair`."""
     return {name: float(matrix[j, k]) for j, row in enumerate(PAIR) for k, name in enumerate(row)}

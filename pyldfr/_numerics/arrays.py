@@ -119,12 +119,13 @@ def null_space(rows: Floats) -> Floats:
 
 def orthonormal(functions: Floats, weights: Floats, most: int | None = None) -> Floats:
     """Gram and Schmidt's process under a quadrature. It passes over a function that adds next to nothing."""
-    kept = functions[:, :0]
-    for function in functions.T:
-        if kept.shape[1] == most:
+    root, n = np.sqrt(weights), 0
+    kept = np.empty((min(most or functions.shape[1], functions.shape[1]), len(functions)))
+    for rest in functions.T * root:
+        if n == len(kept):
             break
-        rest = function - kept @ (kept.T @ (weights * function))
-        rest -= kept @ (kept.T @ (weights * rest))  # A second pass removes the first one's rounding.
-        if (norm := np.sqrt(weights @ rest**2)) > 1e-6:
-            kept = np.column_stack([kept, rest / norm])
-    return kept
+        for _ in range(2):  # A second pass removes the first one's rounding.
+            rest -= (kept[:n] @ rest) @ kept[:n]
+        if (norm := np.sqrt(rest @ rest)) > 1e-6:
+            kept[n], n = rest / norm, n + 1
+    return np.ascontiguousarray((kept[:n] / root).T)

@@ -99,7 +99,8 @@ class _Point:
         These give the derivatives of log V = log RSS - 2 log(n - tau), and V's follow.
         """
         b, p, c = self.root.T @ self.root, self.penalties, self.coefficients
-        f, dc = b - (b * self.total) @ b, -(p * c) @ b
+        half = b * np.sqrt(self.total)
+        f, dc = b - half @ half.T, -(p * c) @ b
         tau, rss = -p @ f.diagonal(), -2 * dc @ (self.total * c)
         tau2 = np.diag(tau) + 2 * p @ (b * f) @ p.T
         across = (p * (b @ (self.total * c))) @ dc.T

@@ -27,6 +27,23 @@ def progress(items: Iterable[Item], label: str, total: int | None = None) -> Ite
 
 
 @contextmanager
+def waiting(label: str) -> Iterator[None]:
+    """The same for one long call that has no steps to count: the bar counts its seconds."""
+    done = threading.Event()
+    seconds = iter(lambda: done.wait(1.0), True)
+    if (shown := progress(seconds, label)) is seconds:
+        yield
+        return
+    ticker = threading.Thread(target=list, args=(shown,), daemon=True)
+    ticker.start()
+    try:
+        yield
+    finally:
+        done.set()
+        ticker.join()
+
+
+@contextmanager
 def single_threaded() -> Iterator[None]:
     """One BLAS thread. The matrices here are small, and numpy's and scipy's pools fight over them."""
     # Once it has freed a block this large, glibc keeps smaller ones for reuse. Otherwise it gives back every

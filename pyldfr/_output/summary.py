@@ -10,6 +10,7 @@ import pandas as pd
 from pyldfr._diagnostics.checks import Check
 from pyldfr._fpca.marginal import Marginal
 from pyldfr._fpca.result import FPCAResult
+from pyldfr._mixed.variances import range_of
 from pyldfr._model import CurveModel, Model
 from pyldfr._numerics.arrays import Floats
 from pyldfr._prediction import estimates
@@ -236,6 +237,11 @@ def _notes(model: Model) -> list[str]:
             )
         elif name in ("subject", "slope", "group", "serial", "visit") or name.startswith("crossed "):
             notes.append(f"The {name} variance is at its boundary, 0.")
+    for factor in formula.crossed:
+        if range_of(factor.name) in model.fit.at_boundary and factor.name not in model.fit.at_boundary:
+            notes.append(
+                f"The range of {factor.name} is at its boundary: successive levels are uncorrelated."
+            )
     if not any(regressor.kind in ("departure", "features") for regressor in formula.widths):
         for predictor in model.predictors:
             if (share := predictor.fpca.single_visit_share) > _HIGH_SHARE:

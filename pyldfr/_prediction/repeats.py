@@ -35,7 +35,7 @@ def without_repeats(
     # Without curves, equal counts at one time may well be separate trials.
     scores = np.nan_to_num(np.hstack([np.zeros((len(new), 0)), *new.projections]))
     telling = scores.any(axis=1) | (new.response % 1 > 0)
-    whole = np.c_[new.response, np.nan_to_num(new.variables), scores]
+    whole = np.c_[new.response, np.nan_to_num(new.variables, posinf=0), scores]
     counted |= telling & _repeated(new, whole.astype(np.float32))
     return replace(new, time=np.where(same, moved.time, new.time), projections=tuple(projections)), counted
 

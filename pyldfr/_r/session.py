@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from pyldfr._checks import warn
+from pyldfr._numerics.runtime import waiting
 from pyldfr._r.installation import Obstacle, find_installation, install_rpy2, scripts_folder
 from pyldfr._r.startup import OPTIONS, profile_setting
 from pyldfr.errors import BackendError, RError, RMessage, RWarning
@@ -49,7 +50,7 @@ def call(function: str, step: str, **arguments: Any) -> Any:
         if isinstance(started, Obstacle):
             raise BackendError(str(started))
         rinterface, guard = started
-        with _interruptible():
+        with _interruptible(), waiting(f"R is {step}"):
             outcome = _from_r(guard(_to_r(function, rinterface), _to_r(arguments, rinterface)), rinterface)
     if outcome["interrupted"][0]:
         raise KeyboardInterrupt

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from pyldfr._numerics.arrays import Floats, Ints, group_sum
+from pyldfr._numerics.arrays import Floats, Ints, group_sum, row_dot
 from pyldfr._visits.schema import Schema
 
 _ALIKE = 0.8  # the correlation of two subjects' curves on one occasion
@@ -38,19 +38,18 @@ def agreement(values: Floats, codes: Ints, subject: Ints) -> tuple[float, int]:
     """
     if codes.min() < 0:
         values, subject, codes = values[codes >= 0], subject[codes >= 0], codes[codes >= 0]
-    if len(codes) <= codes.max(initial=0) + 1 and len(np.unique(codes)) == len(codes):
+    if np.bincount(codes).max(initial=0) < 2:
         return np.nan, 0
     values = values - values.mean(axis=0)
-    squares = (values**2).sum(axis=1)
+    squares = row_dot(values, values)
 
     def over_pairs(sets: Ints) -> Floats:
         counts = np.bincount(sets)
         differences = counts @ np.bincount(sets, squares) - np.sum(group_sum(values, sets, len(counts)) ** 2)
         return np.array([differences, counts @ (counts - 1) / 2])
 
-    differences, n_pairs = over_pairs(codes) - over_pairs(
-        pd.factorize(codes * (subject.max() + 1) + subject)[0]
-    )
+    own, distinct = pd.factorize(codes * (subject.max() + 1) + subject)
+    differences, n_pairs = over_pairs(codes) - (over_pairs(own) if len(distinct) < len(own) else 0)
     if n_pairs < _FEWEST_PAIRS or not squares.any():
         return np.nan, 0
     return float(1 - differences / n_pairs / (2 * squares.mean())), int(n_pairs)

@@ -162,16 +162,17 @@ def learn(frame: pd.DataFrame, roles: Roles) -> tuple[Schema, Visits, list[Curve
         raise DataError("The frame is empty. It needs one row for each visit.")
     ids = complete(subject_ids(frame, roles.subject))
     taken = [roles.subject, roles.time, roles.response, roles.group, *(name for name, _ in roles.variables)]
-    clock = Clock.learn(get_column(frame, roles.time, "time"))
+    clock = Clock.learn(times := get_column(frame, roles.time, "time"))
     without_curves = roles.curves is None and roles.response is not None
     layouts = () if without_curves else find_curves(frame, roles.curves, taken)
     schema = Schema(roles.subject, roles.time, clock, pd.Index(ids.unique()), layouts)
     if len(schema.subjects) == len(frame):
         raise DataError(f"Every subject in {roles.subject!r} has one visit. The model needs repeated visits.")
-    if roles.subject is None and (twice := get_column(frame, roles.time, "time").duplicated()).any():
+    if len(schema.subjects) == 1 and (twice := pd.Series(clock.scale(times)).duplicated()).any():
+        who = "Without `subject` there is" if roles.subject is None else f"Column {roles.subject!r} holds"
         raise DataError(
-            f"Without a `subject` the rows are one series, but {twice.sum():,} of them repeat a time in "
-            f"{roles.time!r}. Name the column of subject ids as `subject`."
+            f"{who} one subject, but {twice.sum():,} rows repeat a time in {roles.time!r}. One series has "
+            "a row for each time. If these are several subjects, name the column of their ids as `subject`."
         )
     if roles.response is not None:
         schema = _learn_regression(frame, roles, schema)
