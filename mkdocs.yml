@@ -34,7 +34,7 @@ nav:
   - index.md
   - install.md
   - Tutorials: [flights.md, sows.md]
-  - Using it: [data.md, files.md, predicting.md, inference.md, command-line.md, r-users.md]
+  - Using it: [data.md, files.md, predicting.md, inference.md, sharing.md, command-line.md, r-users.md]
   - Methods: [method.md, adaptive.md]
   - Evidence: [validation.md, paper.md, speed.md]
   - format.md

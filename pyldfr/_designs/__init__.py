@@ -5,6 +5,7 @@ The parts
     formula          terms, and the columns that they give
     random_effects   those of the subject, and the crossed ones
     priors           those of the penalised terms' variances
+    sharing          processes over dates, seasons, and stretches of time
     frame            the rows that a design is built from
     baseline         the intercept functions and the covariates
 

@@ -31,7 +31,7 @@ class Inference(Estimator[Model]):
         Each curve is tested for `"no effect"`, and for an effect that is `"constant in time"`. Each
         covariate, smooth, `by` and `curves_by` is tested for no effect, a factor as a whole. The tests
         compare whole subjects, and so hold under serial correlation, unequal variances and overdispersion.
-        No p-value is below 1e-4.
+        Where subjects are few or share their dates, they compare stretches of time. No p-value is below 1e-4.
         """
         if advice := self._shared_advice():
             warn(advice, MisfitWarning)
