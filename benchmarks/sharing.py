@@ -58,7 +58,7 @@ def sites(rng, size, n_sites=7, plots=9, m=9):
 
 
 def city(rng, size, n=160, m=4, n_days=365):
-    """Patients come on dates of their own, so that few meet. The fit is not told that they share those days."""
+    """Patients come on dates of their own, so that few meet. The fit is not told of those days."""
     day = np.sort([rng.choice(n_days, m, replace=False) for _ in range(n)]).ravel()
     level = 2.5 * weather(rng, n_days, 0.7)
     y = (0.12 * size * level + 0.5 * weather(rng, n_days, 0.8))[day] + of_subjects(rng, 0.9, n, m)

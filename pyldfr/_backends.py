@@ -13,6 +13,7 @@ from pyldfr._checks import warn
 from pyldfr._r import session
 from pyldfr._r.installation import PACKAGES, find_installation
 from pyldfr._version import __version__
+from pyldfr._words import setting
 from pyldfr.errors import BackendError, FallbackWarning, PyldfrError, PyldfrWarning
 
 
@@ -54,8 +55,8 @@ class FitLog:
         """Whether `backend` will run. `limit` is what it cannot take in this job, if anything."""
         problem = f"{limit}." if limit else session.obstacle(backend)
         if problem is not None:
-            advice = f" Use {argument}='python'." if limit and asked != "auto" else ""
-            prefix = "" if asked == "auto" else f"{argument}={asked!r} cannot run. "
+            advice = f" Use {setting(argument, 'python')}." if limit and asked != "auto" else ""
+            prefix = "" if asked == "auto" else f"{setting(argument, asked)} cannot run. "
             self.give_way(argument, asked, BackendError(f"{prefix}{problem}{advice}"))
         return problem is None
 

@@ -6,7 +6,9 @@ import importlib
 import inspect
 import math
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from contextvars import ContextVar
 from numbers import Integral, Real
 from pathlib import Path
 from types import ModuleType
@@ -15,9 +17,14 @@ from typing import Any
 import pandas as pd
 from pandas.api.types import is_list_like
 
+from pyldfr._words import bare, setting
 from pyldfr.errors import MissingDependencyError, OptionError, PyldfrWarning, TooLargeError
 
 _OURS = (str(Path(__file__).parent), contextlib.__file__)  # contextlib wraps the public methods
+
+_HELD: ContextVar[Callable[[Hashable, str, type[PyldfrWarning]], None] | None] = ContextVar(
+    "held", default=None
+)
 
 # The names of an index that holds a file's own numbers for the rows.
 FILE_INDEXES = {"line of the file": "line", "row of the file": "row"}
@@ -59,18 +66,18 @@ def as_list(value: Any) -> list[Any]:
 
 def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
     if not isinstance(value, str) or value not in choices:
-        raise OptionError(f"{name}={value!r} is not an option. {suggest(value, choices)}")
+        raise OptionError(f"{setting(name, value)} is not an option. {suggest(value, choices)}")
 
 
 def check_count(name: str, value: object, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise OptionError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+        raise OptionError(f"{bare(name)} must be a whole number of at least {least}, not {value!r}.")
 
 
 def check_share(name: str, value: object, *, one: bool = False) -> None:
     """A number strictly between 0 and 1, or exactly 1 where `one` allows it."""
     if not isinstance(value, Real) or not (0 < float(value) < 1 or (one and value == 1)):
-        raise OptionError(f"{name} must lie between 0 and 1, such as 0.95, not {value!r}.")
+        raise OptionError(f"{bare(name)} must lie between 0 and 1, such as 0.95, not {value!r}.")
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
@@ -139,6 +146,28 @@ def _read(path: Path) -> str:
 def warn(message: str, category: type[PyldfrWarning]) -> None:
     """Warn at the caller's own line, however deep inside the package the cause was found."""
     frame, level = inspect.currentframe(), 1
+    if (held := _HELD.get()) is not None and frame is not None and frame.f_back is not None:
+        held((frame.f_back.f_code, frame.f_back.f_lineno), message, category)
+        return
     while frame is not None and frame.f_code.co_filename.startswith(_OURS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextlib.contextmanager
+def gathered(*, named: bool = True) -> Iterator[Callable[[str], None]]:
+    """Warn once of each cause, however many files have it. What it yields takes the name of the next file.
+
+    If `named`, the first file's name is put before the message.
+    """
+    files: list[str] = []
+    held: dict[Hashable, list[tuple[str, type[PyldfrWarning], str]]] = defaultdict(list)
+    token = _HELD.set(lambda cause, message, kind: held[cause].append((message, kind, files[-1])))
+    try:
+        yield files.append
+    finally:
+        _HELD.reset(token)
+        for (message, kind, first), *others in held.values():
+            names = dict.fromkeys(file for *_, file in others if file != first)
+            more = f" The like holds in {listing(names, 8)}." if names else ""
+            warn(f"{first}: " * named + message + more, kind)

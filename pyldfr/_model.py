@@ -18,6 +18,7 @@ from pyldfr._visits.columns import has_column
 from pyldfr._visits.occasions import Occasions
 from pyldfr._visits.schema import Schema, Visits
 from pyldfr._visits.variables import Response
+from pyldfr._words import quoted
 from pyldfr.errors import ExtrapolationWarning, OptionError
 
 
@@ -52,7 +53,7 @@ class CurveModel:
         if curve is None and len(names) == 1:
             return 0
         if curve not in names:
-            raise OptionError(f"Say which predictor, with `curve`. {suggest(curve, names)}")
+            raise OptionError(f"Say which predictor, with {quoted('curve')}. {suggest(curve, names)}")
         return names.index(curve)
 
     def check_times(self, time: Floats) -> None:

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 Family: TypeAlias = Literal["gaussian", "binomial", "poisson", "negative_binomial", "gamma"]
 Random: TypeAlias = Literal["intercept", "none", "slope", "correlated"]
 Serial: TypeAlias = Literal["auto", "none", "exponential"]
+DateOrder: TypeAlias = Literal["dmy", "mdy", "ymd"]
+Combine: TypeAlias = Literal["mean", "sum"]
 Method: TypeAlias = Literal["published", "adaptive"]
 DynamicsKind: TypeAlias = Literal["auto", "nonparametric", "linear", "exponential", "matern"]
 FPCABackend: TypeAlias = Literal["auto", "refund", "python"]

@@ -8,7 +8,7 @@ import pytest
 from support import PYTHON, gap
 
 import pyldfr
-from pyldfr._wording import with_flags
+from pyldfr._words import on_command_line, option, quoted, setting
 
 pytestmark = pytest.mark.filterwarnings("always::pyldfr.errors.PyldfrWarning")
 FIT = "--subject id --time time --response y --curves w_* --fpca python --engine python"
@@ -74,13 +74,20 @@ def test_an_error_names_flags(run):
     assert "--nonlinear goes with --method adaptive." in run(f"fit visits.csv {FIT} --nonlinear")[2]
 
 
-@pytest.mark.parametrize(
-    ("message", "expected"),
-    [
-        ("Use serial='exponential', or curves=None.", "Use --serial exponential, or --no-curves."),
-        ("`curves_by` needs curves; set the option decimal.", "--curves-by needs curves; set --decimal."),
-        ("The model's column 'the frame, by=1' is empty.", "The model's column 'the frame, by=1' is empty."),
-    ],
-)
-def test_arguments_become_flags_and_the_users_text_stays(message, expected):
-    assert with_flags(message) == expected
+def test_settings_are_arguments_in_python_and_flags_on_the_command_line():
+    def said():
+        return [
+            setting("serial", "exponential"),
+            setting("curves", None),
+            quoted("curves_by"),
+            option("decimal"),
+        ]
+
+    with on_command_line():
+        assert said() == ["--serial exponential", "--no-curves", "--curves-by", "--decimal"]
+    assert said() == ["serial='exponential'", "curves=None", "`curves_by`", "the option decimal"]
+
+
+def test_the_users_text_is_not_reworded(run, visits):
+    visits.rename(columns={"y": "by=1"}).assign(**{"by=1": "x"}).to_csv("v.csv", index=False)
+    assert "'by=1'" in run(f"fit v.csv {FIT} --response by=1")[2]

@@ -15,7 +15,7 @@ from pyldfr import LDFR, _verify
 from pyldfr._cli import main
 from pyldfr._report import command_line, findings, pictures, write_report
 from pyldfr._report.privacy import Redactor
-from pyldfr._wording import with_flags
+from pyldfr._words import on_command_line
 
 Figure = pytest.importorskip("matplotlib.figure").Figure
 Text = pytest.importorskip("matplotlib.text").Text
@@ -163,8 +163,9 @@ def test_every_kind_of_model_gets_a_whole_report(options, tmp_path, drawn):
     assert page.count('<figure class="large">') == n_maps + page.count("no credible size") * (
         1 + ("curves_by" in options)
     )
-    advice = model.checks()["advice"].drop("curves help")  # Its words depend on the tests.
-    assert all(with_flags(one) in html.unescape(page) for one in advice)
+    with on_command_line():
+        advice = model.checks()["advice"].drop("curves help")  # Its words depend on the tests.
+    assert all(one in html.unescape(page) for one in advice)
 
 
 def test_failures_and_the_verdict_of_r_are_told(model, visits, tmp_path, monkeypatch, drawn):

@@ -158,10 +158,12 @@ def test_mistaken_logger_options(options):
         from_logger(["2024-05-01 10:00"], [1], **options)
 
 
-@pytest.mark.parametrize("stamp", ["01/05/2024 10:00", 1714557600])
-def test_timestamps_are_not_guessed(stamp):
-    with pytest.raises(DataError, match=r"'at' is not a date and time.*to_datetime"):
-        from_logger([stamp], [1])
+def test_timestamps_are_not_guessed():
+    with pytest.raises(DataError, match="could be day-first or month-first"):
+        from_logger(["01/05/2024 10:00"], [1])
+    with pytest.raises(DataError, match="'noon' in Frame 1, row 1 is not a date and a time"):
+        from_logger(["2024-05-01 10:00", "noon"], [1, 2])
+    assert from_logger(["01/05/2024 10:00"], [1], dayfirst=True)["date"][0] == pd.Timestamp("2024-05-01")
 
 
 def test_too_fine_a_step_is_refused():
@@ -340,7 +342,7 @@ def test_long_files(folder):
         ({}, {"outcomes": daily(1, day=["01/03/2024"])}, "in column 'day' could be day-first"),
         ({}, {"value": "tmp"}, "Did you mean 'temp'"),
         ({"temp": [1] * 47 + ["High"]}, {}, "'High' among its numbers, first in Frame 1, row 47"),
-        ({"at": 1714557600}, {}, "not a date and a time"),
+        ({"at": 1714557}, {}, "not a date and a time"),
         ({"at": "2024-03-12 2:00 nachm."}, {}, "not a date and a time"),
         ({"at": DAYS * 24}, {}, "without times of day"),
     ],

@@ -214,7 +214,7 @@ def test_the_range_is_the_best_for_mgcv():
 
 @pytest.mark.r
 def test_nlme_finds_the_same_process_by_itself():
-    """In a balanced panel the dates' means are the process plus a nugget, which is known from within dates."""
+    """In a balanced panel the dates' means are the process plus a nugget, known from within dates."""
     visits = barn(n=8, m=120, batch=8).iloc[:, :4]
     visits["y"] -= visits.groupby("id")["y"].transform("mean")
     model = LDFR(**ADAPTIVE | {"curves": None}, crossed="date", serial="none", random="none", n_knots=0).fit(
@@ -224,7 +224,7 @@ def test_nlme_finds_the_same_process_by_itself():
         """
         means <- aggregate(y ~ time, d, mean)
         noise <- sum((d$y - ave(d$y, d$time))^2) / (nrow(d) - nrow(means)) / 8
-        fit <- function(nugget) nlme::gls(y ~ time, means, nlme::corExp(c(nugget[1], nugget[2]), ~time, TRUE, fixed = TRUE))
+        fit <- function(nugget) nlme::gls(y ~ time, means, nlme::corExp(nugget, ~time, TRUE, fixed = TRUE))
         loss <- function(p) {
           total <- exp(p[2]) + noise
           f <- fit(c(exp(p[1]), noise / total)); ratio <- f$sigma^2 / total
@@ -296,7 +296,7 @@ def test_a_season_in_both_is_no_effect(season):
 
 @misspecified
 def test_stretches_see_what_the_model_does_not():
-    """The noise is large just where the curves are far from usual, which no variance of the model describes."""
+    """The noise is large just where the curves are far from usual, which the model does not describe."""
     rejected = 0
     for seed in range(12):
         days = town(seed, n_days=400)
@@ -324,3 +324,16 @@ def test_sows_in_one_barn():
     model = LDFR(**columns, method="adaptive", crossed="date", random="slope").fit(visits)
     effect = model.effect(1, average=True, part="departure").iloc[0]
     assert effect["lower"] < np.trapezoid(study.gamma.mean(), study.gamma.columns) < effect["upper"] < 0
+
+
+@pytest.mark.parametrize("options", [{}, {"crossed": "year"}])
+def test_an_effect_of_the_year_does_not_excuse_the_luck_of_its_trials(options):
+    """A flexible effect can fit the luck of 60 shared curves, and leave no trace of it in the residuals."""
+    rng = np.random.default_rng(0)
+    plot, year = np.divmod(np.arange(720), 10)
+    trial = plot // 12 * 10 + year
+    curves = (rng.normal(size=(60, 8)) + rng.normal(size=(60, 1)))[trial]
+    y = rng.normal(size=60)[trial] + 0.5 * rng.normal(size=720)
+    visits = pd.DataFrame(curves).add_prefix("w_").assign(id=plot, time=year, year=year, trial=trial, y=y)
+    with pytest.warns(MisfitWarning, match="crossed='trial'"):
+        LDFR(**ADAPTIVE | options).fit(visits)

@@ -1,22 +1,24 @@
 """The command line. Exit codes: 0 for success, 1 for an error or a failed verification, 2 for bad usage."""
 
+import io
 import sys
 import warnings
 
 from pyldfr._cli.commands import app
-from pyldfr._wording import with_flags
+from pyldfr._words import on_command_line
 from pyldfr.errors import PyldfrError
 
 
 def main() -> None:
     """A user's mistake gets one line, and no traceback."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # Redirected on Windows, it may lack a column's letters.
+            stream.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: print(
-                f"Warning: {with_flags(message)}", file=sys.stderr
-            )
-            app(prog_name="pyldfr")
+        with on_command_line(), warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: print(f"Warning: {message}", file=sys.stderr)
+            app(prog_name="pyldfr", windows_expand_args=False)  # A pattern of columns is not one of files.
     except PyldfrError as error:
-        sys.exit(f"Error: {with_flags(error)}")
+        sys.exit(f"Error: {error}")
     except OSError as error:
         sys.exit(f"Error: {error.strerror or error}" + (f": {error.filename}" if error.filename else ""))

@@ -10,7 +10,9 @@ import typer
 from pyldfr import _verify
 from pyldfr._cli import fit, inference, reshape
 from pyldfr._cli.files import (
+    CodesText,
     CsvOutput,
+    DateOrderText,
     DayFirst,
     Decimal,
     Encoding,
@@ -30,7 +32,6 @@ from pyldfr._files.write import write_csv
 from pyldfr._options import IntervalKind, Scale
 from pyldfr._report import command_line, write_report
 from pyldfr._version import __version__
-from pyldfr._wording import with_flags
 from pyldfr.datasets import simulate_sows
 
 app = typer.Typer(
@@ -76,6 +77,8 @@ def predict(
         bool, typer.Option("--known", help="Add a column: whether the subject was in the fit.")
     ] = False,
     dayfirst: DayFirst = None,
+    date_order: DateOrderText = None,
+    codes: CodesText = None,
     decimal: Decimal = None,
     encoding: Encoding = None,
     sheet: Sheet = None,
@@ -83,7 +86,10 @@ def predict(
 ) -> None:
     """Predict each row of a file, as CSV: subject, time, mean, se, lower, upper."""
     check_csv_output(output, model, file, history)
-    fitted, options = load_regression(model), reading_options(dayfirst, decimal, encoding, sheet, header)
+    fitted, options = (
+        load_regression(model),
+        reading_options(dayfirst, date_order, decimal, encoding, sheet, header, codes=codes),
+    )
     rows = read_for_model(file, fitted, responses=False, **options)
     earlier = history and read_for_model(history, fitted, responses=True, **options)
     band = fitted.predict_interval(
@@ -105,6 +111,8 @@ def verify(
     model: ModelFile,
     file: File,
     dayfirst: DayFirst = None,
+    date_order: DateOrderText = None,
+    codes: CodesText = None,
     decimal: Decimal = None,
     encoding: Encoding = None,
     sheet: Sheet = None,
@@ -112,9 +120,9 @@ def verify(
 ) -> None:
     """Have R repeat each step of a model on its file. Exits with 0 only if R agrees."""
     fitted = load_regression(model)
-    options = reading_options(dayfirst, decimal, encoding, sheet, header)
+    options = reading_options(dayfirst, date_order, decimal, encoding, sheet, header, codes=codes)
     result = _verify.verify(fitted, read_for_model(file, fitted, responses=True, **options))
-    print(with_flags(result))
+    print(result)
     raise typer.Exit(0 if result.passed else 1)
 
 

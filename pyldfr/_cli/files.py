@@ -3,9 +3,12 @@
 from pathlib import Path
 from typing import Annotated, Any
 
+import pandas as pd
 import typer
 
 from pyldfr._checks import import_extra
+from pyldfr._files.text import NO_VALUE
+from pyldfr._visits.curve_names import number_in
 from pyldfr.errors import OptionError
 
 
@@ -26,9 +29,18 @@ Report = Annotated[Path | None, typer.Option(help="Write an HTML page with the f
 DayFirst = Annotated[
     bool | None, _option("How to read a date such as 01/02/2024.", "--dayfirst/--monthfirst")
 ]
+DateOrderText = Annotated[
+    str | None, _option("dmy, mdy, or ymd for a date such as 24.01.31.", "--date-order")
+]
+CodesText = Annotated[
+    list[str] | None,
+    _option("What a cell stands for, as High=400, or -9999= for a gap. Repeat for more.", "--codes"),
+]
 Decimal = Annotated[str | None, _option("The decimal mark, '.' or ',', where the file leaves it in doubt.")]
 Encoding = Annotated[str | None, _option("The text's encoding, such as cp1250.")]
-Header = Annotated[int | None, _option("The line of the column names, if it is not found.")]
+Header = Annotated[
+    int | None, _option("The line of the column names, if it is not found. 0 if there is none.")
+]
 Sheet = Annotated[str | None, _option("The sheet of a workbook, or the object in an .RData file.")]
 
 
@@ -48,8 +60,19 @@ def check_csv_output(path: Path | None, *inputs: Path | None) -> None:
         raise OptionError(f"The table is written as CSV. Name the file {path.with_suffix('.csv')}.")
 
 
-def reading_options(*values: object) -> dict[str, Any]:
-    return dict(zip(("dayfirst", "decimal", "encoding", "sheet", "header"), values, strict=True))
+def reading_options(*values: object, codes: list[str] | None) -> dict[str, Any]:
+    names = ("dayfirst", "date_order", "decimal", "encoding", "sheet", "header")
+    return dict(zip(names, values, strict=True), codes=dict(map(_code, codes)) if codes else None)
+
+
+def _code(text: str) -> tuple[str, float | None]:
+    code, equals, meaning = text.rpartition("=")
+    is_gap = meaning.strip().lower() in NO_VALUE
+    if not (code and equals) or not (is_gap or pd.notna(number_in(meaning))):
+        raise OptionError(
+            f"--codes takes a cell and its number, as High=400, or -9999= for a gap; not {text!r}."
+        )
+    return code, None if is_gap else number_in(meaning)
 
 
 def check_report(report: Path | None, *others: Path | None) -> None:

@@ -8,6 +8,8 @@ import typer
 
 from pyldfr._cli import inference
 from pyldfr._cli.files import (
+    CodesText,
+    DateOrderText,
     DayFirst,
     Decimal,
     Encoding,
@@ -24,7 +26,6 @@ from pyldfr._cli.reading import read_for_fit, save
 from pyldfr._cli.typed import parse_lag, split
 from pyldfr._estimators.ldfr import LDFR
 from pyldfr._report import command_line, recorded_warnings, write_report
-from pyldfr._wording import with_flags
 from pyldfr.errors import OptionError
 
 
@@ -96,6 +97,8 @@ def fit(
     fpca: Annotated[str, in_panel("Back ends", "auto, refund or python.")] = LDFR.fpca,
     engine: Annotated[str, in_panel("Back ends", "auto, nlme, mgcv or python.")] = LDFR.engine,
     dayfirst: DayFirst = None,
+    date_order: DateOrderText = None,
+    codes: CodesText = None,
     decimal: Decimal = None,
     encoding: Encoding = None,
     sheet: Sheet = None,
@@ -140,7 +143,9 @@ def fit(
     # A crossed column holds ids, unless it is also the time or a covariate, as a day or a year may be.
     ids = list(filter(None, [subject, group, *(name for name in split(crossed) if name not in values)]))
     names = list(filter(None, [*ids, *values, by, curves_by]))
-    options = reading_options(dayfirst, decimal, encoding, sheet, header) | {"text": ids + split(text)}
+    options = reading_options(dayfirst, date_order, decimal, encoding, sheet, header, codes=codes) | {
+        "text": ids + split(text)
+    }
     if twice := set(split(factors)) & {time, response, offset, trials, weights, *split(smooth)}:
         raise OptionError(f"{twice.pop()!r} cannot be a factor and a number too. Copy it to a new column.")
     with recorded_warnings() as warned:
@@ -162,6 +167,6 @@ def fit(
             verify=with_r,
             hide_ids=hide_ids,
         )
-    print(with_flags(model.summary()), flush=True)
+    print(model.summary(), flush=True)
     if tests:
         print(f"\n{inference.describe_tests(model)}")

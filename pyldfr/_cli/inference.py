@@ -12,8 +12,6 @@ from pyldfr._cli.typed import parse_lag, parse_level, parse_time, parse_times
 from pyldfr._estimators.regression import Regression
 from pyldfr._files.write import write_csv
 from pyldfr._options import Part
-from pyldfr._visits.curve_names import is_clock, number_in
-from pyldfr._wording import with_flags
 
 TimesText = Annotated[
     list[str] | None, typer.Option(help="Numbers or dates; by default a grid. Repeat, or use commas.")
@@ -37,9 +35,7 @@ def show_tests(
         write_csv(fitted.tests(), output)
     print(describe_tests(fitted))
     checks = fitted.checks()
-    failed = [
-        f"  {name}: {with_flags(advice)}" for name, advice in checks.loc[~checks["ok"], "advice"].items()
-    ]
+    failed = [f"  {name}: {advice}" for name, advice in checks.loc[~checks["ok"], "advice"].items()]
     print("\nChecks that failed" if failed else "\nNo check failed.", *failed, sep="\n")
 
 
@@ -81,12 +77,6 @@ def effect(
         ratio=ratio,
         from_curve=from_curve,
     )
-    layout = fitted._model.schema.curves[fitted._model.find(curve)]
-    if window is not None and ":" in "".join(window) and not is_clock(layout.columns, layout.grid):
-        start, end = map(number_in, window)
-        print(
-            f"The window is {start:g} to {end:g}, taking the grid as minutes since midnight.", file=sys.stderr
-        )
     print(
         f"{table.attrs['share_in_span']:.0%} of this change lies in the span of the curves.", file=sys.stderr
     )

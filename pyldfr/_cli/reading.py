@@ -15,11 +15,12 @@ import pandas as pd
 from pyldfr._checks import FILE_INDEXES, suggest
 from pyldfr._estimators.loading import load
 from pyldfr._estimators.regression import Regression
-from pyldfr._files.options import Table, fold
+from pyldfr._files.names import fold
+from pyldfr._files.options import Table
 from pyldfr._files.read import read_table
 from pyldfr.errors import DataError, OptionError, PyldfrError, PyldfrWarning
 
-_REMEMBERED = ("dayfirst", "decimal", "encoding", "sheet")
+_REMEMBERED = ("dayfirst", "date_order", "decimal", "encoding", "sheet")
 _MOST_LABELS = 20
 _INDEX_NAMES = {unit: name for name, unit in FILE_INDEXES.items()}
 
@@ -42,6 +43,7 @@ def read_for_fit(
         alike = [name for name in frame.columns if str(name).casefold().startswith(start.casefold())]
         frame = _respell(frame, [start + str(name)[len(start) :] for name in alike if name not in names])
     settled = {name: value for name, value in table.settled.items() if name in _REMEMBERED}
+    settled |= {"codes": options["codes"]} if options["codes"] else {}
     used = set(map(fold, frame.columns))
     if patterns and (others := [name for name in table.names if fold(name) not in used]):
         for name, labels in _labels(path, others[:_MOST_LABELS], len(frame), options | settled):
@@ -50,7 +52,7 @@ def read_for_fit(
 
 
 def _labels(path: Path, names: list[str], n_rows: int, options: dict[str, Any]) -> list[tuple[str, Any]]:
-    """Columns that are not in use, as text, for the check of shared occasions to name. Their faults are no matter."""
+    """Unused columns as text, for the check of shared occasions to name. Their faults do not matter."""
     with warnings.catch_warnings(), suppress(PyldfrError):
         warnings.simplefilter("ignore", PyldfrWarning)
         options = options | {"text": names}
@@ -75,7 +77,8 @@ def read_for_model(path: Path, model: Regression, *, responses: bool, **options:
     names = [*factors, schema.time, model._model.response.name if responses else None]
     names += [name for layout in schema.curves for name in (*layout.columns, layout.grid_column)]
     names = [name for name in names if name is not None]
-    options |= {"text": text, "fallback": model._file.get("options")}
+    remembered = model._file.get("options") or {}
+    options |= {"text": text, "fallback": remembered, "codes": options["codes"] or remembered.get("codes")}
     table = read_table(path, columns=[str(name) for name in names], **options)
     # A column that is spelt another way must be seen, or its absence would pass for the user's wish.
     found = set(map(fold, table.names))

@@ -5,14 +5,16 @@ import shlex
 import subprocess
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, cast
 
 import pandas as pd
 import typer
 
 from pyldfr import _reshape
 from pyldfr._cli.files import (
+    CodesText,
     CsvOutput,
+    DateOrderText,
     DayFirst,
     Decimal,
     Encoding,
@@ -20,9 +22,11 @@ from pyldfr._cli.files import (
     Sheet,
     check_csv_output,
     in_panel,
+    reading_options,
 )
 from pyldfr._cli.typed import split
 from pyldfr._files.write import write_csv
+from pyldfr._options import Combine
 from pyldfr._reshape.sources import find_files
 from pyldfr._visits.curve_names import match_pattern, number_in
 
@@ -31,10 +35,10 @@ def reshape(
     files: Annotated[
         list[str], typer.Argument(help="Readings, one a row: files, or patterns such as *.csv.")
     ],
-    subject: Annotated[
-        str, in_panel("Columns", "The subject ids. A file without them takes its id from its name.")
-    ],
     value: Annotated[list[str], in_panel("Columns", "What was measured. Repeat for several curves.")],
+    subject: Annotated[
+        str | None, in_panel("Columns", "The subject ids. A file without them takes its id from its name.")
+    ] = None,
     timestamp: Annotated[
         list[str] | None,
         in_panel("Columns", "A logger's date and time. Repeat, or use commas, as in Date,Time."),
@@ -47,7 +51,20 @@ def reshape(
         str, in_panel("Columns", "The outcomes' dates. With --position, the visits in both.")
     ] = "date",
     output: CsvOutput = None,
-    day_starts: Annotated[str, in_panel("Logger", "The hour at which a day begins, as 14 or 14:00.")] = "0",
+    shared: Annotated[
+        str | None,
+        in_panel(
+            "Logger", "'all' if one logger serves all subjects, or a column of the outcomes, such as pen."
+        ),
+    ] = None,
+    lags: Annotated[
+        str | None, in_panel("Logger", "Take the time before each visit as its curve, such as 20D.")
+    ] = None,
+    combine: Annotated[str, in_panel("Logger", "mean or sum, of the readings within a step.")] = "mean",
+    day_starts: Annotated[
+        str,
+        in_panel("Logger", "The hour at which a day begins, as 14 or 14:00; -6 is 18:00 on the day before."),
+    ] = "0",
     every: Annotated[
         str | None, in_panel("Logger", "The step, such as 30min. By default the logger's.")
     ] = None,
@@ -55,6 +72,8 @@ def reshape(
         str | None, in_panel("Logger", "Where a file's name holds the id, as in 'sow_{id}_*'.")
     ] = None,
     dayfirst: DayFirst = None,
+    date_order: DateOrderText = None,
+    codes: CodesText = None,
     decimal: Decimal = None,
     encoding: Encoding = None,
     sheet: Sheet = None,
@@ -73,20 +92,22 @@ def reshape(
         position=position,
         outcomes=outcomes,
         time=time,
-        day_starts=float(day_starts) if day_starts.replace(".", "", 1).isdecimal() else day_starts,
+        shared=True if shared == "all" else shared or False,
+        day_starts=day_starts
+        if ":" in day_starts or pd.isna(number_in(day_starts))
+        else number_in(day_starts),
         every=every,
+        lags=lags,
+        combine=cast(Combine, combine),
         id_pattern=id_pattern,
-        dayfirst=dayfirst,
-        decimal=decimal,
-        encoding=encoding,
-        sheet=sheet,
-        header=header,
+        **reading_options(dayfirst, date_order, decimal, encoding, sheet, header, codes=codes),
     )
     write_csv(visits, output)
     lines = list(visits.attrs["notes"])
     if output is not None:
-        lines.append(f"Wrote {len(visits):,} visits of {visits[subject].nunique():,} subjects to {output}.")
-        lines.append(f"Next:\n  {_fit_command(visits, output, subject, time, values)}")
+        whose = "" if subject is None else f" of {visits[subject].nunique():,} subjects"
+        lines.append(f"Wrote {len(visits):,} visits{whose} to {output}.")
+        lines.append(f"Next:\n  {_fit_command(visits, output, subject, time)}")
     print(*lines, sep="\n", file=sys.stdout if output else sys.stderr)
 
 
@@ -95,10 +116,10 @@ def _names(given: list[str] | None) -> list[str]:
     return [name for text in given or [] for name in ([text] if ", " in text else split([text]))]
 
 
-def _fit_command(visits: pd.DataFrame, file: Path, subject: str, time: str, values: list[str]) -> str:
+def _fit_command(visits: pd.DataFrame, file: Path, subject: str | None, time: str) -> str:
     """The response is filled in if only one column could be it."""
     names, patterns, taken = list(visits.columns), [], {subject, time}
-    for value in values:
+    for value in visits.attrs["curves"]:
         ends = {name: str(name).removeprefix(f"{value}_") for name in match_pattern(f"{value}_*", names)}
         curve = [name for name, end in ends.items() if pd.notna(number_in(end))]
         # A column such as temp_max is no point of the curve.
@@ -107,6 +128,10 @@ def _fit_command(visits: pd.DataFrame, file: Path, subject: str, time: str, valu
         taken.update(map(str, curve))
     numeric = [str(name) for name in names if name not in taken and visits[name].dtype.kind in "biuf"]
     response = numeric[0] if len(numeric) == 1 else "RESPONSE"
-    words = ["pyldfr", "fit", str(file), "--subject", subject, "--time", time, "--response", response]
+    words = ["pyldfr", "fit", str(file), *(["--subject", subject] if subject else [])]
+    words += ["--time", time, "--response", response]
     words += [word for pattern in patterns for word in ("--curves", pattern)]
+    words += [word for name in visits.attrs.get("crossed", ()) for word in ("--crossed", name)]
+    if subject is None or "crossed" in visits.attrs:
+        words += ["--method", "adaptive"]  # Its intervals are far shorter in such studies.
     return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)

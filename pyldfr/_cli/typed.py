@@ -5,9 +5,12 @@ from typing import Any
 
 import pandas as pd
 
+from pyldfr._files.dates import parse_times as read_column
+from pyldfr._files.options import Options
+from pyldfr._files.text import Column
 from pyldfr._model import Model
 from pyldfr._visits.clock import Clock
-from pyldfr.errors import OptionError
+from pyldfr.errors import DataError, OptionError
 
 _EXAMPLES = {
     "date": "a date such as 2024-12-31",
@@ -32,7 +35,7 @@ def parse_time(model: Model, text: str) -> Any:
     clock = model.schema.clock
     try:
         time = _time(clock, text)
-    except (ValueError, OverflowError):
+    except (ValueError, OverflowError, DataError):
         time = None
     if pd.isna(time):
         expected = _EXAMPLES.get(clock.kind, "a number")
@@ -52,7 +55,8 @@ def _time(clock: Clock, text: str) -> Any:
     if clock.kind == "timedelta":
         length = parse_lag(text)
         return pd.Timedelta(length) if isinstance(length, str) else pd.Timedelta(days=length)
-    time, zone = pd.to_datetime(text, format="ISO8601"), clock.ends[0].tzinfo
+    read = read_column(Column.of(pd.Series([text], name="date")), Options(may_be_text=False))
+    time, zone = pd.to_datetime(text, format="ISO8601") if read is None else read[0], clock.ends[0].tzinfo
     if zone is None:
         return time
     if time.tzinfo is not None:

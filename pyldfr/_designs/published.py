@@ -12,6 +12,7 @@ from pyldfr._fpca.components import FAINT
 from pyldfr._mixed.design import Design
 from pyldfr._numerics.arrays import group_sum
 from pyldfr._numerics.splines import truncated_lines
+from pyldfr._words import setting
 from pyldfr.errors import DynamicsWarning
 
 
@@ -49,14 +50,16 @@ def _unidentified(data: ModelFrame, p: int) -> list[int]:
     if len(left_out) == len(variances):
         data.log.note(
             f"No part of the curves {predictor.name!r} differs between subjects in a lasting way. The "
-            "published method cannot see such curves, and was fitted without them. method='adaptive' can.",
+            "published method cannot see such curves, and was fitted without them. "
+            f"{setting('method', 'adaptive')} can.",
             DynamicsWarning,
         )
     elif left_out:
         data.log.note(
-            f"The regression leaves out {share:.0%} of the variation of {predictor.name!r}, in component"
-            f"{'s' * (len(left_out) > 1)} {listing(np.add(left_out, 1), 6)}. Subjects hardly differ there in "
-            "a lasting way, so the published method cannot estimate an effect. method='adaptive' can.",
+            f"The regression leaves out {share:.0%} of the variation of {predictor.name!r}, in "
+            f"component{'s' * (len(left_out) > 1)} {listing(np.add(left_out, 1), 6)}. Subjects hardly "
+            "differ there in a lasting way, so the published method cannot estimate an effect. "
+            f"{setting('method', 'adaptive')} can.",
             DynamicsWarning if share > 0.5 else None,
         )
     return left_out

@@ -87,7 +87,8 @@ class Crossed:
         """Each row's effect as two of the fitted ones times two weights, and the variance of the rest.
 
         A new time has the correlations a and b with the fitted times on its two sides. Its mean given those
-        has the weights a (1 - b^2) and b (1 - a^2), and its variance is (1 - a^2)(1 - b^2), all over 1 - a^2 b^2.
+        has the weights a (1 - b^2) and b (1 - a^2), and its variance is (1 - a^2)(1 - b^2),
+        all over 1 - a^2 b^2.
         """
         codes, variance = self.codes(rows), variances[self.name]
         levels, weights = np.c_[codes, codes].clip(0), np.c_[codes >= 0, np.zeros(len(rows))]

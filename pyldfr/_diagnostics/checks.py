@@ -15,6 +15,7 @@ from pyldfr._checks import name_rows
 from pyldfr._diagnostics.residuals import Residuals
 from pyldfr._numerics.arrays import Floats, Ints
 from pyldfr._visits.occasions import agreement
+from pyldfr._words import quoted, setting
 
 _CHANCE = 1e-3  # that one check fails a model that is right
 _Z = float(-special.ndtri(_CHANCE))
@@ -84,7 +85,11 @@ def _serial_correlation(residuals: Residuals) -> Check:
     if excess < max(_CORRELATION[0], _Z * error):
         return Check("serial correlation", excess)
     has_serial = residuals.model.formula.serial
-    remedy = "Try random='slope', or more knots." if has_serial else "Use serial='exponential'."
+    remedy = (
+        f"Try {setting('random', 'slope')}, or more knots."
+        if has_serial
+        else f"Use {setting('serial', 'exponential')}."
+    )
     advice = (
         f"A subject's successive residuals are correlated ({excess:.2f} more than the model implies), so "
         f"standard errors are too small and forecasts poor. {remedy}"
@@ -107,7 +112,11 @@ def _dispersion(residuals: Residuals) -> Check:
         return Check("dispersion", ratio)
     advice = f"The counts vary {ratio:,.2f} times as much as the {law.name} family allows, so "
     if ratio < 1:
-        return Check("dispersion", ratio, f"{advice}the bands are too wide. family='gaussian' may suit them.")
+        return Check(
+            "dispersion",
+            ratio,
+            f"{advice}the bands are too wide. {setting('family', 'gaussian')} may suit them.",
+        )
     remedy = "visit_effect=True" if law.has_trials or law.parameter else "family='negative_binomial'"
     advice += f"the fit follows noise and the bands are too narrow. Use {remedy}."
     return Check("dispersion", ratio, advice, ratio > _OVERDISPERSION[1])
@@ -133,7 +142,7 @@ def _unequal_variance(residuals: Residuals) -> Check:
         return Check("unequal variance", ratio)
     advice = (
         f"The residual variance differs {ratio:,.1f}-fold {where}, so bands are too narrow for some rows and "
-        "too wide for others. Give `weights`, transform the response, or take another family."
+        f"too wide for others. Give {quoted('weights')}, transform the response, or take another family."
     )
     return Check("unequal variance", ratio, advice, ratio > _VARIANCE_RATIO[1])
 
@@ -143,7 +152,7 @@ def _shared_occasions(residuals: Residuals) -> Check:
     model, found = residuals.model, []
     for occasions in model.occasions:
         codes = occasions.codes[model.visits.usable]
-        is_crossed = any(_is_nested(codes, levels) for levels in residuals.design.crossed_levels)
+        is_crossed = any(_are_alike(codes, levels) for levels in residuals.design.crossed_levels)
         left = residuals.pearson / residuals.spread if is_crossed else residuals.beyond_constant_effects()
         values = np.clip(left, -_Z, _Z)[:, None]
         correlation, n_pairs = agreement(values, codes, residuals.rows.subject)
@@ -153,11 +162,11 @@ def _shared_occasions(residuals: Residuals) -> Check:
     correlation, column, fails = max(found, key=lambda one: one[2])
     if not fails:
         return Check(SHARED_OCCASIONS, correlation)
-    where, remedy = f"at one level of {column!r}", f"Use crossed={column!r}."
+    where, remedy = f"at one level of {column!r}", f"Use {setting('crossed', column)}."
     if column is None:
         where, remedy = (
             "at some visits",
-            "Add a column that names each such occasion, and give it as `crossed`.",
+            f"Add a column that names each such occasion, and give it as {quoted('crossed')}.",
         )
     advice = (
         f"Different subjects have much the same curve {where}, and their residuals agree there too "
@@ -167,9 +176,10 @@ def _shared_occasions(residuals: Residuals) -> Check:
     return Check(SHARED_OCCASIONS, correlation, advice, spoils=True)
 
 
-def _is_nested(codes: Ints, levels: Ints) -> bool:
-    """Whether each code lies within one level."""
-    return bool(pd.Series(levels[codes >= 0]).groupby(codes[codes >= 0]).nunique().max() == 1)
+def _are_alike(codes: Ints, levels: Ints) -> bool:
+    """Whether they group the visits in the same way. An effect of the year is none of each year's trials."""
+    pairs = pd.DataFrame({"code": codes, "level": levels})[codes >= 0].drop_duplicates()
+    return bool((pairs.nunique() == len(pairs)).all())
 
 
 def _partitions(residuals: Residuals) -> Iterator[tuple[str, Ints]]:

@@ -13,6 +13,7 @@ from pyldfr._mixed.design import Design, MixedFit
 from pyldfr._mixed.reml import optimise, summarise
 from pyldfr._model import Model
 from pyldfr._prediction.refit import design_of
+from pyldfr._words import setting
 
 _LEAST_GAIN = 4.0  # in AIC; curves without any effect pass this about once in fifty
 _SAFE_GAIN = 10.0  # for each parameter of the curves: overfitting cannot explain so much
@@ -41,7 +42,11 @@ def curves_help(model: Model) -> Check:
     else:
         return Check("curves help", gain)
     uses_own_curve = any(r.kind in ("departure", "features") for r in model.formula.widths)
-    remedy = "Use curves=None." if uses_own_curve else "Try method='adaptive', or else use curves=None."
+    remedy = (
+        f"Use {setting('curves', None)}."
+        if uses_own_curve
+        else f"Try {setting('method', 'adaptive')}, or else use {setting('curves', None)}."
+    )
     return Check("curves help", gain, f"{finding}, so gamma may be noise. {remedy}")
 
 

@@ -12,6 +12,7 @@ from scipy import special
 from pyldfr._distributions.base import Derivatives, Distribution, Violation
 from pyldfr._distributions.links import IDENTITY, LOGIT
 from pyldfr._numerics.arrays import Floats
+from pyldfr._words import quoted
 
 
 class Gaussian(Distribution):
@@ -71,7 +72,7 @@ class Binomial(Distribution):
 
     def violations(self, y: Floats) -> Iterator[Violation]:
         yield from super().violations(y)
-        remedy = "Use 0 and 1, or name a `trials` column."
+        remedy = f"Use 0 and 1, or name a {quoted('trials')} column."
         yield Violation(y > self.trials, "exceeds the number of trials", remedy)
 
     def starting_eta(self, y: Floats) -> Floats:

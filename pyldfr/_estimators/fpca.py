@@ -176,8 +176,9 @@ def step_one(model: CurveModel, index: int, arguments: dict[str, Any]) -> Longit
     scores = model.visits.projections[index][:, : predictor.n_components]
     visits = replace(model.visits, variables=model.visits.variables[:, :0], projections=(scores,))
     columns = list(layout.columns) if len(layout.columns) > 1 else layout.columns[0]
+    grid = layout.grid[::-1] if layout.descending and len(layout.columns) == 1 else layout.grid
     fpca = LongitudinalFPCA(subject=whole.subject, time=whole.time, curves=None)
     fpca.set_params(**{name: value for name, value in arguments.items() if name in fpca.get_params()})
-    fpca.set_params(curves=Curve(columns, layout.grid_column or layout.grid.copy(), layout.name))
+    fpca.set_params(curves=Curve(columns, layout.grid_column or grid.copy(), layout.name))
     backend = replace(model.backend, fpca=predictor.fpca.backend, engine=None)
     return fpca._keep(CurveModel(schema, visits, (predictor,), backend, ()))

@@ -18,6 +18,7 @@ from pyldfr._model import Model
 from pyldfr._numerics.runtime import single_threaded
 from pyldfr._options import Lag, Part, StepOne, Times, Window
 from pyldfr._prediction import estimates
+from pyldfr._words import quoted, setting
 from pyldfr.errors import MisfitWarning, OptionError
 
 
@@ -68,11 +69,13 @@ class Inference(Estimator[Model]):
 
         Args:
             change: In the curve's units: one number for every point, or an array on the curve's grid.
+                If the data's points run downwards, as a spectrum's do, so does the array.
                 A Series that is labelled by the curve's columns or positions may be in any order.
             times: As in `trajectories`.
             level: Of the pointwise interval.
             window: The start and the end of the stretch that changes, in the grid's units. Clock times such
-                as `("14:00", "18:00")` stand for minutes since midnight. `(6, 6)` is that one point or lag.
+                as `("14:00", "18:00")` need a curve whose clock is known; see `Curve`.
+                `(6, 6)` is that one point or lag.
             curve: The predictor's name, if there are several.
             part: `"trajectory"` for a lasting change, at every lag, or `"departure"` for one visit's alone.
             by: One level of `curves_by`. By default all of them, in a first column.
@@ -170,5 +173,6 @@ class Inference(Estimator[Model]):
             ):
                 return regressor
         raise OptionError(
-            f"The model has no such effect: part={part!r} at lag={lag!r}. See `method` and `lags`."
+            f"The model has no such effect: {setting('part', part)} at {setting('lag', lag)}. See "
+            f"{quoted('method')} and {quoted('lags')}."
         )

@@ -18,6 +18,7 @@ from pyldfr._mixed.design import Design
 from pyldfr._numerics.runtime import single_threaded
 from pyldfr._options import Basis, Lag, Method, Part, StepOne, Times
 from pyldfr._prediction import estimates
+from pyldfr._words import setting
 from pyldfr.errors import OptionError
 
 
@@ -139,7 +140,7 @@ class LDFR(Regression, saved_as="LDFR"):
     def _check(self) -> None:
         super()._check()
         if self.nonlinear and self.method != "adaptive":
-            raise OptionError("nonlinear=True goes with method='adaptive'.")
+            raise OptionError(f"{setting('nonlinear', True)} goes with {setting('method', 'adaptive')}.")
 
     def _engine(self) -> str:
         return "python" if (self.engine, self.method) == ("auto", "adaptive") else self.engine

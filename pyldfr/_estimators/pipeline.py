@@ -25,6 +25,7 @@ from pyldfr._visits.curves import CurveTable
 from pyldfr._visits.occasions import label_columns
 from pyldfr._visits.schema import Roles, Schema, Visits, learn
 from pyldfr._visits.suspects import suspect_inputs
+from pyldfr._words import setting
 from pyldfr.errors import DataError, DataWarning, MisfitWarning
 
 
@@ -117,13 +118,15 @@ def _check_replication(schema: Schema, rows: Visits, wanted: Specification) -> N
     """Refuse a random effect that the responses cannot tell from noise."""
     if wanted.serial == "exponential" and not ((np.diff(rows.subject) == 0) & (np.diff(rows.time) > 0)).any():
         raise DataError(
-            "No subject has responses at two times, so there is no serial process. Use serial='none'."
+            "No subject has responses at two times, so there is no serial process. Use "
+            f"{setting('serial', 'none')}."
         )
     if not FAMILIES[wanted.roles.family].is_gaussian:
         return
     if wanted.random != "none" and np.bincount(rows.subject).max() == 1:
         raise DataError(
-            "No subject has two responses, so its effect cannot be told from noise. Use random='none'."
+            "No subject has two responses, so its effect cannot be told from noise. Use "
+            f"{setting('random', 'none')}."
         )
     for variable in schema.variables:
         if variable.role == "crossed" and variable.levels is not None and len(variable.levels) == len(rows):

@@ -21,6 +21,7 @@ from pyldfr._prediction.predict import intervals, linear_predictor
 from pyldfr._prediction.queries import along_times, at_rows
 from pyldfr._visits.columns import as_frame, subject_ids
 from pyldfr._visits.spelling import find_labels
+from pyldfr._words import setting
 from pyldfr.errors import OptionError
 
 
@@ -54,7 +55,7 @@ class Prediction(Estimator[Model]):
         check_choice("scale", scale, ("response", "link", "class"))
         model = self._model
         if scale == "class" and not model.family.has_trials:
-            raise OptionError("scale='class' goes with family='binomial'.")
+            raise OptionError(f"{setting('scale', 'class')} goes with {setting('family', 'binomial')}.")
         if marginal and scale == "response":
             return self.predict_interval(rows, kind="mean", history=history, marginal=True)["mean"].to_numpy()
         eta = linear_predictor(model, at_rows(model, rows, history))

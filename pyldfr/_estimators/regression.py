@@ -45,6 +45,7 @@ from pyldfr._prediction.refit import noting_y
 from pyldfr._visits.columns import as_frame, to_numbers, with_column
 from pyldfr._visits.curves import Curves, CurveTable
 from pyldfr._visits.schema import Roles
+from pyldfr._words import bare, quoted, setting
 from pyldfr.errors import OptionError
 
 
@@ -89,7 +90,9 @@ class Regression(ScikitRegression, Prediction, Inference, FittedAttributes):
         frame, weights = self._with_response(passed, y), self.weights
         if sample_weight is not None:
             if weights is not None:
-                raise OptionError("Give the weights once: as the column `weights`, or as sample_weight.")
+                raise OptionError(
+                    f"Give the weights once: as the column {quoted('weights')}, or as sample_weight."
+                )
             weights = "sample_weight"
             frame = with_column(frame, weights, sample_weight, "sample_weight")
         wanted = Specification(
@@ -187,15 +190,20 @@ class Regression(ScikitRegression, Prediction, Inference, FittedAttributes):
         family = FAMILIES[self.family]
         if self.engine == "nlme" and not family.is_gaussian:
             raise OptionError(
-                f"nlme fits only Gaussian responses. For {self.family!r}, use engine='mgcv' or 'python'."
+                f"nlme fits only Gaussian responses. For {self.family!r}, use {setting('engine', 'mgcv')} "
+                "or 'python'."
             )
         if self.trials is not None and not family.has_trials:
-            raise OptionError("`trials` goes with family='binomial'.")
+            raise OptionError(f"{quoted('trials')} goes with {setting('family', 'binomial')}.")
         if self.curves is None and self.curves_by is not None:
-            raise OptionError("`curves_by` needs curves. For an intercept function at each level, use `by`.")
+            raise OptionError(
+                f"{quoted('curves_by')} needs curves. For an intercept function at each level, use "
+                f"{quoted('by')}."
+            )
         if self.visit_effect and (not family.is_discrete or (family.has_trials and self.trials is None)):
             raise OptionError(
-                "visit_effect is for counts, or successes of several `trials`. Here it is just noise."
+                f"{bare('visit_effect')} is for counts, or successes of several {quoted('trials')}. Here it "
+                "is just noise."
             )
 
     def _roles(self, weights: Hashable) -> Roles:
@@ -218,7 +226,7 @@ class Regression(ScikitRegression, Prediction, Inference, FittedAttributes):
 
     def _with_response(self, frame: pd.DataFrame, y: ArrayLike | None) -> pd.DataFrame:
         if y is None and self.response is None:
-            raise OptionError("Name the `response` column, or pass the responses to fit as y.")
+            raise OptionError(f"Name the {quoted('response')} column, or pass the responses to fit as y.")
         return frame if y is None else with_column(frame, self._response_name, y, "y")
 
     # What a subclass changes

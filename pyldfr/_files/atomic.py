@@ -28,6 +28,11 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
-        draft.replace(target)
+        try:
+            draft.replace(target)
+        except PermissionError as error:  # Windows would name the draft, and not the file that is held open.
+            raise PermissionError(
+                error.errno, "Close the file if another program has it open", str(path)
+            ) from None
     finally:
         draft.unlink(missing_ok=True)

@@ -12,10 +12,12 @@ from pyldfr._checks import warn
 from pyldfr._files.dates import DATE_IN_NAME, is_date, parse_times
 from pyldfr._files.layout import Sheet, check_names
 from pyldfr._files.limits import check_shape
-from pyldfr._files.numbers import PlainNumbers, is_number, parse_numbers, possible_marks
-from pyldfr._files.options import Options, Table, tidy
+from pyldfr._files.names import tidy
+from pyldfr._files.numbers import PlainNumbers, as_number, is_number, parse_numbers, possible_marks
+from pyldfr._files.options import Options, Table
 from pyldfr._files.text import MISSING, Column, among
 from pyldfr._numerics.runtime import progress
+from pyldfr._words import option, setting
 from pyldfr.errors import DataError, DataWarning
 
 _TRUTH = {"true": True, "false": False}
@@ -49,6 +51,11 @@ def to_table(
             return "."
         return _choose_mark(marks[i], options, shown, points_are_decimal and not has_commas)
 
+    meanings: dict[int, pd.Series | None] = {}
+    for i in set(texts) - verbatim:
+        texts[i], meanings[i] = options.codes.split(
+            texts[i], is_measured=texts[i].name in (options.values or ())
+        )
     look_at(texts)
     if any(choose(i, mark == ",") != mark for i, mark in taken.items()):
         # A mark may group thousands after all, which only the whole text can tell.
@@ -71,9 +78,13 @@ def to_table(
             parsed = parse_numbers(column, mark)
         elif parsed is None:
             parsed = _truth_values(column)
-            strays += _stray(column)
+            strays += (
+                [] if column.name in (options.values or ()) else _stray(column)
+            )  # reshape refuses those.
             if parsed is None:
                 _warn_of_lookalikes(column)
+        if (coded := meanings.get(i)) is not None:
+            parsed = sheet.text([i])[i].labels(MISSING) if parsed is None else coded.fillna(parsed)
         typed[i] = column.labels(MISSING) if parsed is None else parsed
     if len(used) == 1 and not (points_are_decimal and "." in used):
         options.settled["decimal"] = used.pop()
@@ -81,11 +92,31 @@ def to_table(
         more = f" So were {len(strays) - 1:,} more columns." if len(strays) > 1 else ""
         warn(
             f"Because of {strays[0]}, a column of numbers or dates was read as text.{more} Correct the "
-            "value, delete a row of units, or name a column of labels in the option text.",
+            f"value, delete a row of units, or name a column of labels in {option('text')}.",
             DataWarning,
         )
     frame = _join(wanted, typed, plain)
-    return Table(frame, list(sheet.names.values()), options.settled, sheet.numbers, sheet.unit)
+    return Table(
+        frame, list(sheet.names.values()), options.settled, sheet.numbers, sheet.unit, sorted(sheet.timeless)
+    )
+
+
+def to_numbers(column: Column, options: Options) -> pd.Series | None:
+    """One column of text by itself, or None if it holds other words than the codes."""
+    column, coded = options.codes.split(column, is_measured=True)
+    if not (marks := possible_marks(column.values)):
+        return None
+    marked = next((value for value in column.values if "." in value or "," in value), "")
+    has_commas = any("," in value for value in column.values)
+    mark = _choose_mark(marks, options, (), not has_commas) if marked else "."
+    numbers = column.spread(
+        {
+            value: as_number(value, mark or _refuse_mark(column, marked, options.decimal))
+            for value in column.values
+        },
+        float,
+    )
+    return numbers if coded is None else coded.fillna(numbers)
 
 
 def _join(names: dict[int, str], typed: dict[int, Any], plain: PlainNumbers) -> pd.DataFrame:
@@ -132,12 +163,12 @@ def _refuse_mark(column: Column, marked: str, decimal: str | None) -> NoReturn:
     if decimal is None:
         raise DataError(
             f"The mark in {column.quote(marked)} could be a decimal mark or could group thousands. "
-            "Set the option decimal to '.' or ','."
+            f"Set {option('decimal')} to '.' or ','."
         )
     wrong = next(value for value in column.values if decimal not in possible_marks([value]))
     raise DataError(
-        f"{column.quote(wrong)} is not a number with decimal={decimal!r}. Change the option decimal, "
-        "or name a column of labels in the option text."
+        f"{column.quote(wrong)} is not a number with {setting('decimal', decimal)}. Change "
+        f"{option('decimal')}, or name a column of labels in {option('text')}."
     )
 
 
@@ -169,7 +200,7 @@ def _warn_of_lookalikes(column: Column) -> None:
         if tidy(twin) != tidy(value):
             warn(
                 f"{column.quote(value)} and {twin!r} count as different labels. Spell them alike if they "
-                "are one, or else name the column in the option text.",
+                f"are one, or else name the column in {option('text')}.",
                 DataWarning,
             )
             return

@@ -1,8 +1,9 @@
-"""Dates in their usual spellings, read in one order for a whole column, and spans of time."""
+"""The one parser of dates and times of day, in their usual spellings; and spans of time."""
 
 import re
-from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from datetime import timedelta, timezone
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,22 +11,28 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pyldfr._checks import warn
+from pyldfr._files.days import MONTHS, or_as_text, read_days
 from pyldfr._files.options import Options
 from pyldfr._files.text import Column, among, strings, unpack
+from pyldfr._words import either, option, setting
 from pyldfr.errors import DataError, DataWarning
 
-_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+UTC_BY_COUNT = "UTC, as a count since 1970"
 
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
 _FULL_YEAR = r"(?:1[89]|2[01])\d\d"
 _YEAR = rf"(?P<year>{_FULL_YEAR}|\d\d)"
-_MONTH = rf"(?P<name>{'|'.join(_MONTHS)})[a-z]{{0,6}}\.?"
+_MONTH = rf"(?P<name>{'|'.join(MONTHS)})[a-z]{{0,6}}\.?"
 _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
-_HOUR = r"(?:[Tt]|,? +|:)(?P<hour>\d\d?):(?P<minute>\d\d)"
-_CLOCK = (
-    rf"(?:{_HOUR}(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?"
-    r"(?:\s?(?P<half>[ap])\.?m\.?)? ?(?P<zone>Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?)?"
+_BEFORE_HOUR = r"(?:[Tt]|,? +|:)"
+_TIME = (
+    r"(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,:](?P<fraction>\d+))?)?"
+    r"(?:\s?(?P<half>[ap])\.?m\.?)? ?"
 )
+_OFFSET = r"Z|UTC|GMT|[-+]\d\d(?::?\d\d)?"
+# The name of a zone tells no offset, and serves only where the clock is taken as it is written.
+_ANY_ZONE = r"(?:Z|UTC|(?-i:[A-Z]{1,4}T))?(?:[-+][\d:]+)?"
+_CLOCK = rf"(?:{_BEFORE_HOUR}{_TIME}(?P<zone>{_OFFSET})?)?"
 _SPELLINGS = [
     re.compile(_WEEKDAY + date + _CLOCK, re.IGNORECASE | re.ASCII)
     for date in (
@@ -36,7 +43,9 @@ _SPELLINGS = [
     )
 ]
 _DIGITS_ONLY = re.compile(rf"(?P<year>{_FULL_YEAR})(?P<month>[01]\d)(?P<day>[0-3]\d)", re.ASCII)
+_DIGITS_WITH_HOUR = r"^((?:19|20)\d\d-?[01]\d-?[0-3]\d)[T ]?([0-2]\d)([0-5]\d)?([0-5]\d)?$"  # 2024013114
 _SERIAL = re.compile(r"[345]\d{4}(?:\.\d+)?", re.ASCII)  # a spreadsheet's count of days, 1982 to 2064
+_SINCE_1970 = {"s": r"^\d{9,10}(?:\.\d+)?$", "ms": r"^\d{12,13}$"}
 DATE_IN_NAME = re.compile(r"(?:(?<![A-Za-z])(?i:date|datum)|(?<=[a-z])Date)$")  # but not "candidate"
 # As pandas, Python and ISO 8601 write a span.
 _SPAN = re.compile(
@@ -44,13 +53,21 @@ _SPAN = re.compile(
     r"|-?P(?:-?\d+D)?T(?=\d)(?:\d+H)?(?:\d+M)?(?:[\d.]+S)?",
     re.ASCII,
 )
-_KEEP = "If these are not dates, name the column in the option text."
 
-Parts = dict[str, str]
+
+class Stamps(NamedTuple):
+    """For each row of a column."""
+
+    clock: pd.Series  # as it is written, whatever the zone; NaT where the cell is no time
+    zones: pd.Series  # as they are written; "" for none
 
 
 def is_date(cell: str) -> bool:
     return any(spelling.fullmatch(cell) for spelling in _SPELLINGS)
+
+
+def is_clock(cell: str) -> bool:
+    return bool(re.fullmatch(_TIME, cell, re.IGNORECASE))
 
 
 def parse_times(column: Column, options: Options) -> pd.Series | None:
@@ -58,10 +75,12 @@ def parse_times(column: Column, options: Options) -> pd.Series | None:
     # 20240131 and 45322 could as well be ids, so the column's name has to vouch for them.
     vouched = bool(DATE_IN_NAME.search(column.name))
     if vouched and _SERIAL.fullmatch(column.first) and all(map(_SERIAL.fullmatch, column.values)):
-        seconds = column.spread({value: round(float(value) * 86400) for value in column.values})
-        return pd.to_datetime(seconds, unit="s", origin="1899-12-30").dt.as_unit("us")
+        return _from_serial(column)
     if is_date(column.first) or (vouched and _DIGITS_ONLY.fullmatch(column.first)):
-        return _parse_dates(column, [*_SPELLINGS, _DIGITS_ONLY] if vouched else _SPELLINGS, options)
+        stamps = _read_spelt(
+            column, [*_SPELLINGS, _DIGITS_ONLY] if vouched else _SPELLINGS, options, strict=True
+        )
+        return None if stamps is None else _with_zone(column, stamps)
     # By themselves, "7 days" may be a label and "04:00:00" a time of day.
     is_span = _SPAN.fullmatch(column.first) and all(map(_SPAN.fullmatch, column.values))
     if is_span and any(re.search("day.*:|P", value) for value in column.values):
@@ -74,66 +93,138 @@ def parse_times(column: Column, options: Options) -> pd.Series | None:
     return None
 
 
-def _parse_dates(column: Column, spellings: list[re.Pattern[str]], options: Options) -> pd.Series | None:
-    """A million stamps have few distinct days and few distinct clock times, so the two are read apart."""
-    cells = column.cells.filter(pa.array(~column.gaps))
+def read_stamps(column: Column, options: Options) -> Stamps:
+    """Of a column that is known to hold times. Its numbers are times too, and its other words are none."""
+    cells, first = (
+        column.cells,
+        next((cell for cell in column.cells[:1000].to_pylist() if cell[:1].isdigit()), ""),
+    )
+
+    def holds(pattern: str) -> bool:
+        """Whether all cells that begin with a digit are of this form."""
+        return (
+            bool(re.match(pattern, first))
+            and _matching(cells, pattern).sum() == _matching(cells, r"^\d").sum()
+        )
+
+    if holds(f"^{_SERIAL.pattern}$"):
+        return Stamps(_from_serial(column), pd.Series("", range(len(cells))))
+    if holds(_DIGITS_WITH_HOUR):
+        cells = pc.replace_substring_regex(cells, _DIGITS_WITH_HOUR, r"\1 \2:\3:\4")
+        cells = pc.replace_substring_regex(pc.replace_substring(cells, "::", ":00"), ":$", "")
+    elif unit := next((unit for unit, pattern in _SINCE_1970.items() if holds(pattern)), None):
+        counts = pc.if_else(_matching(cells, _SINCE_1970[unit]), cells, None).cast("float64")
+        clock = pd.to_datetime(pd.Series(counts.to_numpy(zero_copy_only=False)), unit=unit).dt.round("us")
+        return Stamps(clock.dt.as_unit("us"), pd.Series(UTC_BY_COUNT, range(len(cells))))
+    stamps = _read_spelt(
+        replace(column, cells=cells),
+        [*_SPELLINGS, _DIGITS_ONLY],
+        replace(options, may_be_text=False),
+        strict=False,
+    )
+    assert stamps is not None
+    return stamps
+
+
+def read_clocks(column: Column) -> Stamps:
+    """Times of day, as lengths of time. Any date before them is passed over, as spreadsheets add one."""
+    coded = column.cells.dictionary_encode()
+    fields = pc.extract_regex(
+        coded.dictionary, rf"(?i)^(?:[^:]*{_BEFORE_HOUR})??{_TIME}(?P<zone>{_ANY_ZONE})$"
+    )
+    codes, since = coded.indices.to_numpy(), _since_midnight(fields)
+    if (impossible := np.isnat(since) & fields.is_valid().to_numpy(zero_copy_only=False)).any():
+        raise DataError(
+            f"{column.quote(coded.dictionary[impossible.argmax()].as_py())} is not a possible time. Correct "
+            "it."
+        )
+    return Stamps(pd.Series(since[codes]), _spread(fields.field("zone"), codes))
+
+
+def _read_spelt(
+    column: Column, spellings: list[re.Pattern[str]], options: Options, *, strict: bool
+) -> Stamps | None:
+    """A million stamps have few distinct days and few distinct clock times, so the two are read apart.
+
+    If `strict`, every cell must be a gap or a date, with no zone but an offset. Otherwise the result is None.
+    """
+    cells = column.cells
     offsets, data = unpack(cells)
-    found = pc.find_substring_regex(cells, re.sub(r"\?P<\w+>", "?:", _HOUR)).to_numpy()
+    found = pc.find_substring_regex(cells, _BEFORE_HOUR + r"\d\d?:\d\d").to_numpy()
     cuts = np.repeat(offsets, 2)[:-1]
     cuts[1::2] = np.where(found < 0, offsets[1:], offsets[:-1] + found)
     halves = strings(cuts, data)
     days, clocks = (halves.take(np.arange(half, len(halves), 2)).dictionary_encode() for half in (0, 1))
     day_of, clock_of = days.indices.to_numpy(), clocks.indices.to_numpy()
-    clock = pc.extract_regex(clocks.dictionary, f"(?i)^{_CLOCK}$")
+    zone = _OFFSET if strict else _ANY_ZONE
+    clock = pc.extract_regex(clocks.dictionary, f"(?i)^(?:{_BEFORE_HOUR}{_TIME}(?P<zone>{zone})?)?$")
     matches = [
         next(filter(None, (spelling.fullmatch(day) for spelling in spellings)), None)
         for day in days.dictionary.to_pylist()
     ]
-    if clock.null_count or not all(matches):
+    is_read = (
+        np.array(list(map(bool, matches)))[day_of] & clock.is_valid().to_numpy(zero_copy_only=False)[clock_of]
+    )
+    if strict and not (is_read | column.gaps).all():
         return None
-    parts = [match.groupdict("") for match in matches if match]
 
-    def cell(rows: Any) -> str:
-        return cells[int(rows.argmax())].as_py()
+    def quote(rows: Any) -> str:
+        return column.quote(cells[int(rows.argmax())].as_py())
 
-    dayfirst = _find_order(column, parts, lambda index: cell(day_of == index), options)
-    zones = {zone: _zone(zone) for zone in clock.field("zone").unique().to_pylist()}
-    several = len(set(zones.values())) > 1
-    if several and "" in zones:
-        bare = cell(among(clock.field("zone"), [""])[clock_of])
+    parts = {index: match.groupdict("") for index, match in enumerate(matches) if match}
+    is_log = len(clocks.dictionary) > 1 and len(cells) > 2 * len(parts)
+    dates = np.full(len(matches), np.datetime64("NaT", "us"))
+    dates[list(parts)], order = read_days(parts, lambda index: quote(day_of == index), options, is_log=is_log)
+    stamps = np.where(is_read, dates[day_of] + _since_midnight(clock)[clock_of], np.datetime64("NaT", "us"))
+    if (wrong := np.isnat(stamps) & is_read).any():
+        told = (
+            setting("date_order", order)
+            if order == "ymd" or options.date_order
+            else setting("dayfirst", order == "dmy")
+        )
+        how = f" with {told}" if "first" in parts[day_of[wrong.argmax()]] else ""
+        raise DataError(
+            f"{quote(wrong)} is not a possible date{how}. Correct it, or set "
+            f"{option('date_order')}.{or_as_text(options)}"
+        )
+    return Stamps(pd.Series(stamps), _spread(clock.field("zone"), clock_of))
+
+
+def _with_zone(column: Column, stamps: Stamps) -> pd.Series:
+    """One offset is kept, and several are converted to UTC."""
+    zones = {zone: offset_of(zone) for zone in stamps.zones[stamps.clock.notna()].unique()}
+    offsets = set(zones.values())
+    if offsets == {None}:
+        return stamps.clock
+    if None in offsets:
+        bare = column.cells[int(((stamps.zones == "") & stamps.clock.notna()).argmax())].as_py()
         raise DataError(
             f"{column.quote(bare)} has no time zone, and others there have. Give all or none one."
         )
-    # Each zone's midnight of 1 January 1970 carries its offset.
-    origins = pd.to_datetime(
-        [f"1970-01-01T00:00{zone}" for zone in zones.values()], format="ISO8601", errors="coerce", utc=several
-    ).as_unit("us")
-    times = origins[clock.field("zone").dictionary_encode().indices.to_numpy()] + _since_midnight(clock)
-    dates = pd.to_datetime([_iso(part, dayfirst) for part in parts], format="ISO8601", errors="coerce")
-    stamps = times[clock_of] + (dates.to_numpy("datetime64[us]") - np.datetime64(0, "us"))[day_of]
-    if stamps.hasnans:
-        order = f" with dayfirst={dayfirst}" if "first" in parts[day_of[stamps.isna().argmax()]] else ""
-        wrong = column.quote(cell(stamps.isna()))
-        raise DataError(f"{wrong} is not a possible date{order}. Correct it. {_KEEP}")
-    if several:
-        warn(
-            f"Column {column.name!r} has several offsets from UTC, and was converted to UTC. "
-            "For local days and hours, use its .dt.tz_convert(zone).",
-            DataWarning,
+    if wrong := [zone for zone, minutes in zones.items() if abs(minutes or 0) >= 24 * 60]:
+        raise DataError(
+            f"The offset {wrong[0]} in column {column.name!r} is not a possible date's. Correct it."
         )
-    if (swapped := _half_converted(parts, dates)) is not None:
-        warn(
-            f"{column.quote(cell(day_of == swapped))} may have its day and month swapped: dates up to the "
-            "12th are stored in one way and later ones in another, as when a spreadsheet set to the other "
-            "order converts only those that it can. Read the original file, or write all dates alike.",
-            DataWarning,
-        )
-    return pd.Series(
-        stamps.array.take(np.where(column.gaps, -1, np.cumsum(~column.gaps) - 1), allow_fill=True)
+    if len(offsets) == 1:
+        return stamps.clock.dt.tz_localize(timezone(timedelta(minutes=offsets.pop() or 0)))
+    warn(
+        f"Column {column.name!r} has several offsets from UTC, and was converted to UTC."
+        + either(" For local days and hours, use its .dt.tz_convert(zone).", ""),
+        DataWarning,
     )
+    minutes = stamps.zones.astype(object).map(zones).astype(float)
+    return (stamps.clock - pd.to_timedelta(minutes, "min")).dt.as_unit("us").dt.tz_localize("UTC")
+
+
+def offset_of(zone: str) -> int | None:
+    """In minutes east of UTC, if the zone tells it."""
+    if found := re.search(r"([-+])(\d\d?):?(\d\d)?$", zone):
+        return int(found[1] + "1") * (60 * int(found[2]) + int(found[3] or 0))
+    return 0 if zone.upper() in ("Z", "UTC", "GMT") or zone == UTC_BY_COUNT else None
 
 
 def _since_midnight(clock: pa.StructArray) -> Any:
+    """24:00 is the end of the day."""
     hour, minute, second = (
         pc.utf8_lpad(clock.field(name), 2, "0").cast("int64").to_numpy()
         for name in ("hour", "minute", "second")
@@ -141,67 +232,24 @@ def _since_midnight(clock: pa.StructArray) -> Any:
     fraction = pc.utf8_rpad(pc.utf8_slice_codeunits(clock.field("fraction"), 0, 6), 6, "0").cast("int64")
     twelve_hour = ~among(clock.field("half"), [""]) & (hour <= 12)
     hour = np.where(twelve_hour, hour % 12 + 12 * among(clock.field("half"), ["p", "P"]), hour)
-    spans = ((hour * 3600 + minute * 60 + second) * 10**6 + fraction.to_numpy()).astype("timedelta64[us]")
-    return np.where((hour < 24) & (minute < 60) & (second < 60), spans, np.timedelta64("NaT", "us"))
+    seconds = hour * 3600 + minute * 60 + second
+    possible = (
+        (seconds <= 86400) & (minute < 60) & (second < 60) & clock.is_valid().to_numpy(zero_copy_only=False)
+    )
+    return np.where(
+        possible, (seconds * 10**6 + fraction.to_numpy()).astype("m8[us]"), np.timedelta64("NaT", "us")
+    )
 
 
-def _find_order(column: Column, parts: list[Parts], cell: Callable[[int], str], options: Options) -> bool:
-    """Whether the day comes first: as told, or as some date past the 12th shows, or as remembered."""
-    open_order = {index: part for index, part in enumerate(parts) if "first" in part}
-    day_first = [index for index, part in open_order.items() if int(part["first"]) > 12]
-    month_first = [index for index, part in open_order.items() if int(part["next"]) > 12]
-    unequal = [index for index, part in open_order.items() if int(part["first"]) != int(part["next"])]
-    short = [index for index, part in open_order.items() if part["mark"] == "-" and len(part["year"]) == 2]
-    order, remembered = options.dayfirst, options.fallback.get("dayfirst")
-    remedy = f"Set the option dayfirst to True or False. {_KEEP}"
-    if order is None:
-        if short and remembered is None:
-            raise DataError(
-                f"{column.quote(cell(short[0]))} could be day-first, month-first or year-first. {remedy}"
-            )
-        if day_first and month_first:
-            raise DataError(
-                f"{column.quote(cell(day_first[0]))} is day-first, but {cell(month_first[0])!r} is "
-                f"month-first. Write all dates in one order. {_KEEP}"
-            )
-        order = bool(day_first) if day_first or month_first else remembered
-        if order is None and unequal:
-            raise DataError(f"{column.quote(cell(unequal[0]))} could be day-first or month-first. {remedy}")
-        if remembered not in (None, order):
-            proof = column.quote(cell([*day_first, *month_first][0]))
-            warn(
-                f"{proof} is {'day' if order else 'month'}-first, "
-                "unlike the dates that the model was fitted to. The column was read in its own order.",
-                DataWarning,
-            )
-    if open_order and order is not None:
-        options.settled["dayfirst"] = order
-    return bool(order)
+def _from_serial(column: Column) -> pd.Series:
+    days = filter(_SERIAL.fullmatch, column.values)
+    seconds = column.spread({value: round(float(value) * 86400) for value in days})
+    return pd.to_datetime(seconds, unit="s", origin="1899-12-30").dt.as_unit("us")
 
 
-def _half_converted(parts: list[Parts], dates: pd.DatetimeIndex) -> int | None:
-    """A date that may be swapped, if the spelling changes just where a date stops being ambiguous."""
-    early = [part for part, day in zip(parts, dates.day, strict=True) if day <= 12]
-    late = [part for part, day in zip(parts, dates.day, strict=True) if day > 12]
-    swappable = np.flatnonzero((dates.day <= 12) & (dates.day != dates.month))
-    if not (late and len(swappable) and all("first" in part for part in late)):
-        return None
-    styles = [{("first" in p, p.get("mark"), len(p["year"])) for p in group} for group in (early, late)]
-    fields = [[p.get(name, "") for p in group for name in ("first", "next")] for group in (early, late)]
-    padded = min(map(len, fields[0])) == 2 and min(fields[0]) < "1" and min(map(len, fields[1])) == 1
-    return int(swappable[0]) if padded or styles[0].isdisjoint(styles[1]) else None
+def _matching(cells: pa.Array, pattern: str) -> Any:
+    return pc.match_substring_regex(cells, pattern).to_numpy(zero_copy_only=False)
 
 
-def _iso(part: Parts, dayfirst: bool) -> str:
-    if "first" in part:
-        day, month = (part["first"], part["next"]) if dayfirst else (part["next"], part["first"])
-    else:
-        day, month = part["day"], part.get("month") or str(_MONTHS.index(part["name"].lower()) + 1)
-    year = int(part["year"])
-    if year < 100:
-        year += 2000 if year < 69 else 1900  # POSIX's rule, which R follows too
-    return f"{year}-{month:0>2}-{day:0>2}"
-
-
-def _zone(zone: str) -> str:
-    return "+0000" if zone.isalpha() else zone and zone.replace(":", "").ljust(5, "0")
+def _spread(labels: pa.Array, codes: Any) -> pd.Series:
+    return pd.Series(pd.Categorical(labels.to_pylist()).take(codes))

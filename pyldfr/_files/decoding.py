@@ -10,6 +10,7 @@ from pyldfr._checks import warn
 from pyldfr._files.limits import check_bytes
 from pyldfr._files.options import Options
 from pyldfr._files.text import strings
+from pyldfr._words import option
 from pyldfr.errors import DataError, DataWarning
 
 # UTF-32's mark begins with UTF-16's, so it comes first.
@@ -76,13 +77,13 @@ def _decode_western(content: bytes, known: str | None, position: int) -> str:
     if known or _NOT_WESTERN.search(content):
         raise DataError(
             f"Line {line} is not valid {(known or 'utf-8').upper()}. Save the file as UTF-8, or name its "
-            "encoding with the option encoding, such as 'cp1252', 'cp1251', 'gbk' or 'cp932'."
+            f"encoding with {option('encoding')}, such as 'cp1252', 'cp1251', 'gbk' or 'cp932'."
         )
     text = content.decode("cp1252")
     sample = text[max(position - 10, 0) : position + 10]
     warn(
         f"The file is not UTF-8, and was read as Western European text (cp1252): line {line} has "
-        f"{sample!r}. Set the option encoding to confirm or to correct that.",
+        f"{sample!r}. Set {option('encoding')} to confirm or to correct that.",
         DataWarning,
     )
     return text

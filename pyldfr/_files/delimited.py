@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -16,6 +17,7 @@ from pyldfr._files.decoding import to_utf8
 from pyldfr._files.layout import Sheet
 from pyldfr._files.options import Options, Table
 from pyldfr._files.text import Rows, strings
+from pyldfr._words import option
 from pyldfr.errors import DataError
 
 _STRETCH = 2**20  # bytes, few enough to stay in the processor's cache
@@ -30,12 +32,17 @@ _LF, _CR, _QUOTE = b'\n\r"'
 def read_delimited(content: bytes, options: Options) -> Table:
     text = to_utf8(content, options)
     start, line = _MARKS.match(text).end(), options.header or 1  # type: ignore[union-attr]
+    # Campbell's loggers write their own details, then the names, and then two lines of units.
+    is_toa5 = options.header in (None, 2) and text.startswith((b'"TOA5"', b"TOA5,"), start)
+    options, line = (replace(options, header=2), 2) if is_toa5 else (options, line)
     if declared := _DECLARED.match(text[start : start + 2**16].decode(errors="ignore")):
         start += len(declared[0].encode())
     for end in islice(_LINE_END.finditer(text, start), min(line - 1, len(text))):
         start = end.end()
     separator = declared[1] if declared else _sniff(text[start : start + 2**21].decode(errors="ignore"))
-    sheet = Sheet(lambda: _split(text, start, line, separator), _count_lines(text), "line", options)
+    sheet = Sheet(
+        lambda: _split(text, start, line, separator), _count_lines(text), "line", options, 2 * is_toa5
+    )
     # Who writes 1.234 between commas means a decimal point.
     return to_table(sheet, options, points_are_decimal=separator == ",")
 
@@ -125,8 +132,8 @@ def _split_any(part: bytes, line: int, separator: str, is_last: bool) -> tuple[R
             key = _QUOTED_KEY.match(lines[done])
             if not key or key[1] == separator:
                 raise DataError(
-                    f"Line {line + done} cannot be split into cells ({error}). Check its quotes, or set the "
-                    "option header if the table starts below it."
+                    f"Line {line + done} cannot be split into cells ({error}). Check its quotes, or set "
+                    f"{option('header')} if the table starts below it."
                 ) from None
             rows[line + done] = [lines[done]]
     return Rows.of(rows), line + len(lines)

@@ -5,15 +5,17 @@ from collections.abc import Iterable
 from itertools import islice
 
 from pyldfr._checks import listing, warn
+from pyldfr._files.dates import is_clock, is_date
 from pyldfr._files.numbers import is_number
 from pyldfr._files.text import NO_VALUE
+from pyldfr._words import option, setting
 from pyldfr.errors import DataError, DataWarning
 
 Head = dict[int, list[str]]  # the first rows that are not empty, by their number in the file
 
 
 def find_header(rows: Iterable[tuple[int, list[str]]], unit: str, given: int | None) -> tuple[int, list[str]]:
-    """The header's number and its cells."""
+    """The header's number and its cells. `given` is 0 for a file without one, whose columns get numbers."""
     head: Head = {}
     n_cells = 0
     for number, row in rows:
@@ -23,15 +25,22 @@ def find_header(rows: Iterable[tuple[int, list[str]]], unit: str, given: int | N
         if len(head) >= 50 and n_cells > 20_000 and not given:
             break
     if given:
-        raise DataError(f"There are no column names in {unit} {given}. Change the option header.")
+        raise DataError(f"There are no column names in {unit} {given}. Change {option('header')}.")
     if not head:
         raise DataError("The file is empty.")
+    if given == 0:
+        return 0, [str(j + 1) for j in range(max(map(len, head.values())))]
     filled = {number: {i for i, cell in enumerate(row) if cell} for number, row in head.items()}
     start = _below_titles(dict(islice(filled.items(), 50)))
     late = _below_preamble(head, filled, start)
     start = late or start
-    if all(is_number(cell) for cell in head[start] if cell):
-        raise DataError(f"The first full row ({unit} {start}) holds only numbers. Put column names above it.")
+    cells = [cell for cell in head[start] if cell]
+    if all(is_number(cell) or is_date(cell) or is_clock(cell) for cell in cells):
+        raise DataError(
+            f"The first full row ({unit} {start}) holds only "
+            f"numbers{'' if all(map(is_number, cells)) else ' and times'}. Put column names above it, or "
+            f"set {setting('header', 0)} to call the columns 1, 2, 3 and so on."
+        )
     notes = [number for number, places in filled.items() if number < start and len(places) > 1]
     if late and all(len(filled[number]) == 2 for number in notes):
         return start, head[start]  # Keys and their values cannot be visits.
@@ -40,7 +49,7 @@ def find_header(rows: Iterable[tuple[int, list[str]]], unit: str, given: int | N
     if notes:
         warn(
             f"The header was found in {unit} {start}, and the notes in {unit} {listing(notes)} were passed "
-            "over. Set the option header to confirm or to correct that.",
+            f"over. Set {option('header')} to confirm or to correct that.",
             DataWarning,
         )
     return start, head[start]

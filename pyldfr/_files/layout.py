@@ -8,39 +8,56 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from pyldfr._checks import listing, warn
 from pyldfr._files.header import find_header
 from pyldfr._files.limits import check_shape
+from pyldfr._files.names import tidy
 from pyldfr._files.numbers import PlainNumbers
-from pyldfr._files.options import Options, tidy
+from pyldfr._files.options import Options
 from pyldfr._files.text import Column, Rows, among, unpack
 from pyldfr._numerics.runtime import progress
+from pyldfr._words import option
 from pyldfr.errors import DataError, DataWarning
 
 _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 
 
 class Sheet:
-    """`stretches` starts a pass over at most `n_rows` rows. `unit` is what the file's user calls one."""
+    """`stretches` starts a pass over at most `n_rows` rows. `unit` is what the file's user calls one.
+
+    `n_skipped` lines below the header are no part of the table.
+    """
 
     def __init__(
-        self, stretches: Callable[[], Iterable[Rows]], n_rows: int, unit: str, options: Options
+        self,
+        stretches: Callable[[], Iterable[Rows]],
+        n_rows: int,
+        unit: str,
+        options: Options,
+        n_skipped: int = 0,
     ) -> None:
         self.stretches, self.n_rows, self.unit = stretches, n_rows, unit
-        self.start, header = find_header(
-            chain.from_iterable(map(Rows.with_values, stretches())), unit, options.header
-        )
+        head = chain.from_iterable(map(Rows.with_values, stretches()))
+        self.start, header = find_header(head, unit, options.header)
+        self.start += n_skipped
         self.names = {position: tidy(name) for position, name in enumerate(header) if name}
+        if options.values is not None:
+            self.names = _told_apart(
+                self.names, lambda name: name in options.text or name in (options.values or ())
+            )
         # R and pandas both write their row labels under an empty name.
         self.names = {0: "row_name"} | self.names
         self._first_is_used = bool(header[0])
         self._short: list[int] = []
         self._remarks: set[int] = set()
-        self._has_remarks = options.has_remarks and len(header) > 1
+        self._has_remarks = options.values is not None and len(header) > 1
+        self._stamps = [position for position, name in self.names.items() if name in options.stamp][:1]
+        self.timeless: set[int] = set()
         if len(header) < 2 and all(rows.widths.max() < 2 for rows in self._body()):
             raise DataError("There is only one column. Separate cells with commas, semicolons, tabs or bars.")
-        if options.header:
+        if options.header is not None:
             options.settled["header"] = options.header
 
     def scan(self, numeric: Sequence[int], textual: Sequence[int]) -> tuple[PlainNumbers, dict[int, Column]]:
@@ -56,6 +73,8 @@ class Sheet:
                 check_shape(self.n_rows, len(pieces), bytes_each=64)
             _gather(rows, pieces)
             numbers.append(rows.numbers)
+        if not numbers and self.timeless:
+            raise DataError(f"There is no date and time in column {self.names[self._stamps[0]]!r}.")
         if not numbers:
             raise DataError(f"There are no rows below the header in {self.unit} {self.start}.")
         self.numbers = np.concatenate(numbers)
@@ -89,14 +108,20 @@ class Sheet:
 
     def _without_remarks(self, rows: Rows) -> Rows:
         self._remarks.update(rows.numbers[rows.widths == 1].tolist())
-        return rows.where(rows.widths > 1)
+        rows = rows.where(rows.widths > 1)
+        if not (self._stamps and len(rows.numbers)):
+            return rows
+        # A row of units must go before the columns get their types, or its words would decide those.
+        is_dated = pc.match_substring_regex(rows.take(self._stamps), r"\d").to_numpy(zero_copy_only=False)
+        self.timeless.update(rows.numbers[~is_dated].tolist())
+        return rows.where(is_dated)
 
     def _check(self, rows: Rows) -> None:
         width, unit = max(self.names) + 1, self.unit
         for number, row in rows.where((rows.widths == 1) & (width > 1)):
             raise DataError(
                 f"There is one cell, {row[0][:40]!r}, in {unit} {number}, where the header has {width}. "
-                "Delete it if it is a note, mend its separators, or set the option header."
+                f"Delete it if it is a note, mend its separators, or set {option('header')}."
             )
         self._short += rows.numbers[rows.widths < width].tolist()
         self._first_is_used = self._first_is_used or bool(unpack(rows.take([0]))[1])
@@ -108,7 +133,7 @@ class Sheet:
                 raise DataError(
                     f"Column {unnamed[position] + 1} has no name in the header ({unit} {self.start}), but "
                     f"{unit} {rows.numbers[index]} has a value there. Name the column, look for a separator "
-                    "too many in that row, or set the option header. "
+                    f"too many in that row, or set {option('header')}. "
                     "From R, write the file with row.names = FALSE."
                 )
 
@@ -130,6 +155,14 @@ class Sheet:
                     raise DataError(
                         f"{column.quote(last)} marks a row of totals, not a visit. Delete that row."
                     )
+
+
+def _told_apart(names: dict[int, str], is_needed: Callable[[str], bool]) -> dict[int, str]:
+    """A repeated name that nobody asked for gets its column's number."""
+    counts = Counter(names.values())
+    return {
+        i: name if counts[name] == 1 or is_needed(name) else f"{name} ({i + 1})" for i, name in names.items()
+    }
 
 
 def _gather(rows: Rows, pieces: dict[int, list[pa.Array]]) -> None:

@@ -47,6 +47,10 @@ def possible_marks(values: Sequence[str]) -> list[str]:
     return [mark for mark, pattern in _NUMBER.items() if all(map(pattern.fullmatch, values))]
 
 
+def as_number(cell: str, mark: str) -> float:
+    return float(cell.translate(_TO_PYTHON[mark]))
+
+
 def parse_numbers(column: Column, mark: str) -> pd.Series | None:
     """The cells as numbers, however they are spelt. None if they are labels."""
     lines = "\n".join(column.values).translate(_TO_PYTHON[mark])

@@ -1,17 +1,19 @@
 """What the caller of `read_visits` has said about the file, and what comes back."""
 
-import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from fnmatch import fnmatchcase
-from functools import cached_property
 from typing import Any
 
 import pandas as pd
 from numpy.typing import NDArray
 
 from pyldfr._checks import check_choice, check_count, listing, suggest
+from pyldfr._files.codes import Codes
+from pyldfr._files.names import Names, fold
+from pyldfr._words import option, quoted, setting
 from pyldfr.errors import DataError, OptionError
+
+ORDERS = {"dmy": "day-first", "mdy": "month-first", "ymd": "year-first"}
 
 
 @dataclass(frozen=True)
@@ -23,26 +25,39 @@ class Table:
     settled: dict[str, Any]  # the options that mattered, as given or as the content showed them
     lines: NDArray[Any] | None = None  # of the rows, as an editor shows them
     unit: str = "row"  # or "line"
+    timeless: Sequence[int] = ()  # the lines of a logger's file that were passed over for having no time
 
 
 @dataclass(frozen=True)
 class Options:
-    dayfirst: bool | None
-    decimal: str | None
-    encoding: str | None
-    sheet: str | None
-    text: frozenset[str]  # as `fold` spells them
-    header: int | None
-    columns: frozenset[str] | None
-    fallback: Mapping[str, Any]  # for what neither the caller nor the content settles
-    has_remarks: bool = False  # whether a row of one cell is passed over, and not refused
+    dayfirst: bool | None = None
+    date_order: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    header: int | None = None
+    codes: Codes = field(default_factory=Codes)
+    text: Names = field(default_factory=Names)
+    columns: Names | None = None
+    fallback: Mapping[str, Any] = field(default_factory=dict)  # for what neither caller nor content settles
+    # For a file of readings: its measured columns, and the one with its dates. It may then hold remarks.
+    values: Names | None = None
+    stamp: Names = field(default_factory=Names)
+    may_be_text: bool = True  # False for a column that has to hold times
+    doubts: bool = True  # whether to warn of dates that another order would suit better
     settled: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not isinstance(self.dayfirst, bool | None):
             raise OptionError(f"dayfirst must be True, False or None, not {self.dayfirst!r}.")
         if self.header is not None:
-            check_count("header", self.header)
+            check_count("header", self.header, 0)
+        if self.date_order is not None:
+            check_choice("date_order", self.date_order, list(ORDERS))
+            if self.dayfirst not in (None, self.date_order == "dmy"):
+                raise OptionError(
+                    f"Give {quoted('date_order')} or {quoted('dayfirst')}, and not two that disagree."
+                )
         if self.decimal is not None:
             check_choice("decimal", self.decimal, (".", ","))
         if not isinstance(self.sheet, str | None):
@@ -52,21 +67,19 @@ class Options:
                 "a".encode(self.encoding)
             except (LookupError, TypeError, ValueError):
                 raise OptionError(
-                    f"encoding={self.encoding!r} is not a text encoding, such as 'utf-8' or 'cp1252'."
+                    f"{setting('encoding', self.encoding)} is not a text encoding, such as 'utf-8' or "
+                    "'cp1252'."
                 ) from None
 
+    @property
+    def order(self) -> str | None:
+        return order_of({"date_order": self.date_order, "dayfirst": self.dayfirst})
+
     def keeps_text(self, column: str) -> bool:
-        return fold(column) in self.text
+        return column in self.text
 
     def wants(self, column: str) -> bool:
-        name = fold(column)
-        if self.columns is None or name in self.columns:
-            return True
-        return any(fnmatchcase(name, pattern) for pattern in self._patterns)
-
-    @cached_property
-    def _patterns(self) -> list[str]:
-        return [name for name in self.columns or () if set(name) & set("*?[")]
+        return self.columns is None or column in self.columns
 
     def choose(self, names: Sequence[str], kind: str) -> str:
         """The sheet or object that was asked for, or else the only one."""
@@ -82,7 +95,7 @@ class Options:
             if self.fallback.get("sheet") in names:
                 return self.fallback["sheet"]
             if len(names) > 1:
-                raise DataError(f"The file holds {listing(names, 8)}. Name one with the option sheet.")
+                raise DataError(f"The file holds {listing(names, 8)}. Name one with {option('sheet')}.")
             return names[0]
         if self.sheet in names:
             return self.sheet
@@ -92,18 +105,6 @@ class Options:
         raise OptionError(f"The file holds no {kind} named {self.sheet!r}. {suggest(self.sheet, names)}")
 
 
-def tidy(text: str) -> str:
-    """Without outer spaces, and with accents stored in one way: macOS has another."""
-    return unicodedata.normalize("NFC", text.strip())
-
-
-def fold(name: object) -> str:
-    return tidy(str(name)).casefold()
-
-
-def fold_names(option: str, names: object) -> frozenset[str]:
-    if isinstance(names, str):
-        return frozenset([fold(names)])
-    if not isinstance(names, Iterable):
-        raise OptionError(f"{option} must be a list of column names, not {names!r}.")
-    return frozenset(map(fold, names))
+def order_of(options: Mapping[str, Any]) -> str | None:
+    """The order of dates that some options give, if any."""
+    return options.get("date_order") or {True: "dmy", False: "mdy", None: None}[options.get("dayfirst")]

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from pyldfr._files.limits import check_bytes, check_cells, check_shape
 from pyldfr._files.options import Options, Table
 from pyldfr._files.source import failures_as_damage
 from pyldfr._files.typed import assemble
+from pyldfr._words import option
 from pyldfr.errors import DataError
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 604800}
@@ -32,7 +34,7 @@ def read_r_data(content: bytes, options: Options) -> Table:
         parsed = parser.parse_data(
             content,
             extension=".rda" if is_workspace else ".rds",
-            altrep_constructor_dict=_bounded_sequences(parser.DEFAULT_ALTREP_MAP),
+            altrep_constructor_dict=_expanders(parser.DEFAULT_ALTREP_MAP),
         )
         reader = _Reader(
             options.encoding or parsed.extra.encoding or options.fallback.get("encoding") or "utf-8", options
@@ -43,7 +45,7 @@ def read_r_data(content: bytes, options: Options) -> Table:
         return assemble(columns, options)
 
 
-def _bounded_sequences(constructors: dict[bytes, Callable[[Any], Any]]) -> dict[bytes, Callable[[Any], Any]]:
+def _expanders(constructors: dict[bytes, Callable[[Any], Any]]) -> dict[bytes, Callable[[Any], Any]]:
     """R stores 1:1e9 in a few bytes, and the parser would write it out."""
     total = 0
 
@@ -56,9 +58,21 @@ def _bounded_sequences(constructors: dict[bytes, Callable[[Any], Any]]) -> dict[
 
         return expand
 
-    return {
+    found = {
         name: bounded(make) if name.startswith(b"compact") else make for name, make in constructors.items()
     }
+    return found | {b"deferred_string": partial(_numbers_as_text, constructors[b"deferred_string"])}
+
+
+def _numbers_as_text(constructor: Callable[[Any], Any], state: Any) -> Any:
+    """R keeps the numbers of as.character(x), and the parser would spell their NA as a word."""
+    numbers = state.value[0]
+    missing = np.isnan(_floats(numbers.value))
+    numbers.value = np.where(missing, 0, np.ma.getdata(numbers.value))
+    info, strings = constructor(state)
+    for j in np.flatnonzero(missing):
+        strings[j].value = None
+    return info, strings
 
 
 class _Reader:
@@ -159,7 +173,7 @@ class _Reader:
         except UnicodeError:
             raise DataError(
                 f"The text {item.value[:40]!r} is not valid {encoding}. "
-                "Name its encoding with the option encoding, such as 'cp1252'."
+                f"Name its encoding with {option('encoding')}, such as 'cp1252'."
             ) from None
 
 

@@ -3,19 +3,24 @@
 import os
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from pyldfr._files.codes import Codes
 from pyldfr._files.delimited import read_delimited
 from pyldfr._files.limits import REMEDY, plain_allocator
-from pyldfr._files.options import Options, Table, fold_names
+from pyldfr._files.names import Names
+from pyldfr._files.options import Options, Table
 from pyldfr._files.parquet import read_parquet
 from pyldfr._files.r_data import read_r_data
 from pyldfr._files.source import load_bytes
 from pyldfr._files.statistical import MAGIC, read_statistical
 from pyldfr._files.workbook import read_old_workbook, read_workbook
+from pyldfr._options import DateOrder
+from pyldfr._words import option
 from pyldfr.errors import DataError, OptionError, TooLargeError
 
 _R_MAGIC = re.compile(rb"RD[ABX][23]\r?\n|[BX]\n[\0\2\3]|A\r?\n[23]\r?\n")
@@ -31,6 +36,8 @@ def read_visits(
     text: Sequence[str] = (),
     header: int | None = None,
     columns: Sequence[str] | None = None,
+    date_order: DateOrder | None = None,
+    codes: Mapping[Any, float | None] | None = None,
 ) -> pd.DataFrame:
     """Read a table from a CSV, TSV, Excel, Parquet, R, Stata, SAS or SPSS file.
 
@@ -46,8 +53,11 @@ def read_visits(
         sheet: The name of a workbook's sheet, or of a data frame in an .RData file.
         text: Columns to keep as written, such as ids like 1e5, 1.10 or NA. Letter case and outer
             spaces in these names are ignored, and so are names that the file lacks.
-        header: The line or row that holds the column names, counted from 1.
+        header: The line or row that holds the column names, counted from 1. With 0 there is none,
+            and the columns are called "1", "2" and so on.
         columns: The only columns to read, as names or patterns such as "w_*", matched as in `text`.
+        date_order: `"dmy"`, `"mdy"` or `"ymd"`. The last is for dates such as 24.01.31.
+        codes: What some cells among numbers stand for, as in `{"High": 400, -9999: None}`. None is a gap.
 
     Returns:
         The table, with its rows numbered from 0.
@@ -56,50 +66,25 @@ def read_visits(
         DataError: The file is missing, damaged or ambiguous.
         TooLargeError: The table needs more memory than is free.
     """
+    given = {"dayfirst": dayfirst, "date_order": date_order, "decimal": decimal, "encoding": encoding}
     return read_table(
-        path,
-        dayfirst=dayfirst,
-        decimal=decimal,
-        encoding=encoding,
-        sheet=sheet,
-        text=text,
-        header=header,
-        columns=columns,
+        path, text=text, columns=columns, sheet=sheet, header=header, codes=codes, **given
     ).frame
 
 
 def read_table(
-    path: str | os.PathLike[str],
-    *,
-    dayfirst: bool | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
-    text: Sequence[str] = (),
-    header: int | None = None,
-    columns: Sequence[str] | None = None,
-    fallback: Mapping[str, Any] | None = None,
-    has_remarks: bool = False,
+    path: str | os.PathLike[str], *, text: Any = (), columns: Any = None, codes: Any = None, **others: Any
 ) -> Table:
-    """As `read_visits`. `fallback` has dayfirst, decimal, encoding or sheet, for where the file is silent."""
+    """As `read_visits`, with any of the other `Options`."""
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
         raise OptionError(f"path must be the name of a file, not {path!r:.60}.")
-    wanted = None if columns is None else fold_names("columns", columns)
-    options = Options(
-        dayfirst,
-        decimal,
-        encoding,
-        sheet,
-        fold_names("text", text),
-        header,
-        wanted,
-        fallback or {},
-        has_remarks,
-    )
+    wanted = None if columns is None else Names(columns, "columns")
+    options = Options(text=Names(text, "text"), columns=wanted, codes=Codes(codes), **others)
     try:
         with plain_allocator():
             # Path.expanduser raises for a name such as Excel's "~$visits.xlsx".
-            return _read(load_bytes(Path(os.path.expanduser(path))), options)  # noqa: PTH111
+            table = _read(load_bytes(Path(os.path.expanduser(path))), options)  # noqa: PTH111
+            return replace(table, frame=options.codes.decode(table.frame, options.values))
     except (DataError, TooLargeError) as error:
         raise type(error)(f"{path}: {error}") from error.__cause__
     except MemoryError:
@@ -116,7 +101,7 @@ def _read(content: bytes, options: Options) -> Table:
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         return read_old_workbook(content, options)
     if options.sheet is not None:
-        raise OptionError("The option sheet is for workbooks and .RData files, and this file is neither.")
+        raise OptionError(f"This file is no workbook or .RData file, so leave out {option('sheet')}.")
     if content.startswith(b"PAR1") and b"\0" in content:
         return read_parquet(content, options)
     for function, magic in MAGIC.items():

@@ -21,6 +21,11 @@ MAGIC = {
     "read_xport": rb"HEADER RECORD\*{7}LIB",
     "read_sas7bdat": rb"\0{12}\xc2\xea\x81\x60",
 }
+# pyreadstat knows only the plainest of Stata's and SAS's ways to display a date.
+_DATE_FORMAT = re.compile(
+    r"%-?t?d|(DATE|WEEKDAT[EX]|WORDDAT[EX]|(DDMMYY|MMDDYY|YYMMDD)[BCDNPS]?|MONYY|[BE]8601DA)\d*\.?$"
+)
+_DATETIME_FORMAT = re.compile(r"%-?tc|(DATETIME|DATEAMPM|[BE]8601DT)[\d.]*$")
 _NO_ANSWER = re.compile(r"missing|refused|unknown|n.t know|not (applicable|asked)|no answer", re.IGNORECASE)
 
 
@@ -33,8 +38,14 @@ def read_statistical(content: bytes, function: str, options: Options) -> Table:
         names = about.column_names
         wanted = list(filter(options.wants, names)) or names[:1]
         check_shape(about.number_rows or 0, len(wanted), bytes_each=64)
+        formats = set(filter(None, about.original_variable_types.values()))
         frame, about = read(
-            str(path), usecols=wanted, encoding=options.encoding, dates_as_pandas_datetime=True
+            str(path),
+            usecols=wanted,
+            encoding=options.encoding,
+            dates_as_pandas_datetime=True,
+            extra_date_formats=list(filter(_DATE_FORMAT.match, formats)),
+            extra_datetime_formats=list(filter(_DATETIME_FORMAT.match, formats)),
         )
         labels = about.variable_value_labels
         columns = [(name, _decode(frame[name], labels.get(name, {}))) for name in frame]

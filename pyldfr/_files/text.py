@@ -12,7 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from pyldfr._files.options import tidy
+from pyldfr._files.names import tidy
+from pyldfr._visits.spelling import as_text
 
 MISSING = frozenset(["", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL"])
 # Among numbers and dates these too mean "missing". Among labels, "None" or "-" may be a level.
@@ -90,6 +91,16 @@ class Column:
     cells: pa.Array
     numbers: Any  # of the cells' rows
     unit: str  # "line" or "row"
+    source: str = ""  # the file, where a message would not name it otherwise
+
+    @staticmethod
+    def of(values: pd.Series, numbers: Any = None, unit: str = "row", source: str = "") -> "Column":
+        """From a column of any type."""
+        text = values if isinstance(values.dtype, pd.StringDtype) else as_text(values)
+        cells = pa.array(text, pa.large_string(), from_pandas=True)
+        cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
+        numbers = range(1, len(values) + 1) if numbers is None else numbers
+        return Column(str(values.name), pc.utf8_trim_whitespace(cells.fill_null("")), numbers, unit, source)
 
     @cached_property
     def coded(self) -> tuple[list[str], NDArray[Any]]:
@@ -122,4 +133,6 @@ class Column:
     def quote(self, cell: str) -> str:
         """A value and the place where it first appears, for a message."""
         number = self.numbers[pc.index(self.cells, cell).as_py()]
+        if self.source:
+            return f"{self.source}, {self.unit} {number}: {cell[:40]!r} in column {self.name!r}"
         return f"{cell[:40]!r} in column {self.name!r}, {self.unit} {number}"

@@ -27,6 +27,7 @@ from pyldfr._options import Basis, DynamicsKind, FPCABackend, Method
 from pyldfr._visits.curves import CurveTable
 from pyldfr._visits.occasions import Groupings, Occasions, find_occasions
 from pyldfr._visits.schema import Visits
+from pyldfr._words import setting
 from pyldfr.errors import (
     BackendError,
     ConvergenceWarning,
@@ -40,7 +41,6 @@ _WIDEST_UNSEEN = 0.5  # of a knot interval: over a longer stretch without a visi
 _LEAST_TIMES = 3  # for nonparametric dynamics that were asked for: two give only one covariance
 _LME4_SHORTFALL = 0.1  # of deviance; less is within an optimiser's tolerance, and no cause to warn
 _REFUND_WORK = 5e9  # refund's time grows as subjects times visits, and is some minutes here
-_OTHER_DYNAMICS = "Use dynamics='linear', 'exponential' or 'matern'."
 
 _WithMean = TypeVar("_WithMean", Marginal, GapModel)
 
@@ -84,7 +84,8 @@ def fit_fpca(
         )
     if len(ids) == 1 and options.dynamics != "auto":
         raise DataError(
-            f"dynamics={options.dynamics!r} says how subjects differ, and there is only one. Use 'auto'."
+            f"{setting('dynamics', options.dynamics)} says how subjects differ, and there is only one. Use "
+            "'auto'."
         )
     groupings = [(name, codes[present]) for name, codes in groupings]
     step = _Step(
@@ -99,7 +100,8 @@ def fit_fpca(
         )
     if wild := support.wild_trajectories(found.dynamics, subject, step.time, found.components.scores):
         log.note(
-            f"Some trajectories of {curves.name!r} cannot be true: {wild}. {_OTHER_DYNAMICS}", DynamicsWarning
+            f"Some trajectories of {curves.name!r} cannot be true: {wild}. {_other_dynamics()}",
+            DynamicsWarning,
         )
 
     def of_all_visits(scores: Floats) -> Floats:
@@ -186,18 +188,20 @@ class _Step:
                     result = self._attempt(kind, marginal, n_leading, schedule)
                 if why:
                     self.log.note(
-                        f"{problem}: {why}. Trajectories may be far off. {_OTHER_DYNAMICS}", DynamicsWarning
+                        f"{problem}: {why}. Trajectories may be far off. {_other_dynamics()}", DynamicsWarning
                     )
                 return result
             leading = self._scores(plain_projections(marginal.first(n_leading), self.time))
             kind = support.likelier_parametric(self.subject, self.time, leading)
         except CannotCarry as error:
             if named:
-                raise DataError(f"{problem}: {error}. {_OTHER_DYNAMICS}") from None
+                raise DataError(f"{problem}: {error}. {_other_dynamics()}") from None
             kind, why = "linear", str(error)
         result = self._attempt(kind, marginal, n_leading, schedule)
         used = f"{'Linear' if kind == 'linear' else 'Matérn'} dynamics were used"
-        self.log.note(f"{problem}: {why}. {used}; dynamics={kind!r} asks for them.", DynamicsWarning)
+        self.log.note(
+            f"{problem}: {why}. {used}; {setting('dynamics', kind)} asks for them.", DynamicsWarning
+        )
         return result
 
     def _objection(self, marginal: Marginal, schedule: Schedule) -> str | None:
@@ -269,7 +273,10 @@ class _Step:
         short = [k for k, pair in pairs if linear_shortfall(self.subject, self.time, *pair) > _LME4_SHORTFALL]
         if short:
             where = f"for component {listing(short)} of {self.curves.name!r}"
-            message = f"Within refund, lme4 stopped short of the optimum {where}. fpca='python' reaches it."
+            message = (
+                f"Within refund, lme4 stopped short of the optimum {where}. {setting('fpca', 'python')} "
+                "reaches it."
+            )
             self.log.note(message, ConvergenceWarning)
 
     def _takes_refund(self, kind: str | None, marginal: Marginal, schedule: Schedule) -> bool:
@@ -282,7 +289,7 @@ class _Step:
         if asked == "auto" and len(self.subject) * float(self.subject.max()) > _REFUND_WORK:
             limit = "refund would take many minutes for so many subjects"
         if self.options.basis != "eigen":
-            limit = f"refund cannot take basis={self.options.basis!r}"
+            limit = f"refund cannot take {setting('basis', self.options.basis)}"
         return self.log.takes_r("fpca", asked, "refund", limit and f"For {self.curves.name!r}, {limit}")
 
     def _refund(self, kind: str | None, marginal: Marginal, times: Floats) -> refund.FromR:
@@ -324,3 +331,7 @@ def refund_settings(options: FPCAOptions, time: Floats, n_points: int, n_compone
         "npc": None if by_share and n_components > 1 else n_components,
         "knots": (time_intervals(time), curve_intervals(n_points, options.method)),
     }
+
+
+def _other_dynamics() -> str:
+    return f"Use {setting('dynamics', 'linear')}, 'exponential' or 'matern'."

@@ -138,7 +138,7 @@ class LowRank:
         return score - row_dot(self.values @ fitted.coefficients, fitted.factors[self.subject])
 
     def _copies(self, score: Floats, plain: _Candidate) -> float:
-        """The visits over their effective number: n on one occasion count as n / (1 + (n - 1) correlation)."""
+        """The visits over their effective number: n on one occasion count as n / (1 + (n - 1) rho)."""
         if self.occasions is None:
             return 1.0
         correlation, n_pairs = agreement(self._residuals(score, plain)[:, None], self.occasions, self.subject)

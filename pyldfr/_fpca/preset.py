@@ -13,6 +13,7 @@ from pyldfr._backends import FitLog
 from pyldfr._fpca.marginal import Marginal
 from pyldfr._numerics.arrays import Floats, orthonormal, peak_signs
 from pyldfr._numerics.splines import harmonics
+from pyldfr._words import bare, setting
 from pyldfr.errors import DataError, DataWarning
 
 _MOST_FUNCTIONS = 63  # that `pve` may ask for: as many as the finest splines that smooth the curves
@@ -26,10 +27,17 @@ def choose(
     marginal = _in_basis(marginal, grid, basis, pve, size)
     n, share = len(marginal.eigenvalues), marginal.eigenvalues.sum() / marginal.total_variance
     if not n:
-        raise DataError(f"The curves {name!r} do not vary along basis={basis!r}. Raise n_components.")
-    held = f"{name}: basis={basis!r} has {n} functions, which hold {share:.1%} of the smooth variation."
+        raise DataError(
+            f"The curves {name!r} do not vary along {setting('basis', basis)}. Raise {bare('n_components')}."
+        )
+    held = (
+        f"{name}: {setting('basis', basis)} has {n} functions, which hold {share:.1%} of the smooth "
+        "variation."
+    )
     if size is None and share < pve - _ROUNDING:
-        log.note(f"{held} It cannot reach pve={pve}; basis='eigen' can.", DataWarning)
+        log.note(
+            f"{held} It cannot reach {setting('pve', pve)}; {setting('basis', 'eigen')} can.", DataWarning
+        )
     elif size is not None and n < size:
         log.note(f"{held} The curves, on their grid, vary along no more of the {size}.", DataWarning)
     else:

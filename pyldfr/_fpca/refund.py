@@ -13,6 +13,7 @@ from pyldfr._fpca.result import IN_NUMPY
 from pyldfr._numerics.arrays import Floats, Ints, peak_signs
 from pyldfr._numerics.splines import cubic_basis, interpolate
 from pyldfr._r import session
+from pyldfr._words import setting
 from pyldfr.errors import BackendError, RError
 
 _LEAST_POINTS, _LEAST_SPLINE_POINTS = N_INTERVALS + 4, 7  # for fpca.lfda, and for its building blocks
@@ -67,7 +68,7 @@ def schedule_limit(kind: str | None, schedule: Schedule) -> str | None:
 def check_memory(n_curves: int, n_points: int, n_subjects: int, n_times: int) -> None:
     # Copies of the curves, every subject's whole surface, and the mean's basis at every cell of the grid.
     cells = n_points * (14 * n_curves + 2 * n_subjects * n_times + 2 * n_times * (N_INTERVALS + 3) ** 2)
-    require_memory(8 * cells, "refund", "Use fpca='python'.")
+    require_memory(8 * cells, "refund", f"Use {setting('fpca', 'python')}.")
 
 
 def far_level(curves: Floats, marginal: Marginal) -> float:
@@ -155,6 +156,7 @@ def adapt(
     ours = paths.scores(np.repeat(np.arange(len(theirs)), len(grid)), np.tile(grid, len(theirs)))
     if np.median(np.abs(ours - theirs.reshape(ours.shape)), axis=0).max() > 1e-5 * own.total_variance**0.5:
         raise BackendError(
-            "This release of refund gives trajectories that pyldfr cannot retrace. Use fpca='python'."
+            "This release of refund gives trajectories that pyldfr cannot retrace. Use "
+            f"{setting('fpca', 'python')}."
         )
     return marginal, dynamics

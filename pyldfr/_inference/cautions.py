@@ -10,6 +10,7 @@ from pyldfr._fpca.components import MOST_KEPT
 from pyldfr._inference.reference import Reference
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats, descending_eigen
+from pyldfr._words import setting
 from pyldfr.errors import ExtrapolationWarning, MisfitWarning
 
 LEAST_SHARE = 0.5  # of a change, within the span of the curves, for its effect to pass without a warning
@@ -18,8 +19,8 @@ _CLEAR_OF_NOISE = 2.0  # times the eigenvalue of white noise, for a component to
 _CHANCE, _FAR = 1e-3, 0.25  # a distance must be beyond chance, and this share of the largest effect asked for
 
 _PARTS = {
-    "trajectory": ("lasts", "one visit's change (part='departure')"),
-    "departure": ("belongs to single visits", "a lasting change (part='trajectory')"),
+    "trajectory": ("lasts", "one visit's change", "departure"),
+    "departure": ("belongs to single visits", "a lasting change", "trajectory"),
 }
 
 
@@ -61,11 +62,11 @@ def check_change(reference: Reference, p: int, change: Floats, part: str) -> flo
         reference.model is reference.own
         and (of_part := share_in_part(reference.own, p, change, part)) < LEAST_PART
     ):
-        what, other = _PARTS[part]
+        what, other, its_name = _PARTS[part]
         warn(
             f"Only {of_part:.0%} of the curves' variation of this kind {what}, so the data speak mainly of "
-            f"{other}. This estimate leans on the effect that both share, and its interval allows for some "
-            "difference.",
+            f"{other} ({setting('part', its_name)}). This estimate leans on the effect that both share, and "
+            "its interval allows for some difference.",
             ExtrapolationWarning,
         )
     return share
@@ -73,9 +74,15 @@ def check_change(reference: Reference, p: int, change: Floats, part: str) -> flo
 
 def _remedy(reference: Reference, p: int, change: Floats) -> str:
     if share_in_span(reference.model, p, change) >= LEAST_SHARE:
-        return "method='adaptive' keeps more of the curves, and estimates the effect of the rest too."
+        return (
+            f"{setting('method', 'adaptive')} keeps more of the curves, and estimates the effect of the "
+            "rest too."
+        )
     if len(change) <= MOST_KEPT:
-        return f"method='adaptive' with n_components={len(change)} keeps their faintest variation too."
+        return (
+            f"{setting('method', 'adaptive')} with {setting('n_components', len(change))} keeps their "
+            "faintest variation too."
+        )
     return "Ask about a change that the curves show, such as one of their eigenfunctions."
 
 
@@ -92,6 +99,6 @@ def check_distance(own: Floats, calibrated: pd.DataFrame, *, ratio: bool) -> Non
         warn(
             f"This fit estimates an effect of {ours}, far from the {theirs} ({lower} to {upper}) of the "
             "model that allows for each visit's own curve and for the errors of step 1. Trust the second: "
-            "method='adaptive' gives it.",
+            f"{setting('method', 'adaptive')} gives it.",
             MisfitWarning,
         )

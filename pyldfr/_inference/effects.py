@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyldfr._checks import check_share
+from pyldfr._checks import check_share, warn
 from pyldfr._designs.regressors import Regressor
 from pyldfr._inference import cautions
 from pyldfr._inference.intervals import Surface, interval_table
@@ -20,7 +20,8 @@ from pyldfr._prediction import estimates
 from pyldfr._prediction.estimates import chosen_levels, gamma_basis, labelled, product_index
 from pyldfr._prediction.queries import scaled_times
 from pyldfr._visits.curves import CurveLayout
-from pyldfr.errors import OptionError
+from pyldfr._words import quoted, setting
+from pyldfr.errors import DataWarning, OptionError
 
 _INSET = 0.01  # of an interval's length: an estimate that it is widened to hold does not sit on its limit
 Asked = Callable[[Model], Surface]  # the same question, for any model of the same visits
@@ -119,9 +120,11 @@ def effect(reference: Reference, asked: Question, level: float) -> pd.DataFrame:
     own, p = reference.own, asked.curve
     layout = own.schema.curves[p]
     if asked.ratio and own.family.link.ratio is None:
-        raise OptionError("ratio=True needs a log or a logit link. This model's effects are differences.")
+        raise OptionError(
+            f"{setting('ratio', True)} needs a log or a logit link. This model's effects are differences."
+        )
     if asked.versus_by is not None and asked.by is None:
-        raise OptionError("`versus_by` needs `by`, the level that is compared with it.")
+        raise OptionError(f"{quoted('versus_by')} needs {quoted('by')}, the level that is compared with it.")
     change = _curve(layout, asked.change, "change") * layout.share_within(asked.window)
     start = None if asked.from_curve is None else _curve(layout, asked.from_curve, "from_curve")
     regressors = _lasting(own, p) if asked.part == "trajectory" else _of_one_visit(own, p)
@@ -201,17 +204,19 @@ def _of_one_visit(model: Model, p: int) -> list[Regressor]:
     found = [r for r in model.formula.widths if r.index == p and r.kind in ("departure", "features")]
     if not found:
         raise OptionError(
-            "The published method has no effect of one visit's departure. Use method='adaptive'."
+            "The published method has no effect of one visit's departure. Use "
+            f"{setting('method', 'adaptive')}."
         )
     return found
 
 
 def _curve(layout: CurveLayout, change: Any, argument: str) -> Floats:
     """A Series that is labelled by the curve's columns, or by its grid, may be in any order."""
+    is_labelled = False
     if isinstance(change, pd.Series):
         for labels in (list(layout.columns), list(layout.grid)):
             if len(change) == len(labels) and set(change.index) == set(labels):
-                change = change.loc[labels]
+                change, is_labelled = change.loc[labels], True
                 break
     try:
         values = np.broadcast_to(np.asarray(change, dtype=float), layout.grid.shape)
@@ -219,7 +224,15 @@ def _curve(layout: CurveLayout, change: Any, argument: str) -> Floats:
         values = np.full(1, np.nan)
     if not np.isfinite(values).all():
         raise OptionError(
-            f"`{argument}` must be a finite number, or {len(layout.grid):,} of them: "
+            f"{quoted(argument)} must be a finite number, or {len(layout.grid):,} of them: "
             f"one for each point of {layout.name!r}."
         )
+    if layout.descending and not is_labelled and not np.array_equal(values, values[::-1]):
+        warn(
+            f"{quoted(argument)} was read in the order of the data's own points, from {layout.grid[-1]:g} "
+            f"down to {layout.grid[0]:g}. The model's results run upwards. Pass a Series that is labelled "
+            "by position to leave no doubt.",
+            DataWarning,
+        )
+        return values[::-1]
     return values

@@ -18,6 +18,7 @@ from pyldfr._mixed.reml import optimise
 from pyldfr._numerics.arrays import Floats, descending_eigen
 from pyldfr._numerics.runtime import progress
 from pyldfr._numerics.splines import Spline, harmonics
+from pyldfr._words import call
 from pyldfr.errors import DataWarning
 
 NO_EFFECT, CONSTANT_IN_TIME = "no effect", "constant in time"
@@ -40,8 +41,9 @@ def tests(reference: Reference, *, of_by: bool) -> pd.DataFrame:
     """`of_by` is False where `by` only came with `curves_by`."""
     if reference.design.n_subjects < FEWEST_UNITS and reference.stretches is None:
         warn(
-            f"{reference.design.n_subjects} subjects are too few to test by comparing subjects, and the times "
-            "too few to compare stretches. These p-values trust the model's variances: see checks().",
+            f"{reference.design.n_subjects} subjects are too few to test by comparing subjects, and the "
+            "times too few to compare stretches. These p-values trust the model's variances: see "
+            f"{call('checks')}.",
             DataWarning,
         )
     else:

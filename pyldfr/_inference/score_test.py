@@ -1,7 +1,7 @@
 """A score test that needs only the null model, and trusts only the independence of its units.
 
-For tested columns T, the score is U = T' V^-1 e. A view (see views.py) splits it into the units' parts U_i and
-that of the effects which tie units together. Under the null it is distributed as
+For tested columns T, the score is U = T' V^-1 e. A view (see views.py) splits it into the units' parts U_i
+and that of the effects which tie units together. Under the null it is distributed as
 
     sum_i +/- U_i  +  a normal draw of that last part.
 
@@ -58,7 +58,7 @@ def p_value(null: Linearised, alternatives: Sequence[Floats]) -> float:
 def _null_scores(
     null: Linearised, tested: Floats, effects: Floats, whole: Floats, directions: Floats
 ) -> Iterator[Floats]:
-    """Draws along the directions, for each view. Too few subjects have none, and the model's variances serve."""
+    """Draws along the directions, for each view. With too few subjects, the model's variances serve."""
     rng = np.random.default_rng(0)
     if null.design.n_subjects < FEWEST_UNITS:
         yield _normal_draws(directions.T @ whole @ directions, rng)

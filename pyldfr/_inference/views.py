@@ -39,7 +39,7 @@ class View:
         return self.rows.shape[0]
 
     def split(self, x: Floats, columns: Floats | None = None) -> tuple[Floats, Floats]:
-        """Each unit's contribution, and the loadings on the shared effects' innovations (0 for the others)."""
+        """Each unit's part, and the loadings on the shared effects' innovations (0 for the others)."""
         design, seen, steps = (
             self.scales.design,
             self.scales.stretch.times(x),

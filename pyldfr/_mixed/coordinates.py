@@ -45,8 +45,8 @@ class Coordinates:
 
     A process makes two ridges, which the coordinates follow. The data tell best how well the next response
     can be forecast, and so e^x is that error's variance over the noise's, as it is for an independent effect:
-    v (1 - rho^2) = unit (e^x - 1)(1 - rho^2 e^-x). And as a serial process takes over from a Gaussian residual,
-    all ratios to that grow together: they are in units of e^x.
+    v (1 - rho^2) = unit (e^x - 1)(1 - rho^2 e^-x). And as a serial process takes over from a Gaussian
+    residual, all ratios to that grow together: they are in units of e^x.
     """
 
     def __init__(self, criterion: Criterion) -> None:
@@ -82,7 +82,7 @@ class Coordinates:
         self.is_plain[self._pair] = False
 
     def parameters(self, x: Floats) -> Floats:
-        """Those of the criterion's derivatives. x may be complex, and hold many points along its first axes."""
+        """Those of the criterion's derivatives. x may be complex, with many points on its first axes."""
         k, plain, found = (
             len(self.names),
             x[..., : len(self.names)] * self.is_plain[: len(self.names)],
@@ -213,7 +213,7 @@ class Coordinates:
 
 
 def _information(criterion: Criterion) -> dict[str, float]:
-    """For each variance, the weighted sum of squares of its columns; for a penalised block, beyond the fixed."""
+    """The weighted sum of squares of each variance's columns; for a penalised block, beyond the fixed."""
     design, p, d = criterion.design, criterion.design.n_fixed, criterion.design.dense_width
     gram = criterion.sums.columns[:d, :d]
     free = np.diag(gram) - (gram[:p] * np.linalg.solve(gram[:p, :p], gram[:p])).sum(axis=0)

@@ -9,8 +9,8 @@ The first term is from log |H|, and times a variance it is those effects' degree
 but see the two criteria. M is J / v for a variance v, and -dQ for a range. For the subjects' covariance
 D = L L' it is L^-1 dD L^-T, for each subject.
 
-The curvature is 2 g' (J^-1 - V) g - tr M (J^-1 - V) M (J^-1 - V). The trace is cheap for the penalised blocks.
-For the others it is near its expectation, which leaves the *average information* g' (J^-1 - V) g
+The curvature is 2 g' (J^-1 - V) g - tr M (J^-1 - V) M (J^-1 - V). The trace is cheap for the penalised
+blocks. For the others it is near its expectation, which leaves the *average information* g' (J^-1 - V) g
 (Gilmour, Thompson and Cullis 1995).
 """
 
@@ -53,7 +53,7 @@ def slopes(equations: Equations, unit: Floats) -> tuple[Floats, Floats]:
 
 
 def information(equations: Equations, moves: Floats) -> Floats:
-    """g' (J^-1 - V) g. Any further columns of `moves` do not act through the prior, and lack the first term."""
+    """g' (J^-1 - V) g. Further columns of `moves` do not act through the prior, and lack g' J^-1 g."""
     k = equations.design.n_variances
     innovations = equations.scales.innovations.solve(moves[:, :k], transposed=True)
     found = -moves.T @ equations.solve(moves)

@@ -48,7 +48,7 @@ class Equations(ABC):
         self.design, self.scales, self.whitening = scales.design, scales, whitening
 
     def _factorise(self, reduced: Floats, prior: Tridiagonal, squares: Floats) -> float:
-        """`reduced` is what the data say of the last effects, of which `squares` was the diagonal at first."""
+        """`reduced` is what the data say of the last effects, and `squares` was its diagonal at first."""
         self.reduced, whole, j = reduced, reduced.copy(), np.arange(len(reduced))
         whole[j, j] += prior.diagonal + ROUNDING * squares
         whole[j[:-1], j[1:]] += prior.off

@@ -10,6 +10,7 @@ from pyldfr._mixed.newton import Optimum
 from pyldfr._mixed.r_engines import HELD, fit_in_r, r_limit, starts_alone
 from pyldfr._mixed.reml import optimise, summarise
 from pyldfr._r.installation import find_installation, version_key
+from pyldfr._words import call, setting
 from pyldfr.errors import (
     BackendError,
     ConvergenceWarning,
@@ -48,7 +49,8 @@ def fit_mixed(design: Design, asked: str, log: FitLog) -> tuple[MixedFit, str]:
     elif not optimum.converged:
         message = f"The {engine} engine did not reach the REML optimum, even after a restart."
         log.note(
-            f"{message} Simplify the random effects, or compare engines with verify().", ConvergenceWarning
+            f"{message} Simplify the random effects, or compare engines with {call('verify')}.",
+            ConvergenceWarning,
         )
     return summarise(criterion, optimum.estimate), engine
 
@@ -64,12 +66,12 @@ def _choose(design: Design, asked: str, log: FitLog) -> str:
     if not log.takes_r("engine", asked, engine, limit):
         return "python"
     try:
-        require_memory(_cost(engine, design)[2], engine, "Use engine='python'.")
+        require_memory(_cost(engine, design)[2], engine, f"Use {setting('engine', 'python')}.")
     except TooLargeError as error:
         log.give_way("engine", asked, error)
         return "python"
     if slow:
-        log.note(f"{slow}. engine='python' fits the same model in seconds.", SlowFitWarning)
+        log.note(f"{slow}. {setting('engine', 'python')} fits the same model in seconds.", SlowFitWarning)
     return engine
 
 

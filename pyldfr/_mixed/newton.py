@@ -79,7 +79,7 @@ class _Quadratic:
         ]
 
     def step(self, secants: list[tuple[Floats, Floats]], damping: float) -> tuple[Floats, float]:
-        """To the minimum, and how far that is. Recent steps, with their changes of slope, mend the curvature."""
+        """To the minimum, and how far that is. The changes of slope in recent steps mend the curvature."""
         free, sizes, convex = self._free, self._sizes, self._convex.copy()
         for move, change in secants:  # BFGS's update, damped as by Powell (1978).
             s, y = move[free] * sizes, change[free] / sizes
@@ -100,7 +100,8 @@ def _far_away(here: Evaluation, stretch: Floats, curvature: Floats) -> Floats:
     """Factors for the curvature, so that a variance finds its order of magnitude in one step.
 
     Far from its optimum, the slope f - q in log v has one constant and one exponential part. The step to
-    zero is then log(q / f), which is MacKay's. It is Newton's if the curvature is the logarithmic mean of the two.
+    zero is then log(q / f), which is MacKay's. It is Newton's if the curvature is the logarithmic
+    mean of the two.
     """
     f = np.maximum(here.rising * stretch, 1e-100)
     q = np.maximum(f - here.gradient * stretch, 1e-3 * f)

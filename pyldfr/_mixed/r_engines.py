@@ -13,6 +13,7 @@ from pyldfr._mixed.newton import Optimum
 from pyldfr._mixed.variances import GROUP, SERIAL, VISIT, Variances, name_pair, spans
 from pyldfr._numerics.arrays import Floats, Ints
 from pyldfr._r import session
+from pyldfr._words import setting
 from pyldfr.errors import RError
 
 _FUNCTIONS = {"nlme": "ldfr_lme", "mgcv": "ldfr_gam"}
@@ -111,7 +112,7 @@ def _attempt(
 
     variances = _variances_from_r(design, result["variances"], _shared_ranges(design, near))
     if not np.isfinite(np.r_[list(variances.named.values()), result["coefficients"]]).all():
-        raise RError(f"{engine} returned estimates that are not finite. Try engine='python'.")
+        raise RError(f"{engine} returned estimates that are not finite. Try {setting('engine', 'python')}.")
     # Through the coordinates and back, which lifts a variance of zero onto the criterion's floor.
     coordinates = Coordinates(criterion)
     check = criterion(coordinates.variances(coordinates.point(variances)))

@@ -94,7 +94,8 @@ class Whitening:
         """columns' W~ columns. It is a sum of symmetric products, each at half the cost of a general one.
 
         A node's weighted mean has the variance 1 / w about the process, where w = E' W1 E. So the innovations
-        R mean have the tridiagonal covariance R w^-1 R' + sd_s^2 I. The rest varies within nodes, independently.
+        R mean have the tridiagonal covariance R w^-1 R' + sd_s^2 I. The rest varies within nodes,
+        independently.
         """
         chain = self.local.chain
         if chain is None:

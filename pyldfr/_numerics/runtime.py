@@ -47,7 +47,8 @@ def waiting(label: str) -> Iterator[None]:
 def single_threaded() -> Iterator[None]:
     """One BLAS thread. The matrices here are small, and numpy's and scipy's pools fight over them."""
     # Once it has freed a block this large, glibc keeps smaller ones for reuse. Otherwise it gives back every
-    # temporary array, and fetching their pages again can take a third of a fit's time. No page is touched here.
+    # temporary array, and fetching their pages again can take a third of a fit's time.
+    # No page is touched here.
     np.empty(_KEPT_BYTES, dtype=np.uint8)
     with _lock:
         # Fits in several threads share one limit, and the last to leave lifts it.

@@ -34,7 +34,8 @@ def _next_wave(times: Floats, series: Floats, known: Floats) -> float | None:
     """The wave that adds most to a regression of the series on its own past and on the known columns.
 
     It takes b' G^-1 b from the sum of squares. b has the products of its cosine and sine with the residuals,
-    and G those with each other, less their parts in the regression. Fourier's transform gives them all at once.
+    and G those with each other, less their parts in the regression. Fourier's transform gives them
+    all at once.
     """
     p = min(len(series) // _TIMES_PER_LAG, _MOST_LAGS)
     series = series / (series.std() or 1.0)

@@ -84,6 +84,8 @@ def _from_2(content: Any) -> None:
 
 
 _NEW_IN_4: dict[str, dict[str, Any]] = {
+    "curve": {"starts_at": None},
+    "curve_layout": {"descending": False, "start": None},
     "variable": {"clock": None},
     "crossed": {"steps": None, "ranks": None},
     "mixed_fit": {"further": None},

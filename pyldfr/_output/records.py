@@ -54,8 +54,8 @@ RECORDS = {
     # The columns, and the fitted rows
     "schema": Record(Schema, "subject time clock subjects curves response variables group groups"),
     "clock": Record(Clock, "kind ends"),
-    "curve": Record(Curve, "columns grid name"),
-    "curve_layout": Record(CurveLayout, "name columns grid grid_column"),
+    "curve": Record(Curve, "columns grid name starts_at"),
+    "curve_layout": Record(CurveLayout, "name columns grid grid_column descending start"),
     "response": Record(Response, "name family levels"),
     "variable": Record(Variable, "name role levels clock"),
     "occasions": Record(Occasions, "column codes"),

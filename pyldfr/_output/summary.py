@@ -15,6 +15,7 @@ from pyldfr._model import CurveModel, Model
 from pyldfr._numerics.arrays import Floats
 from pyldfr._prediction import estimates
 from pyldfr._prediction.cautions import few_subjects
+from pyldfr._words import setting
 
 _HIGH_SHARE = 0.3  # of variation at single visits; the paper's own simulation has 0.2
 _WIDTH = 100
@@ -233,7 +234,8 @@ def _notes(model: Model) -> list[str]:
     for name in model.fit.at_boundary:
         if name == "correlation":
             notes.append(
-                "The correlation of intercept and slope is at its boundary; random='slope' is simpler."
+                f"The correlation of intercept and slope is at its boundary; {setting('random', 'slope')} "
+                "is simpler."
             )
         elif name in ("subject", "slope", "group", "serial", "visit") or name.startswith("crossed "):
             notes.append(f"The {name} variance is at its boundary, 0.")
@@ -248,7 +250,7 @@ def _notes(model: Model) -> list[str]:
                 notes.append(
                     f"{predictor.name}: {share:.0%} of the curves' variation belongs to single visits, "
                     "which the published method discards. "
-                    "If a visit's own curve may matter, try method='adaptive'."
+                    f"If a visit's own curve may matter, try {setting('method', 'adaptive')}."
                 )
     return notes
 

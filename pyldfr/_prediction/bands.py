@@ -13,6 +13,7 @@ from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats, chunks
 from pyldfr._options import IntervalKind, Scale
 from pyldfr._prediction.posterior import Errors
+from pyldfr._words import setting
 from pyldfr.errors import OptionError
 
 _N_DRAWS = 4000  # of a band's largest error; its level is then right to about 0.004
@@ -32,9 +33,13 @@ class Band:
         check_choice("scale", scale, get_args(Scale))
         gaussian = model.family.is_gaussian
         if kind == "observation" and not gaussian and scale == "link":
-            raise OptionError("A new observation has no value on the link scale. Use scale='response'.")
+            raise OptionError(
+                f"A new observation has no value on the link scale. Use {setting('scale', 'response')}."
+            )
         if kind == "observation" and model.family.has_trials and not model.schema.has("trials"):
-            raise OptionError("A binary observation is 0 or 1, and has no useful interval. Use kind='mean'.")
+            raise OptionError(
+                f"A binary observation is 0 or 1, and has no useful interval. Use {setting('kind', 'mean')}."
+            )
         if marginal is None:
             marginal = kind == "observation" and model.formula.averages
         return Band(level, kind == "observation" or (kind == "auto" and gaussian), scale == "link", marginal)

@@ -6,6 +6,7 @@ from pyldfr._checks import listing, warn
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Flags, Floats
 from pyldfr._prediction.queries import Query
+from pyldfr._words import bare, setting
 from pyldfr.errors import ExtrapolationWarning
 
 
@@ -17,8 +18,8 @@ def few_subjects(model: Model) -> str | None:
     if n_effects < n_subjects:
         return None
     return (
-        f"The curves have {n_effects} unpenalised effects for {n_subjects} subjects, so predictions for "
-        "new subjects may be far off. Use a smaller n_components, or method='adaptive'."
+        f"The curves have {n_effects} unpenalised effects for {n_subjects} subjects, so predictions for new "
+        f"subjects may be far off. Use a smaller {bare('n_components')}, or {setting('method', 'adaptive')}."
     )
 
 

@@ -21,6 +21,7 @@ from pyldfr._prediction.strange_rows import check_range
 from pyldfr._visits.clock import Clock
 from pyldfr._visits.columns import sorted_levels
 from pyldfr._visits.spelling import find_labels
+from pyldfr._words import quoted
 from pyldfr.errors import OptionError
 
 _AS_NORMAL = 1e12  # degrees of freedom at which t is the normal law
@@ -79,7 +80,9 @@ def chosen_levels(model: Model, by: Hashable) -> tuple[list[int], pd.Index | Non
     levels = model.schema.levels("curves_by")
     if model.formula.curves_by is None:
         if by is not None:
-            raise OptionError("`by` names a level of `curves_by`, which this model does not have.")
+            raise OptionError(
+                f"{quoted('by')} names a level of {quoted('curves_by')}, which this model does not have."
+            )
         return [0], None
     name = model.schema.variables[model.formula.curves_by].name
     if by is None:

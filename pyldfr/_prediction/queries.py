@@ -14,6 +14,7 @@ from pyldfr._numerics.arrays import Floats, Ints
 from pyldfr._prediction.strange_rows import check_curves, check_range, check_responses
 from pyldfr._visits.columns import as_frame, has_column
 from pyldfr._visits.schema import UNSTATED_GROUP, Schema, Visits
+from pyldfr._words import quoted
 from pyldfr.errors import DataError, DataWarning
 
 
@@ -71,7 +72,7 @@ def resolve_times(model: CurveModel, times: Any) -> tuple[Floats, pd.Index]:
         return grid, model.schema.clock.restore(grid)
     given = pd.Series(times if pd.api.types.is_list_like(times) else [times], name=model.schema.time)
     if given.empty:
-        raise DataError("`times` is empty. Leave it out for the fit's own grid.")
+        raise DataError(f"{quoted('times')} is empty. Leave it out for the fit's own grid.")
     return model.schema.clock.scale(given), pd.Index(given)
 
 
@@ -118,7 +119,7 @@ def _between_visits(schema: Schema, known: Visits, subject: Ints, time: Floats) 
 
 
 def _in_step(seen: pd.DataFrame, wanted: pd.DataFrame) -> pd.Series:
-    """Dates that advance evenly with the time, from each subject's own start, are known between visits too."""
+    """Dates that advance evenly with the time, from each subject's start, are known between visits too."""
     within = seen - seen.groupby("subject").transform("mean")
     pace = (within["level"] @ within["time"]) / ((within["time"] @ within["time"]) or 1.0)
     starts = (seen["level"] - pace * seen["time"]).groupby(seen["subject"])
@@ -162,5 +163,7 @@ def _checked(model: CurveModel, query: Query) -> Query:
         warn(f"{who}, so it gets the population's scores. Check the ids, or add its curves.", DataWarning)
     for history in query.additions:
         if (lost := np.count_nonzero(~np.isnan(history.response) & ~history.usable)) > 0:
-            warn(f"{lost:,} responses in `history` lack a covariate, and were not used.", DataWarning)
+            warn(
+                f"{lost:,} responses in {quoted('history')} lack a covariate, and were not used.", DataWarning
+            )
     return query

@@ -16,9 +16,9 @@ from pyldfr._numerics.arrays import Flags, Floats, Ints
 from pyldfr._visits.clock import TIME_ROUNDING
 from pyldfr._visits.columns import has_column, with_column
 from pyldfr._visits.schema import Visits
+from pyldfr._words import table_word
 from pyldfr.errors import DataError
 
-_OTHER_VISITS = "These are not the visits that the model was fitted to. Pass the same frame."
 _Y_REPLACED = "The responses are those given as y, and not those in the frame's column."
 _ROUNDING = 1e-5  # relative: twice what six significant digits can lose
 _MOST_ROUNDING = 1e-2  # of the curves' SD, however far they lie from zero
@@ -75,7 +75,7 @@ def _visit_of_rows(model: Model, frame: pd.DataFrame, unknown: set[Hashable]) ->
     has_response = model.response.name not in unknown
     rows = schema.read(frame, responses=has_response, strict=False)
     if len(rows) != len(own):
-        raise DataError(_OTHER_VISITS)
+        raise DataError(_other_visits())
     visit, as_fitted = _pair(model, rows, frame.index)
     own = own.take(visit)
 
@@ -90,7 +90,7 @@ def _visit_of_rows(model: Model, frame: pd.DataFrame, unknown: set[Hashable]) ->
     margins[0][:, 0] = TIME_ROUNDING
     for predictor, layout, read in zip(model.predictors, schema.curves, own.projections, strict=True):
         if (table := layout.read(frame)) is None:
-            raise DataError("The frame lacks the curves that the model was fitted to.")
+            raise DataError(f"The {table_word()} lacks the curves that the model was fitted to.")
         found.append(predictor.read(table, own.time))
         kept.append(read)
         margins.append(np.broadcast_to(_margin(predictor, own.time), read.shape))
@@ -98,18 +98,18 @@ def _visit_of_rows(model: Model, frame: pd.DataFrame, unknown: set[Hashable]) ->
     place = _untie(own, found, kept, margins)
     wrong = [_differs(a, b[place], margin[place]) for a, b, margin in zip(found, kept, margins, strict=True)]
     if wrong[0].any():
-        raise DataError(f"{_OTHER_VISITS} If fit was given y, leave the response column out.")
+        raise DataError(f"{_other_visits()} If fit was given y, leave the response column out.")
     for predictor, other in zip(model.predictors, wrong[1:], strict=True):
         if other.any():
             raise OtherCurvesError(
                 f"The curves {predictor.name!r} are not those that the model was fitted to, in "
                 f"{other.sum():,} of {len(other):,} visits: {name_rows(frame.index[other])}. "
-                "Pass the same frame, in the same units."
+                f"Pass the same {table_word()}, in the same units."
             )
     if unknown and not as_fitted and pd.DataFrame(np.c_[own.subject, np.hstack(kept)]).duplicated().any():
         raise DataError(
             "A subject has two like visits at one time, so y and sample_weight cannot be paired with these "
-            "rows. Pass the frame with the order and the index that it had in the fit."
+            f"rows. Pass the {table_word()} with the order and the index that it had in the fit."
         )
     return visit[place]
 
@@ -125,7 +125,7 @@ def _pair(model: Model, rows: Visits, index: pd.Index) -> tuple[Ints, bool]:
         on_time = np.abs(rows.time - own.time[visit]).max() <= TIME_ROUNDING
         if on_time and np.array_equal(rows.subject, own.subject[visit]):
             return visit, as_fitted
-    raise DataError(_OTHER_VISITS)
+    raise DataError(_other_visits())
 
 
 def _margin(predictor: Predictor, time: Floats) -> Floats:
@@ -159,3 +159,7 @@ def _untie(own: Visits, found: list[Floats], kept: list[Floats], margins: list[F
             ]
             place[tie] = tie[linear_sum_assignment(cost)[1]]
     return place
+
+
+def _other_visits() -> str:
+    return f"These are not the visits that the model was fitted to. Pass the same {table_word()}."

@@ -12,6 +12,7 @@ from pyldfr._prediction.repeats import changed_curves
 from pyldfr._visits.curves import CurveTable
 from pyldfr._visits.schema import Visits
 from pyldfr._visits.strays import suspect_curves
+from pyldfr._words import call, quoted
 from pyldfr.errors import DataWarning, ExtrapolationWarning
 
 # In units of the farthest fitted curve's distance from the mean: for one new curve, and for most of them.
@@ -46,7 +47,7 @@ def _warn_of_what_if(changed: CurveTable) -> None:
             f"In {name_rows(changed.labels[changed.rows[whole]])} is another curve {changed.name!r} than the "
             "fit had at that visit. It counts as one more reading of the subject, "
             "beside the fitted curves and responses, so this is no what-if. "
-            "For what a change of the curve does, use effect().",
+            f"For what a change of the curve does, use {call('effect')}.",
             DataWarning,
         )
 
@@ -91,7 +92,8 @@ def check_responses(model: CurveModel, frame: pd.DataFrame, rows: Visits) -> Non
     far = np.maximum(low - given, given - high) > _FAR_RESPONSE * (high - low)
     if far.any():
         warn(
-            f"In {name_rows(frame.index[far])} of `history` the response ({listing(rows.response[far])}) "
-            f"lies far outside the fitted ones, {low:g} to {high:g}. Check it, or mark it as missing.",
+            f"In {name_rows(frame.index[far])} of {quoted('history')} the response "
+            f"({listing(rows.response[far])}) lies far outside the fitted ones, {low:g} to {high:g}. Check "
+            "it, or mark it as missing.",
             DataWarning,
         )

@@ -141,7 +141,7 @@ def _to_r(value: Any, rinterface: Any) -> Any:
         return rinterface.BoolSexpVector(array.ravel().tolist())
     is_whole = array.dtype.kind in "iu"
     kind = rinterface.IntSexpVector if is_whole else rinterface.FloatSexpVector
-    flat = np.asarray(array, np.int32 if is_whole else float).ravel(order="F")
+    flat = np.asarray(array, np.intc if is_whole else float).ravel(order="F")
     vector = kind.from_memoryview(flat.data) if flat.size else kind([])
     if array.ndim == 2:
         vector.do_slot_assign("dim", rinterface.IntSexpVector(array.shape))

@@ -35,8 +35,14 @@ class Change:
             # The report says these things in its own words: see `occurs`, `is_seen` and `believed`.
             warnings.simplefilter("ignore", ExtrapolationWarning)
             warnings.simplefilter("ignore", MisfitWarning)
+            grid = model._model.schema.curves[model._model.find(self.curve)].grid
             return model.effect(
-                self.amount, times, curve=self.curve, window=self.window, ratio=ratio, **options
+                pd.Series(self.amount, grid),
+                times,
+                curve=self.curve,
+                window=self.window,
+                ratio=ratio,
+                **options,
             )
 
     def occurs(self, model: LDFR) -> bool:

@@ -12,6 +12,7 @@ from pyldfr._inference.hypotheses import CONSTANT_IN_TIME, NO_EFFECT
 from pyldfr._report import changes, sizes
 from pyldfr._report.trouble import attempt
 from pyldfr._verify import Verification
+from pyldfr._words import setting
 from pyldfr.plot._responses import response_label
 
 _EVIDENCE, _STRONG, _FLOOR = 0.05, 0.001, 1e-4  # p-values; the tests give none below the floor
@@ -177,7 +178,7 @@ def _other_method(model: LDFR) -> str:
     return (
         ""
         if model.method == "adaptive"
-        else "The published method uses only what lasts. Try method='adaptive'."
+        else f"The published method uses only what lasts. Try {setting('method', 'adaptive')}."
     )
 
 

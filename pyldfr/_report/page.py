@@ -19,7 +19,6 @@ from pyldfr._report.findings import Finding
 from pyldfr._report.privacy import Redactor, without_ids_as_levels
 from pyldfr._report.trouble import attempt, recorded_warnings
 from pyldfr._version import __version__
-from pyldfr._wording import with_flags
 from pyldfr.plot._axes import time_names
 
 _HOW_TO_READ = (
@@ -153,9 +152,7 @@ def _header(model: LDFR, source: str, command: str, *, hide_ids: bool) -> str:
 
 
 def _redacted(finding: Finding, redactor: Redactor) -> Finding:
-    def worded(message: str) -> str:
-        return redactor.message(with_flags(message))
-
+    worded = redactor.message
     return replace(
         finding,
         sentences=list(map(worded, finding.sentences)),

@@ -1,37 +1,124 @@
-"""Subject ids: from the names of files, and as another table spells them."""
+"""The ids of loggers: from the names of their files, and as the outcomes spell them."""
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from pathlib import Path
 
-from pyldfr._checks import listing
-from pyldfr.errors import DataError, OptionError
+import pandas as pd
 
-_TOKEN = re.compile(r"\d+|[^\W\d_]+")
+from pyldfr._checks import listing, warn
+from pyldfr._files.names import fold
+from pyldfr._reshape.sources import Source, Stack
+from pyldfr._visits.spelling import as_text, label_key
+from pyldfr._words import bare, option, setting
+from pyldfr.errors import DataError, DataWarning, OptionError
+
+# A sign belongs to its word or number where it joins nothing, as in "_-7" and "A+_".
+_TOKEN = re.compile(r"(?:(?<![^\W_])-(?=\d))?(?:\d+|[^\W\d_]+)(?:\+|-(?![^\W_]))*")
 _EXTENSIONS = re.compile(r"\.[a-z]\w*(\.(gz|bz2|xz|zip))?$", re.IGNORECASE)
-_DATE = re.compile(r"(?<!\d)(?:19|20)\d\d([-_.])[01]\d\1[0-3]\d(?!\d)")
+_DATE = re.compile(r"[-_ ]?(?<!\d)(?:19|20)\d\d([-_.])[01]\d\1[0-3]\d(?!\d)[-_ ]?")
 
 Key = tuple[str, ...]
 
 
-def id_key(label: object) -> Key:
-    """The same for "Sow-007" and "sow 7". It sorts 9 before 10."""
-    tokens = _TOKEN.findall(str(label).casefold())
-    return tuple(token.lstrip("0").zfill(20) if token.isdigit() else token for token in tokens)
+def with_ids(
+    sources: list[Source], owner: Hashable, outcomes: Stack | None, pattern: str | None, notes: list[str]
+) -> list[Source]:
+    """Files without the column take their ids from their names."""
+    files = [source.name for source in sources if source.is_file and owner not in source.frame.columns]
+    if files:
+        known = [] if outcomes is None else list(as_text(outcomes.frame[owner]).unique())
+        ids = dict(zip(files, _ids_from_names(files, known, str(owner), pattern), strict=True))
+        taken = _first_three([f"{ids[file]!r} from {file}" for file in files])
+        notes.append(f"Files without a column {owner!r} took their ids from their names: {taken}.")
+        sources = [
+            source.assign(owner, ids[source.name]) if source.name in ids else source for source in sources
+        ]
+    elif pattern is not None:
+        raise OptionError(
+            f"{bare('id_pattern')} is for files without the column {owner!r}, and there are none."
+        )
+    for source in sources:
+        source.require([owner])
+    return sources
 
 
-def respell(ids: Sequence[str], known: Sequence[str]) -> dict[str, str]:
-    """The ids that differ from a known one only in case, punctuation or leading zeros, and have no twin."""
-    ours, theirs = _by_key(ids), _by_key(known)
-    return {
-        spellings[0]: theirs[key][0]
-        for key, spellings in ours.items()
-        if key and len(spellings) == len(theirs.get(key, ())) == 1 and spellings != theirs[key]
+def with_one_spelling(
+    rows: Stack, outcomes: Stack | None, owner: Hashable, notes: list[str]
+) -> tuple[Stack, Stack | None]:
+    """Ids take the outcomes' spelling. They become text, unless they are numbers throughout."""
+    if all(table.frame[owner].dtype.kind in "iuf" for table in (rows, outcomes) if table):
+        return rows, outcomes
+    ids = as_text(rows.frame[owner]).astype(str)
+    if outcomes is not None:
+        outcomes = outcomes.assign(owner, as_text(outcomes.frame[owner]).astype(str))
+        ours, theirs = _by_key(ids.unique()), _by_key(outcomes.frame[owner].unique())
+        spelt = {
+            spellings[0]: theirs[key][0]
+            for key, spellings in ours.items()
+            if key and len(spellings) == len(theirs.get(key, ())) == 1 and spellings != theirs[key]
+        }
+        if spelt:
+            ids = ids.map({label: spelt.get(label, label) for label in ids.unique()})
+            notes.append(
+                "Ids were spelt as in the outcomes: "
+                f"{_first_three([f'{a!r} as {b!r}' for a, b in spelt.items()])}."
+            )
+    return rows.assign(owner, ids), outcomes
+
+
+def doubt_owners(rows: Stack, outcomes: pd.DataFrame, subject: Hashable) -> None:
+    """Loggers that seem to be those of pens, or one for all, and not the subjects' own."""
+    loggers, subjects = (set(map(label_key, table[subject].unique())) for table in (rows.frame, outcomes))
+    words = {
+        fold(word) for source in rows.sources for word in re.findall(r"[^\W\d_]+", Path(source.name).stem)
     }
+    for name in outcomes.columns[outcomes.columns != subject]:
+        labels = as_text(
+            outcomes[name].astype(str) if outcomes[name].dtype == object else outcomes[name]
+        ).dropna()
+        if labels.nunique() > len(subjects) or labels.groupby(outcomes[subject]).nunique().median() > 1:
+            continue
+        own = {label: label_key(label) for label in labels.unique()}
+        if not loggers <= {*own.values()} and not any(
+            label_key(f"{name} {label}") in loggers for label in own
+        ):
+            continue
+        is_named = (
+            fold(name) in words
+            and (labels != as_text(outcomes[subject])[labels.index]).any()
+            and fold(subject) not in words
+        )
+        if is_named or (loggers == {*own.values()} != subjects and len(loggers) > 1):
+            message = (
+                f"The loggers' ids {listing(rows.frame[subject].unique())} are labels in the outcomes' "
+                f"column {name!r}."
+            )
+            remedy = f"If each logger serves all subjects with its label, use {setting('shared', name)}."
+            if not loggers & subjects:
+                raise DataError(f"{message} {remedy}")
+            warn(f"{message} They were taken for those of {subject!r}. {remedy}", DataWarning)
+            return
+    if len(loggers) == 1 < len(subjects) and not loggers & subjects:
+        raise DataError(
+            f"The readings are all of {listing(rows.frame[subject].unique())}, which is not among the "
+            f"outcomes' {subject!r}. If one logger serves all subjects, use {setting('shared', True)}."
+        )
 
 
-def ids_from_names(
+def in_order(labels: Iterable[object]) -> list[object]:
+    """With 9 before 10."""
+    return sorted(
+        labels, key=lambda label: [part.zfill(20) if part.isdigit() else part for part in label_key(label)]
+    )
+
+
+def _first_three(items: list[str]) -> str:
+    return ", ".join(items[:3]) + (", and so on" if len(items) > 3 else "")
+
+
+def _ids_from_names(
     files: Sequence[str], known: Sequence[str], subject: str, pattern: str | None
 ) -> list[str]:
     """The part of each name that `pattern` marks, or that spells the `known` ids, or else all of it."""
@@ -40,8 +127,8 @@ def ids_from_names(
         return [_from_pattern(file, stem, pattern) for file, stem in zip(files, stems, strict=True)]
     if len(files) > 1 and len(set(stems)) == 1:  # a folder for each subject
         stems = [Path(file).absolute().parent.name for file in files]
-    keys = set(map(id_key, known))
-    if all(id_key(stem) in keys for stem in stems):
+    keys = set(map(label_key, known))
+    if all(label_key(stem) in keys for stem in stems):
         return stems
 
     # The id has the same place in every name. Each place gives one candidate list of ids.
@@ -50,10 +137,10 @@ def ids_from_names(
     for number, stem in enumerate(stems):
         for place, part, word_before in _parts(stem):
             places[place][number] = part
-            if word_before.casefold() == subject.casefold() and id_key(part) in keys:
+            if word_before.casefold() == subject.casefold() and label_key(part) in keys:
                 labelled.add(place)
     hits = {
-        place: {number: id_key(part) for number, part in parts.items() if id_key(part) in keys}
+        place: {number: label_key(part) for number, part in parts.items() if label_key(part) in keys}
         for place, parts in places.items()
         if place in labelled or not labelled
     }
@@ -66,7 +153,7 @@ def ids_from_names(
             either = listing(places[at][disputed[0]] for at in (best, place))
             raise DataError(
                 f"The name of {files[disputed[0]]} holds more than one of the outcomes' ids: {either}. "
-                "Mark the right part with the option id_pattern, as in 'sow_{id}_*'."
+                f"Mark the right part with {option('id_pattern')}, as in 'sow_{{id}}_*'."
             )
     return [places[best].get(number, stem) for number, stem in enumerate(stems)]
 
@@ -74,7 +161,7 @@ def ids_from_names(
 def _by_key(ids: Iterable[str]) -> dict[Key, list[str]]:
     spellings = defaultdict(list)
     for label in ids:
-        spellings[id_key(label)].append(label)
+        spellings[label_key(label)].append(label)
     return dict(spellings)
 
 
@@ -91,7 +178,9 @@ def _parts(stem: str) -> Iterator[tuple[tuple[int, int], str, str]]:
 
 def _from_pattern(file: str, stem: str, pattern: str) -> str:
     if not isinstance(pattern, str) or pattern.count("{id}") != 1:
-        raise OptionError(f"id_pattern must hold {{id}} once, as in 'sow_{{id}}_*', not {pattern!r}.")
+        raise OptionError(
+            f"{bare('id_pattern')} must hold {{id}} once, as in 'sow_{{id}}_*', not {pattern!r}."
+        )
     expression = re.escape(pattern).replace(r"\*", ".*?").replace(r"\{id\}", "(.+?)")
     found = re.fullmatch(expression, stem) or re.fullmatch(expression, Path(file).name)
     if found is None:

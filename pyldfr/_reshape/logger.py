@@ -1,135 +1,223 @@
-"""`visits_from_logger`: from time-stamped readings to one row a subject and day."""
+"""From time-stamped readings to curves: a day's, or that of the time before a visit."""
 
 import datetime
-import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from contextlib import suppress
+from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
 import pandas as pd
 
-from pyldfr._checks import warn
+from pyldfr._checks import check_choice, listing, warn
 from pyldfr._files.limits import check_shape
-from pyldfr._reshape.steps import infer_steps
-from pyldfr._reshape.widen import cell_means, group_rows, join, read_values, wide
-from pyldfr._visits.columns import as_frame, complete, get_column, refuse
-from pyldfr.errors import DataWarning, OptionError
+from pyldfr._numerics.arrays import Floats, Ints
+from pyldfr._reshape.readings import Roles
+from pyldfr._reshape.steps import infer_steps, spell_step
+from pyldfr._reshape.widen import Grouping, cell_totals, group_rows, join, wide
+from pyldfr._visits.columns import to_numbers
+from pyldfr._visits.curve_names import CLOCK_STARTS, number_in
+from pyldfr._words import bare, option
+from pyldfr.errors import DataError, DataWarning, OptionError
 
 _DAY, _SECOND = pd.Timedelta(days=1).as_unit("s"), pd.Timedelta(seconds=1).as_unit("s")
 _EPOCH = pd.Timestamp("1970-01-01").as_unit("s")
-_LOCAL_PART = r"^\s*(\d{4}-\d\d-\d\d(?:[T ][\d:.]+)?)\s*(?:Z|UTC|[-+]\d\d(?::?\d\d)?)?\s*$"
+_UNITS = {"days": _DAY, "hours": _DAY / 24, "minutes": 60 * _SECOND, "seconds": _SECOND}
 
 
-def visits_from_logger(
-    frame: pd.DataFrame,
-    *,
-    subject: Hashable,
-    timestamp: Hashable,
-    value: Hashable | Sequence[Hashable],
-    day_starts: float | str = 0,
-    every: str | datetime.timedelta | None = None,
+@dataclass(frozen=True)
+class Cut:
+    """How readings become a curve."""
+
+    start: pd.Timedelta  # of a day, after the midnight of its date
+    step: pd.Timedelta | None
+    lags: pd.Timedelta | None
+    combine: str
+
+    @staticmethod
+    def of(day_starts: object, every: object, lags: object, combine: str) -> "Cut":
+        check_choice("combine", combine, ("mean", "sum"))
+        step, reach = _length(every), _length(lags)
+        if every is not None and (step is None or (_DAY % step and (lags is None or step % _DAY))):
+            raise OptionError(
+                f"{bare('every')} must be a second or more and divide 24 hours, such as '30s', '5min' or "
+                f"'1h', not {every!r}."
+            )
+        if lags is not None and reach is None:
+            raise OptionError(
+                f"{bare('lags')} must be a length of time with its unit, such as '20D' or '12h', not "
+                f"{lags!r}."
+            )
+        return Cut(_start(day_starts), step, reach, combine)
+
+
+def refuse_bare_dates(stamps: pd.Series) -> None:
+    if stamps.min() < stamps.max() and stamps.equals(stamps.dt.normalize()):
+        raise DataError(
+            f"{stamps.name!r} has dates without times of day. Name the column of times in the timestamp too, "
+            f"or make a curve of the days before each visit with {option('lags')}."
+        )
+
+
+def day_curves(
+    frame: pd.DataFrame, roles: Roles, cut: Cut, date: Hashable, notes: list[str], *, clock_names: bool
 ) -> pd.DataFrame:
-    """Turn time-stamped readings into one row a subject and day.
-
-    The day is cut into steps. The column `<value>_<minutes>` holds the mean of the readings in the step
-    that begins so many minutes after the day's start, or NaN. Times are read off the clock of their own
-    time zone: the hour that daylight saving skips is a gap, and the hour that it repeats is averaged.
-    Other columns are kept if they are constant within each day, and named in a warning if not.
-
-    Args:
-        frame: The readings, in any order.
-        subject: The column of subject ids.
-        timestamp: The column of datetimes, or of text such as "2024-01-31 14:05".
-        value: The measured column, or a list of them.
-        day_starts: The hour at which a day begins, as 14 or "14:00".
-        every: The length of a step, such as "30s", "5min" or "1h". It must divide 24 hours. By default
-            it is the logger's own step, but a minute at the least; and if a subject's clock wavers about
-            the steps' edges, its readings go to the nearest edge.
-
-    Returns:
-        The days that have readings, sorted by subject and by `date`, the date on which a day begins.
-    """
-    return logger_days(frame, subject, timestamp, value, read_start(day_starts), read_step(every))[0]
-
-
-def logger_days(
-    frame: pd.DataFrame,
-    subject: Hashable,
-    timestamp: Hashable,
-    value: Hashable | Sequence[Hashable],
-    start: pd.Timedelta,
-    step: pd.Timedelta | None,
-    *,
-    date: str = "date",
-    clock_names: bool = False,
-) -> tuple[pd.DataFrame, pd.Timedelta]:
-    """The visits, with their days in the column `date`, and the step that was given or inferred."""
-    frame = as_frame(frame)
-    subjects = complete(get_column(frame, subject, "subject"))
-    stamps = complete(get_column(frame, timestamp, "timestamp"))
-    values = read_values(frame, value, [subject, timestamp])
-    if subject == date:
-        raise OptionError(f"The result has a column {date!r} of its own. Rename the subject column.")
-
-    since = _wall_clock(stamps) - start - _EPOCH
-    if step is None:
-        measured = ~np.logical_and.reduce([np.isnan(readings) for readings in values.values()])
-        seconds, steps = infer_steps(pd.factorize(subjects)[0], (since / _SECOND).to_numpy(), measured)
-        step = pd.Timedelta(seconds=seconds)
-    else:
-        steps = (since // step).to_numpy()
+    """One row for each owner and day, with the day in the column `date`."""
+    stamps, values = frame[roles.stamps[0]], {name: to_numbers(frame[name]) for name in roles.values}
+    since = stamps - cut.start - _EPOCH
+    step, steps = (
+        _infer(frame[roles.owner], since, values)
+        if cut.step is None
+        else (cut.step, (since // cut.step).to_numpy())
+    )
     days, point = np.divmod(steps, _DAY // step)
-    dates = pd.Series(days.astype("M8[D]").astype(f"M8[{since.dt.unit}]"))
-    others = frame.drop(columns=[subject, timestamp, *values], errors="ignore")
-    if date in others.columns:
-        warn(f"The column {date!r} was replaced by the date on which each day begins.", DataWarning)
-    grouping = group_rows({subject: subjects, date: dates}, others.drop(columns=date, errors="ignore"))
-
+    grouping = _days(frame, roles, date, days)
     shape = (len(grouping.visits), _DAY // step)
     check_shape(shape[0], shape[1] * len(values), bytes_each=32)
     minutes = (np.arange(shape[1]) * step.total_seconds() / 60).round(6)
+    clock = pd.date_range(_EPOCH + cut.start, periods=shape[1], freq=step)
     curves = []
     for name, readings in values.items():
-        curve = wide(name, cell_means(grouping.visit_of_row, point, readings, shape), minutes)
+        curves.append(
+            wide(
+                name,
+                _combined(name, *cell_totals(grouping.visit_of_row, point, readings, shape), cut),
+                minutes,
+            )
+        )
         if clock_names:
-            curve.columns = [f"{name}_{clock}" for clock in _clock_times(start, step)]
-        curves.append(curve)
-    return join(grouping.visits, curves), step
+            curves[-1].columns = f"{name}_" + clock.strftime("%H:%M:%S" if clock.second.any() else "%H:%M")
+    notes.append(f"The curves have a point every {spell_step(step.total_seconds())}.")
+    visits = join(grouping.visits, curves)
+    if not clock_names:
+        visits.attrs[CLOCK_STARTS] = dict.fromkeys(map(str, values), cut.start % _DAY / _UNITS["minutes"])
+    return visits
 
 
-def _clock_times(start: pd.Timedelta, step: pd.Timedelta) -> list[str]:
-    times = pd.date_range(_EPOCH + start, periods=_DAY // step, freq=step)
-    return list(times.strftime("%H:%M:%S" if times.second.any() else "%H:%M"))
+def lag_curves(
+    frame: pd.DataFrame,
+    roles: Roles,
+    cut: Cut,
+    asked: pd.DataFrame | None,
+    timed: pd.Series | None,
+    notes: list[str],
+) -> pd.DataFrame:
+    """One row for each owner and time that is `asked` for, or else for each day with readings.
 
-
-def _wall_clock(stamps: pd.Series) -> pd.Series:
-    if isinstance(stamps.dtype, np.dtype | pd.DatetimeTZDtype) and stamps.dtype.kind == "M":
-        return stamps.dt.tz_localize(None)
-    # By way of text, each row may have a time zone of its own.
-    local = stamps.astype(object).map(str).str.extract(_LOCAL_PART, expand=False)
-    clock = pd.to_datetime(local, format="ISO8601", errors="coerce")
-    remedy = "Convert the column with pandas.to_datetime, giving its format or unit."
-    refuse(stamps, clock.isna().to_numpy(), "is not a date and time like 2024-01-31 14:05", remedy)
-    return clock
-
-
-def read_start(day_starts: object) -> pd.Timedelta:
-    if isinstance(day_starts, Real) and not isinstance(day_starts, bool) and 0 <= float(day_starts) < 24:
-        return pd.Timedelta(seconds=round(3600 * float(day_starts)))
-    if clock := re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d))?", str(day_starts).strip()):
-        return pd.Timedelta(hours=int(clock[1]), minutes=int(clock[2]), seconds=int(clock[3] or 0))
-    raise OptionError(f"day_starts must be an hour of the day, such as 14 or '14:00', not {day_starts!r}.")
-
-
-def read_step(every: object) -> pd.Timedelta | None:
-    if every is None:
-        return None
-    if isinstance(every, str | datetime.timedelta):
-        with suppress(ValueError, OverflowError):
-            step = pd.Timedelta(every)
-            if step >= pd.Timedelta(seconds=1) and not _DAY % step:
-                return step
-    raise OptionError(
-        f"every must be a second or more and divide 24 hours, such as '30s', '5min' or '1h', not {every!r}."
+    Lag k holds the readings in (t - (k + 1) step, t - k step]. For a visit with only a date, t is the start
+    of its day; but if steps are days, lag 0 is that whole day.
+    """
+    assert cut.lags is not None
+    keys, values = [roles.owner, roles.time], {name: to_numbers(frame[name]) for name in roles.values}
+    since = frame[roles.stamps[0]] - _EPOCH
+    step = cut.step or _daily_step(frame[roles.owner], since) or _infer(frame[roles.owner], since, values)[0]
+    if cut.lags < step:
+        raise OptionError(
+            f"{bare('lags')} must reach back at least one step, which is {spell_step(step.total_seconds())}."
+        )
+    visits = _days(frame, roles, roles.time, ((since - cut.start) // _DAY).to_numpy()).visits
+    ends = (visits if asked is None else asked)[roles.time] - _EPOCH
+    by_date = ends + cut.start + (_DAY - pd.Timedelta(microseconds=1) if step >= _DAY else pd.Timedelta(0))
+    ends = by_date if timed is None else ends.where(timed, by_date)
+    if asked is not None:
+        first = ~asked.duplicated().to_numpy()
+        asked, ends = asked[first].reset_index(drop=True), ends[first]
+        days = asked.assign(**{str(roles.time): asked[roles.time].dt.normalize()})
+        visits = pd.concat([asked, days.merge(visits, on=keys, how="left").drop(columns=keys)], axis=1)
+    lags = np.arange(cut.lags // step + 1)
+    check_shape(len(visits), len(lags) * len(values), bytes_each=64)
+    edges = _micro(ends)[:, None] - np.arange(len(lags) + 1) * (step // pd.Timedelta(microseconds=1))
+    unit = next((unit for unit, length in _UNITS.items() if not step % length), "seconds")
+    curves = [
+        wide(
+            name,
+            _combined(
+                name, *_between(frame[roles.owner], _micro(since), readings, visits[roles.owner], edges), cut
+            ),
+            lags * (step / _UNITS[unit]),
+        )
+        for name, readings in values.items()
+    ]
+    notes.append(
+        f"The number in a curve's column is the lag in {unit}, in steps of "
+        f"{spell_step(step.total_seconds())}."
     )
+    return join(visits, curves)
+
+
+def _between(
+    owner: pd.Series, time: Ints, values: Floats, whose: pd.Series, edges: Ints
+) -> tuple[Floats, Ints]:
+    """The total and the number of readings between each visit's edges, which run backwards."""
+    totals, counts = np.zeros((2, len(edges), edges.shape[1] - 1))
+    readings = owner.groupby(owner, observed=True).indices
+    for label, visits in whose.groupby(whose, observed=True).indices.items():
+        own = readings.get(label, np.zeros(0, int))
+        own = own[~np.isnan(values[own])]
+        own = own[np.argsort(time[own], kind="stable")]
+        at = np.searchsorted(time[own], edges[visits, ::-1], side="right")
+        counts[visits] = np.diff(at)[:, ::-1]
+        for visit, bounds in zip(visits, at, strict=True):
+            window = np.append(values[own[bounds[0] : bounds[-1]]], 0)
+            totals[visit] = np.add.reduceat(window, bounds[:-1] - bounds[0])[::-1]
+    return totals, counts.astype(int)
+
+
+def _combined(name: Hashable, totals: Floats, counts: Ints, cut: Cut) -> Floats:
+    seen = counts > 0
+    if cut.combine == "sum" and seen.any():
+        usual = int(np.median(counts[seen]))
+        if short := np.count_nonzero(counts[seen] < usual):
+            warn(
+                f"{short:,} of the {seen.sum():,} sums of {name!r} have fewer readings than the usual "
+                f"{usual:,}, and may be too low.",
+                DataWarning,
+            )
+    return np.divide(
+        totals, counts if cut.combine == "mean" else 1, out=np.full(totals.shape, np.nan), where=seen
+    )
+
+
+def _days(frame: pd.DataFrame, roles: Roles, date: Hashable, days: Ints) -> Grouping:
+    dates = pd.Series(days.astype("M8[D]").astype(frame[roles.stamps[0]].dtype))
+    others = frame.drop(columns=[roles.owner, *roles.stamps, *roles.values])
+    if date in others.columns:
+        warn(f"The column {listing([date])} was replaced by the date on which each day begins.", DataWarning)
+    return group_rows(
+        {roles.owner: frame[roles.owner], date: dates}, others.drop(columns=date, errors="ignore")
+    )
+
+
+def _infer(owner: pd.Series, since: pd.Series, values: dict[Hashable, Floats]) -> tuple[pd.Timedelta, Ints]:
+    measured = ~np.logical_and.reduce([np.isnan(readings) for readings in values.values()])
+    seconds, steps = infer_steps(pd.factorize(owner)[0], (since / _SECOND).to_numpy(), measured)
+    return pd.Timedelta(seconds=seconds), steps
+
+
+def _daily_step(owner: pd.Series, since: pd.Series) -> pd.Timedelta | None:
+    """Whole days, if the readings are that far apart."""
+    gaps = since.sort_values().groupby(owner, observed=True).diff() / _DAY
+    days = gaps[gaps > 0].median()
+    return round(days) * _DAY if days > 0.75 else None
+
+
+def _micro(lengths: pd.Series) -> Ints:
+    return lengths.to_numpy().astype("m8[us]").astype(np.int64)
+
+
+def _start(day_starts: object) -> pd.Timedelta:
+    hours = number_in(str(day_starts).strip()) / 60 if ":" in str(day_starts) else day_starts
+    if isinstance(hours, Real) and not isinstance(hours, bool) and abs(float(hours)) < 24:
+        return pd.Timedelta(seconds=round(3600 * float(hours)))
+    raise OptionError(
+        f"{bare('day_starts')} must be an hour of the day, such as 14 or '14:00', or -6 for 18:00 on the "
+        f"day before, not {day_starts!r}."
+    )
+
+
+def _length(given: object) -> pd.Timedelta | None:
+    if isinstance(given, str | datetime.timedelta) and np.isnan(number_in(str(given).replace(":", "h"))):
+        with suppress(ValueError, OverflowError):
+            if (length := pd.Timedelta(given)) >= _SECOND:
+                return length
+    return None

@@ -1,6 +1,6 @@
-"""`visits_from_long`: from one row a measurement to one row a visit."""
+"""From one row a measurement to one row a visit."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -9,55 +9,27 @@ from numpy.typing import ArrayLike
 from pyldfr._checks import warn
 from pyldfr._files.limits import check_shape
 from pyldfr._numerics.arrays import Floats
-from pyldfr._reshape.widen import Grouping, cell_means, group_rows, join, read_values, wide
-from pyldfr._visits.columns import as_frame, complete, get_column, to_numbers
+from pyldfr._reshape.readings import Roles
+from pyldfr._reshape.widen import Grouping, group_rows, join, wide
+from pyldfr._visits.columns import to_numbers
+from pyldfr._visits.curve_names import number_in
 from pyldfr.errors import DataError, DataWarning, OptionError
 
 
-def visits_from_long(
-    frame: pd.DataFrame,
-    *,
-    subject: Hashable,
-    time: Hashable,
-    position: Hashable,
-    value: Hashable | Sequence[Hashable],
-    grid: ArrayLike | None = None,
-) -> pd.DataFrame:
-    """Turn one row a measurement into one row a visit, with curves in columns `<value>_<position>`.
-
-    Each position gets a column, with NaN where a visit lacks it. If the visits share too few positions
-    for that, curves are interpolated linearly to an even grid, with a warning, and never beyond a
-    visit's own range. Repeated measurements at one position are averaged, with a warning. Other columns
-    are kept if they are constant within each visit, and named in a warning if not.
-
-    Args:
-        frame: The measurements, in any order.
-        subject: The column of subject ids.
-        time: The column that tells a subject's visits apart.
-        position: The column of positions along the curve: numbers, or timedeltas or clock times such
-            as "6:30", which count as minutes.
-        value: The measured column, or a list of them.
-        grid: Increasing positions to interpolate every curve to.
-
-    Returns:
-        The visits, sorted by subject and time.
-    """
-    frame = as_frame(frame)
-    keys = [complete(get_column(frame, name, role)) for role, name in (("subject", subject), ("time", time))]
-    positions = _read_positions(complete(get_column(frame, position, "position")))
-    values = read_values(frame, value, [subject, time, position])
-    common = None if grid is None else _read_grid(grid)
-    others = frame.drop(columns=[subject, time, position, *values], errors="ignore")
-    grouping = group_rows({subject: keys[0], time: keys[1]}, others)
-    curves = [_curves(name, grouping, positions, measured, common) for name, measured in values.items()]
-    return join(grouping.visits, curves)
+def long_curves(frame: pd.DataFrame, roles: Roles, grid: ArrayLike | None = None) -> pd.DataFrame:
+    positions, common = _read_positions(frame[roles.position]), None if grid is None else _read_grid(grid)
+    keys = {name: frame[name] for name in (roles.owner, roles.time)}
+    grouping = group_rows(keys, frame.drop(columns=[*keys, roles.position, *roles.values]))
+    return join(
+        grouping.visits,
+        [_curves(name, grouping, positions, to_numbers(frame[name]), common) for name in roles.values],
+    )
 
 
 def _read_positions(column: pd.Series) -> Floats:
     if pd.api.types.infer_dtype(column) in ("string", "time"):
-        clock = column.astype(str).str.extract(r"^\s*(\d+):([0-5]\d)(?::([0-5]\d))?\s*$").astype(float)
-        if clock[0].notna().all():
-            column = 60 * clock[0] + clock[1] + clock[2].fillna(0) / 60
+        clocks = {cell: number_in(str(cell).strip()) for cell in column.unique() if ":" in str(cell)}
+        column = minutes if (minutes := column.map(clocks)).notna().all() else column
     if column.dtype.kind == "m":
         column = column / pd.Timedelta(minutes=1)
     return _rounded(to_numbers(column))
@@ -103,7 +75,9 @@ def _curves(
         # Sparse curves on a short lattice have many gaps, but every column is seen often enough to fill them.
         if len(union) <= 2 * longest or len(union) <= min(200, len(at) / 5):
             check_shape(n_visits, len(union), bytes_each=32)
-            return wide(name, cell_means(visit, point, means.to_numpy(), (n_visits, len(union))), union)
+            curves = np.full((n_visits, len(union)), np.nan)
+            curves[visit, point] = means
+            return wide(name, curves, union)
         grid = np.unique(_rounded(np.linspace(union[0], union[-1], max(longest, 2))))
         warn(
             f"The visits measure {name!r} at {len(union):,} different positions, so the curves were "

@@ -1,38 +1,63 @@
 """Joining the curves with a table of outcomes, and counting what finds no partner."""
 
+from collections.abc import Hashable, Sequence
+from pathlib import Path
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from pyldfr._checks import listing, warn
-from pyldfr._reshape.sources import Stack
-from pyldfr.errors import DataError, DataWarning
+from pyldfr._checks import gathered, listing, warn
+from pyldfr._reshape.readings import ALL, Reading
+from pyldfr._reshape.sources import Stack, find_files, read_source
+from pyldfr.errors import DataError, DataWarning, OptionError
 
 
-def one_row_a_visit(outcomes: Stack, keys: list[str]) -> pd.DataFrame:
+def read_outcomes(given: Any, keys: Sequence[Hashable], reading: Reading) -> Stack:
+    table, *more = find_files(given)
+    if more:
+        raise OptionError(f"outcomes must be one table, not {len(more) + 1}.")
+    # Another program wrote this file, so that the options only settle what its content leaves open.
+    fallback = reading.pick("dayfirst", "date_order", "decimal", "encoding", "sheet")
+    with gathered() as about:
+        about(str(table) if isinstance(table, Path) else "")
+        source = read_source(table, "The table of outcomes", keys, text=keys, fallback=fallback)
+    source = source.assign(ALL, 1) if ALL in keys else source
+    source.require(keys)
+    return Stack.of([source]).complete_in(keys)
+
+
+def one_row_a_visit(outcomes: Stack, keys: list[Hashable]) -> pd.DataFrame:
     if outcomes.frame.duplicated(keys).any():
         copies = outcomes.frame.astype(str).duplicated().to_numpy()
         outcomes = outcomes.without(copies, "repeat an earlier row of the outcomes")
     if (again := outcomes.frame.duplicated(keys).to_numpy()).any():
         raise DataError(
-            f"The outcomes have different rows for the same {keys[0]} and {keys[1]}: "
-            f"{_examples(outcomes.frame.loc[again, keys])}, first in {outcomes.place(again)}. "
-            "Keep one row of each, or summarise them."
+            "The outcomes have different rows for the same "
+            f"{' and '.join(str(key) for key in keys if key != ALL)}: "
+            f"{_examples(outcomes.frame.loc[again, keys])}, first in {outcomes.place(again)}. Keep one row "
+            "of each, or summarise them."
         )
     return outcomes.frame
 
 
 def join_outcomes(
-    visits: pd.DataFrame, outcomes: pd.DataFrame, keys: list[str], curves: list[str]
-) -> tuple[pd.DataFrame, int]:
-    """Every row of both tables, and the number that have both a curve and an outcome."""
+    visits: pd.DataFrame,
+    outcomes: pd.DataFrame,
+    keys: list[Hashable],
+    curves: list[str],
+    notes: list[str],
+    *,
+    is_shared: bool,
+) -> pd.DataFrame:
+    """Every row of both tables. A shared logger's day without an outcome is nobody's visit."""
     if taken := [name for name in outcomes.columns if name in curves]:
         raise DataError(f"The outcomes already have the curve's columns {listing(taken)}. Remove them.")
-    if shared := [name for name in outcomes.columns if name in visits.columns and name not in keys]:
+    if both := [name for name in outcomes.columns if name in visits.columns and name not in keys]:
         warn(
-            f"Both tables have {listing(shared, 8)}. The readings' own got the prefix 'readings_'.",
-            DataWarning,
+            f"Both tables have {listing(both, 8)}. The readings' own got the prefix 'readings_'.", DataWarning
         )
-        visits = visits.rename(columns={name: f"readings_{name}" for name in shared})
+        visits = visits.rename(columns={name: f"readings_{name}" for name in both})
     ours, theirs = (pd.MultiIndex.from_frame(table[keys]) for table in (visits, outcomes))
     measured = ours[visits[curves].notna().any(axis=1).to_numpy()]
     no_outcome, no_curve = ~measured.isin(theirs), ~theirs.isin(measured)
@@ -42,9 +67,16 @@ def join_outcomes(
             f"No curve meets an outcome: the tables do not agree in {cause!r}. The curves have "
             f"{_examples(visits[keys])}; the outcomes have {_examples(outcomes[keys])}."
         )
-    _count(measured, no_outcome, theirs, "Curves without an outcome")
+    if not is_shared:
+        _count(measured, no_outcome, theirs, "Curves without an outcome")
+    elif no_outcome.any():
+        notes.append(
+            f"{no_outcome.sum():,} of the loggers' {len(measured):,} days have no outcome, and were left out."
+        )
     _count(theirs, no_curve, measured, "Outcomes without a curve")
-    return outcomes.merge(visits, on=keys, how="outer"), int(np.sum(~no_curve))
+    joined = outcomes.merge(visits, on=keys, how="left" if is_shared else "outer")
+    notes.append(f"{np.sum(~no_curve):,} of the {len(joined):,} visits have both a curve and an outcome.")
+    return joined
 
 
 def _count(rows: pd.MultiIndex, alone: np.ndarray, partners: pd.MultiIndex, what: str) -> None:
@@ -59,5 +91,6 @@ def _count(rows: pd.MultiIndex, alone: np.ndarray, partners: pd.MultiIndex, what
 
 
 def _examples(keys: pd.DataFrame) -> str:
-    shown = [f"{who} at {str(when).removesuffix(' 00:00:00')}" for who, when in keys.head(3).to_numpy(object)]
+    rows = keys.drop(columns=ALL, errors="ignore").head(3).to_numpy(object)
+    shown = [" at ".join(str(part).removesuffix(" 00:00:00") for part in row) for row in rows]
     return ", ".join(shown) + (f" and {len(keys) - 3:,} more" if len(keys) > 3 else "")

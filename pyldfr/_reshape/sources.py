@@ -3,9 +3,8 @@
 import glob
 import os
 import re
-import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +13,10 @@ import pandas as pd
 
 from pyldfr._checks import listing, suggest, warn
 from pyldfr._files.layout import check_names
-from pyldfr._files.numbers import possible_marks
-from pyldfr._files.options import fold
+from pyldfr._files.names import Names, fold
 from pyldfr._files.read import read_table
-from pyldfr._files.text import NO_VALUE
+from pyldfr._files.text import Column
 from pyldfr._numerics.arrays import Flags, Ints
-from pyldfr._reshape.stamps import as_text, by_distinct
 from pyldfr._visits.columns import as_frame
 from pyldfr.errors import DataError, DataWarning, OptionError
 
@@ -29,8 +26,34 @@ class Source:
     name: str
     frame: pd.DataFrame
     is_file: bool
-    lines: Sequence[Any] | pd.Index
+    lines: Any
     unit: str  # "line" or "row"
+    timeless: Sequence[int] = ()  # the lines that the reader passed over for having no time
+    headers: Mapping[Hashable, Hashable] = field(
+        default_factory=dict
+    )  # its own names for those that were asked for
+
+    def column(self, name: Hashable, values: pd.Series | None = None) -> Column:
+        """As text, for the reader's parsers."""
+        values = self.frame[name] if values is None else values
+        return Column.of(values.rename(name), self.lines, self.unit, self.name)
+
+    def place(self, row: int) -> str:
+        return f"{self.name}, {self.unit} {self.lines[row]}"
+
+    def assign(self, name: Hashable, values: Any) -> "Source":
+        frame = self.frame.copy(deep=False)
+        frame[name] = values
+        return replace(self, frame=frame)
+
+    def require(self, names: Sequence[Hashable]) -> None:
+        for name in names:
+            if name not in self.frame.columns:
+                starts = [own for own in self.frame.columns if fold(own).startswith(fold(name))]
+                hint = f" The pattern {f'{name}*'!r} would match {starts[0]!r}." if len(starts) == 1 else ""
+                raise DataError(
+                    f"{self.name} has no column {name!r}. {suggest(name, self.frame.columns)}{hint}"
+                )
 
 
 @dataclass(frozen=True)
@@ -39,6 +62,10 @@ class Stack:
 
     frame: pd.DataFrame
     sources: Sequence[Source]
+
+    @staticmethod
+    def of(sources: Sequence[Source]) -> "Stack":
+        return Stack(pd.concat([source.frame for source in sources], ignore_index=True), sources)
 
     @property
     def starts(self) -> Ints:
@@ -52,25 +79,30 @@ class Stack:
         """The file and line of the first flagged row."""
         first = int(flagged.argmax())
         number = self.source_of_row[first]
-        source, row = self.sources[number], self.frame.index[first] - self.starts[number]
-        return f"{source.name}, {source.unit} {source.lines[row]}"
+        return self.sources[number].place(self.frame.index[first] - self.starts[number])
 
-    def assign(self, name: str, values: pd.Series) -> "Stack":
-        return replace(self, frame=self.frame.assign(**{name: values}))
+    def assign(self, name: Hashable, values: Any) -> "Stack":
+        frame = self.frame.copy(deep=False)
+        frame[name] = values
+        return replace(self, frame=frame)
 
-    def complete_in(self, names: list[str]) -> "Stack":
-        return self.without(self.frame[names].isna().any(axis=1).to_numpy(), f"lack {' or '.join(names)}")
+    def complete_in(self, names: Sequence[Hashable], *, strict: bool = False) -> "Stack":
+        gaps = self.frame[list(names)].isna()
+        for name in gaps.columns[gaps.any()] if strict else ():
+            place = self.place(gaps[name].to_numpy())
+            raise DataError(f"Column {name!r} has no value in {place}. Fill it in, or leave such rows out.")
+        return self.without(
+            gaps.any(axis=1).to_numpy(), f"lack {' or '.join(map(str, gaps.columns[gaps.any()]))}"
+        )
 
-    def without(self, flagged: Flags, reason: str) -> "Stack":
-        if not flagged.any():
-            return self
+    def without(self, flagged: Flags, reason: str, gone: Sequence[str] = ()) -> "Stack":
+        """`gone` has the places of such rows that were left out already."""
         if flagged.all():
             raise DataError(f"All rows {reason}, from {self.place(flagged)} on.")
-        warn(
-            f"Rows that {reason} were passed over: {flagged.sum():,}, such as {self.place(flagged)}.",
-            DataWarning,
-        )
-        return replace(self, frame=self.frame[~flagged])
+        if count := flagged.sum() + len(gone):
+            place = gone[0] if gone else self.place(flagged)
+            warn(f"Rows that {reason} were passed over: {count:,}, such as {place}.", DataWarning)
+        return replace(self, frame=self.frame[~flagged]) if flagged.any() else self
 
 
 def find_files(given: Any) -> list[Any]:
@@ -93,83 +125,28 @@ def find_files(given: Any) -> list[Any]:
     return list(found.values())
 
 
-def read_source(
-    item: Path | pd.DataFrame, label: str, keys: Sequence[str], values: Sequence[str], **options: Any
-) -> Source:
-    """The `keys` stay text. They and the `values` take the spelling that the caller gave them."""
+def read_source(item: Path | pd.DataFrame, label: str, asked: Sequence[Hashable], **options: Any) -> Source:
+    """The columns that were `asked` for, by name or by pattern, take the caller's spelling."""
     if isinstance(item, pd.DataFrame):
-        in_index = [name for name in item.index.names if name in keys and name not in item.columns]
-        source = Source(label, item.reset_index(in_index) if in_index else item, False, item.index, "row")
+        if item.empty:
+            raise DataError(f"{label} has no rows.")
+        in_index = [name for name in item.index.names if name in asked and name not in item.columns]
+        frame = (item.reset_index(in_index) if in_index else item).reset_index(drop=True)
+        source = Source(label, frame, False, item.index, "row")
     else:
-        with warnings.catch_warnings():
-            for name in values:  # A word among the values may be in a row of metadata; `numbers` will tell.
-                warnings.filterwarnings("ignore", f"Because of .* in column {re.escape(repr(name))}")
-            table = read_table(item, text=keys, **options)
+        table = read_table(item, **options)
         lines = range(1, len(table.frame) + 1) if table.lines is None else table.lines
-        source = Source(str(item), table.frame, True, lines, table.unit)
-    asked = [*keys, *values]
-    absent = {fold(name): name for name in asked if name not in source.frame.columns}
-    frame = source.frame.rename(columns=lambda name: name if name in asked else absent.get(fold(name), name))
+        source = Source(str(item), table.frame, True, lines, table.unit, table.timeless)
+    headers: dict[Hashable, Hashable] = {}
+    free = [own for own in source.frame.columns if own not in asked]
+    for name in [name for name in asked if name not in source.frame.columns]:
+        found = [own for own in free if fold(own) == fold(name)] or [
+            own for own in free if own in Names([name])
+        ]
+        if len(found) > 1:
+            raise DataError(f"In {source.name}, {name!r} matches {listing(found)}. Narrow it to one column.")
+        if found:
+            headers[name] = found[0]
+    frame = source.frame.rename(columns={own: name for name, own in headers.items()})
     check_names(map(str, frame.columns))
-    return replace(source, frame=frame)
-
-
-def stack(sources: Sequence[Source], needed: Sequence[str]) -> Stack:
-    for source in sources:
-        for name in needed:
-            if name not in source.frame.columns:
-                raise DataError(
-                    f"{source.name} has no column {name!r}. {suggest(name, source.frame.columns)}"
-                )
-    return Stack(pd.concat([source.frame for source in sources], ignore_index=True), sources)
-
-
-def numbers(column: pd.Series, decimal: str | None) -> pd.Series:
-    """NaN where a cell holds no number."""
-    if column.dtype.kind in "biuf":
-        return column
-
-    def convert(cells: pd.Series) -> pd.Series:
-        commas = [cell for cell in cells if "," in cell]
-        if decimal == "," or (commas and decimal is None and possible_marks(commas) == [","]):
-            cells = cells.str.replace(",", ".")
-        return pd.to_numeric(cells.astype(object), errors="coerce")
-
-    return by_distinct(as_text(column), convert)
-
-
-def with_numbers(rows: Stack, name: str, decimal: str | None) -> Stack:
-    column = rows.frame[name]
-    parsed = numbers(column, decimal)
-    unread = as_text(column[parsed.isna()]).dropna().unique()
-    if words := [cell for cell in unread if cell.lower() not in NO_VALUE]:
-        place = rows.place(as_text(column).isin(words).to_numpy())
-        raise DataError(
-            f"Column {name!r} holds {listing(words)} among its numbers, first in {place}. "
-            "Correct such cells, or empty them."
-        )
-    return rows.assign(name, parsed)
-
-
-def without_overlap(rows: Stack, keys: list[str], values: list[str]) -> Stack:
-    """A reading that two downloads both hold counts once. `keys` begin with the subject."""
-    source = pd.Series(rows.source_of_row, rows.frame.index)
-    if len(rows.sources) == 1 or source.groupby(rows.frame[keys[0]], observed=True).nunique().max() == 1:
-        return rows
-
-    def in_an_earlier_source(columns: list[str]) -> Flags:
-        groups = source.groupby(
-            [rows.frame[name] for name in columns], dropna=False, observed=True, sort=False
-        )
-        return np.asarray(source != groups.transform("first"))
-
-    if not (again := in_an_earlier_source(keys)).any():
-        return rows
-    copies = in_an_earlier_source([*keys, *values])
-    if (differ := again & ~copies).any():
-        warn(
-            f"Readings that an earlier file has with another value were averaged with it: {differ.sum():,}, "
-            f"such as {rows.place(differ)}. Check that the files belong to the same subject.",
-            DataWarning,
-        )
-    return rows.without(copies, "repeat a reading of an earlier file")
+    return replace(source, frame=frame, headers=headers)

@@ -1,124 +1,202 @@
-"""Timestamps and days, from one column or several.
-
-Dates and clock times are parsed apart: a million stamps have few of either.
-"""
+"""A table's timestamps, from one column or several, and the order of dates and the zone of each file."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
-from functools import partial
+from dataclasses import replace
 
+import numpy as np
 import pandas as pd
-import pyarrow as pa
 
-from pyldfr._checks import listing
-from pyldfr._files.dates import is_date, parse_times
-from pyldfr._files.options import Options
-from pyldfr._files.text import Column
-from pyldfr.errors import DataError, OptionError
+from pyldfr._checks import listing, warn
+from pyldfr._files.dates import UTC_BY_COUNT, Stamps, offset_of, read_clocks, read_stamps
+from pyldfr._files.days import OpenOrderError
+from pyldfr._files.options import ORDERS, Options, order_of
+from pyldfr._reshape.sources import Source
+from pyldfr._visits.spelling import as_text
+from pyldfr._words import option
+from pyldfr.errors import DataError, DataWarning, OptionError
 
-_CLOCK_ONWARDS = r"(?:^|T|,? +|:)\d\d?:\d\d.*$"
-# Only a zone may follow the clock: any other word might mean the afternoon.
-_CLOCK = re.compile(
-    r"(?:^|[T :])(\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?i:\s?[ap]\.?m\.?)?)"
-    r" ?(?:Z|[A-Z]{1,4}T|UTC)?(?:[-+][\d:]+)?$"
-)
-_DATE_BEFORE_CLOCK = r"^[^:]*[T ](\d\d?:\d\d)"
-_CODED_DATE = re.compile(r"(?:19|20)\d{6}|[345]\d{4}(?:\.\d+)?")  # 20240131, or a spreadsheet's count of days
 _PARTS = ["year", "month", "day", "hour", "minute", "second"]
-_SOME_DAY = "2000-01-01"
+_ZONE_IN_NAME = re.compile(r"\b(?:GMT|UTC) ?[-+]\d\d?(?::?\d\d)?|(?<![A-Za-z])UTC\b")
 
 
-def by_distinct(column: pd.Series, convert: Callable[[pd.Series], pd.Series]) -> pd.Series:
-    """Convert each distinct value once. What is missing stays so."""
-    codes, distinct = pd.factorize(column)
-    converted = convert(pd.Series(distinct, name=column.name))
-    return pd.Series(converted.array.take(codes, allow_fill=True), column.index, name=column.name)
+def stamps_of(source: Source, names: Sequence[Hashable], options: Options) -> Stamps:
+    """The order of dates that was given counts, unless the file shows another."""
+    if options.order is not None:
+        try:
+            return _read(source, names, options)
+        except DataError:
+            with suppress(DataError):
+                return _read(source, names, Options(settled=options.settled))
+            raise
+    return _read(source, names, options)
 
 
-def as_text(column: pd.Series) -> pd.Series:
-    """With 7.0 as "7", since a gap turns whole numbers into floats."""
-    if isinstance(column.dtype, pd.StringDtype):
-        return column
-    return by_distinct(
-        column, lambda cells: cells.map(str).astype("string").str.strip().str.replace(r"\.0$", "", regex=True)
-    )
+def stamps_of_all(
+    sources: Sequence[Source],
+    names: Sequence[Hashable],
+    options: Options,
+    notes: list[str],
+    about: Callable[[str], None],
+) -> list[Stamps]:
+    """A file that leaves the order of its dates open takes that of the others, if they agree."""
+    found, doubts, shown = {}, {}, set()
+    for number, source in enumerate(sources):
+        about(source.name)
+        own = replace(options, settled={})
+        try:
+            found[number] = stamps_of(source, names, own)
+            shown |= {order_of(own.settled)} - {None}
+        except OpenOrderError as error:
+            doubts[number] = error
+    if doubts and len(shown) != 1:
+        raise next(iter(doubts.values()))
+    if doubts:
+        order, others = str(shown.pop()), pd.concat([stamps.clock for stamps in found.values()])
+        ends = others.min(), others.max()
+        for number in doubts:
+            about(sources[number].name)
+            found[number] = _in_borrowed_order(sources[number], names, order, ends)
+        notes.append(
+            f"The dates of {listing(sources[n].name for n in doubts)} were read {ORDERS[order]}, as the "
+            "other files' are."
+        )
+    return [found[number] for number in range(len(sources))]
 
 
-def read_stamps(columns: pd.DataFrame, dayfirst: bool | None) -> pd.Series:
-    """The time on each row's own clock, whatever its zone. NaT where there is none."""
-    if columns.shape[1] == 1:
-        stamps = columns.iloc[:, 0]
-        if stamps.dtype.kind == "M":
-            return stamps.dt.tz_localize(None)
-        return by_distinct(stamps, lambda distinct: _read_whole(as_text(distinct), dayfirst))
-    if all(str(name).casefold() in _PARTS for name in columns):
-        columns = columns[sorted(columns, key=lambda name: _PARTS.index(str(name).casefold()))]
-    parts = [as_text(_without_days(column)) for _, column in columns.items()]
-    halves = [part for part in parts if _mostly(part, r"(?i)[ap]\.?m\.?")]
-    parts = [part for part in parts if not any(part is half for half in halves)]
-    if len(parts) > 2 and _mostly(parts[0], r"\d{4}"):
-        date, clock = (parts[0] + "-" + parts[1] + "-" + parts[2]).rename(parts[0].name), parts[3:]
-    else:
-        date, clock = by_distinct(parts[0], _date_part), parts[1:]
-    if not clock or len(clock) > 3 or (len(clock) > 1 and not _mostly(clock[0], r"\d\d?")):
+def offsets_of(
+    sources: Sequence[Source], stamps: Sequence[Stamps], name: Hashable, notes: list[str]
+) -> pd.Series:
+    """Each row's minutes east of UTC, or NaN. Warns of files that seem to keep different clocks."""
+    offsets, days = [], []
+    for source, (clock, zones) in zip(sources, stamps, strict=True):
+        in_name = _ZONE_IN_NAME.search(str(source.headers.get(name, name)))
+        codes, distinct = pd.factorize(zones)
+        offsets.append(
+            np.array([offset_of(zone or (in_name[0] if in_name else "")) for zone in distinct], float)[codes]
+        )
+        if not np.isnan(offsets[-1]).all():
+            days.append(pd.Series(offsets[-1]).groupby(clock.dt.normalize()).agg(["min", "max"]))
+    if counted := [
+        source.name for source, own in zip(sources, stamps, strict=True) if own.zones.iloc[0] == UTC_BY_COUNT
+    ]:
+        warn(
+            f"The times in {listing(counted)} are counts since 1970, so days and hours are those of UTC. "
+            "For local ones, convert the times first.",
+            DataWarning,
+        )
+    elif days:
+        table = pd.concat(days)
+        usual = {
+            _spell_offset(own[len(own) // 2]): source.name
+            for source, own in zip(sources, offsets, strict=True)
+        }
+        said = (
+            "Times were taken as each file writes them: "
+            f"{', '.join(f'{zone} in {file}' for zone, file in usual.items())}."
+        )
+        by_day = table.groupby(level=0)
+        # Daylight saving moves a clock by an hour, and moves all clocks of a zone on the same day.
+        differ = (by_day["min"].max() > by_day["max"].min()).any() or table["max"].max() - table[
+            "min"
+        ].min() > 60
+        if differ or {"UTC", "no zone"} <= set(usual):
+            warn(
+                f"The readings are in different time zones. {said} Convert them if they are from one place.",
+                DataWarning,
+            )
+        else:
+            notes.append(said)
+    return pd.Series(np.concatenate(offsets))
+
+
+def _spell_offset(minutes: float) -> str:
+    return "no zone" if np.isnan(minutes) else f"UTC{minutes / 60:+g}".removesuffix("+0")
+
+
+def _in_borrowed_order(
+    source: Source, names: Sequence[Hashable], order: str, ends: tuple[pd.Timestamp, pd.Timestamp]
+) -> Stamps:
+    def apart(stamps: Stamps) -> pd.Timedelta:
+        return max(stamps.clock.min() - ends[1], ends[0] - stamps.clock.max(), pd.Timedelta(0))
+
+    stamps = _read(source, names, Options(date_order=order))
+    if order != "ymd" and apart(stamps):
+        with suppress(DataError):
+            swapped = _read(source, names, Options(dayfirst=order != "dmy", doubts=False))
+            if apart(swapped) < apart(stamps) / 2:
+                warn(
+                    f"The dates of {source.name} were read {ORDERS[order]}, as the other files' are, and "
+                    f"begin on {stamps.clock.min():%Y-%m-%d}. With day and month swapped they would lie "
+                    f"nearer to the others. Give this file's order in {option('date_order')}.",
+                    DataWarning,
+                )
+    return stamps
+
+
+def _read(source: Source, names: Sequence[Hashable], options: Options) -> Stamps:
+    first = source.frame[names[0]]
+    if len(names) == 1 and first.dtype.kind == "M":
+        if isinstance(first.dtype, pd.ArrowDtype):
+            first = pd.Series(pd.to_datetime(first.astype(object)))
+        first = first if first.dt.unit == "ns" else first.dt.as_unit("us")
+        clock = first.dt.tz_localize(None)
+        if first.dt.tz is None:
+            return Stamps(clock, pd.Series("", clock.index))
+        east = ((clock - first.dt.tz_convert(None)) / pd.Timedelta(minutes=1)).fillna(0).astype(int)
+        return Stamps(
+            clock,
+            east.map(
+                {x: f"{'-+'[x >= 0]}{abs(x) // 60:02}:{abs(x) % 60:02}" for x in east.unique().tolist()}
+            ),
+        )
+    if len(names) == 1:
+        return read_stamps(source.column(names[0]), options)
+    if all(str(name).casefold() in _PARTS for name in names):
+        names = sorted(names, key=lambda name: _PARTS.index(str(name).casefold()))
+    parts = {name: _text(source.frame[name]) for name in names}
+    halves = [parts.pop(name) for name in names if _mostly(parts[name], r"(?i)[ap]\.?m\.?")]
+    date, *clock = parts.values()
+    if _mostly(date, r"\d{4}") and len(clock) > 1:
+        date, clock = _date_from_numbers(date, clock)
+    if len(clock) > 3 or (len(clock) > 1 and not _mostly(clock[0], r"\d\d?")):
         raise OptionError(
-            f"The columns {listing(columns, 8)} do not make a timestamp. Name the date (or the year, month "
+            f"The columns {listing(names, 8)} do not make a timestamp. Name the date (or the year, month "
             "and day), then the time (or the hour, minute and second), and any column of AM and PM."
         )
-    time = clock[0]
-    if _mostly(time, r"\d\d?"):
-        for part in clock[1:]:
-            time = time + ":" + by_distinct(part, lambda numbers: numbers.str.zfill(2))
-        time = time if clock[1:] else time + ":00"
-    time = (time + " " + halves[0] if halves else time).rename(clock[0].name)
-    return by_distinct(date, partial(_read_dates, dayfirst=dayfirst)) + by_distinct(time, _read_clocks)
+    days = read_stamps(source.column(names[0], date), options)
+    if not clock:
+        return days
+    since = read_clocks(source.column(clock[0].name, _clock_from_numbers(clock, halves)))
+    return Stamps(days.clock.dt.normalize() + since.clock, since.zones)
 
 
-def _read_whole(stamps: pd.Series, dayfirst: bool | None) -> pd.Series:
-    date = _date_part(stamps)
-    clock = stamps.str.replace(_DATE_BEFORE_CLOCK, r"\1", regex=True)
-    clock = clock.where(date != stamps, "0:00")  # Spreadsheets leave midnight out.
-    return by_distinct(date, partial(_read_dates, dayfirst=dayfirst)) + by_distinct(clock, _read_clocks)
+def _date_from_numbers(year: pd.Series, rest: list[pd.Series]) -> tuple[pd.Series, list[pd.Series]]:
+    """From a year, month and day, or from a year and its day before a time of day. And the columns left."""
+    day = pd.to_numeric(rest[0], errors="coerce").astype(float)
+    if day.max() > 12 or not _mostly(rest[1], r"\d\d?") or re.search("(?i)day|doy|jul", str(rest[0].name)):
+        dates = pd.to_datetime(year, format="%Y", errors="coerce") + pd.to_timedelta(
+            day.where(day.between(1, 366)) - 1, "D"
+        )
+        return as_text(dates), rest[1:]
+    return year + "-" + rest[0] + "-" + rest[1], rest[2:]
 
 
-def _date_part(stamps: pd.Series) -> pd.Series:
-    return stamps.str.replace(_CLOCK_ONWARDS, "", regex=True)
+def _clock_from_numbers(parts: list[pd.Series], halves: list[pd.Series]) -> pd.Series:
+    clock = parts[0]
+    if _mostly(clock, r"\d{1,4}"):
+        if len(parts) == 1 and (clock.str.len() > 2).any():  # 930 is half past nine.
+            clock = clock.str.zfill(4).str.replace(r"(\d\d)$", r":\1", regex=True)
+        else:
+            for part in [part.str.zfill(2) for part in parts[1:]] or ["00"]:
+                clock = clock + ":" + part
+    return clock + " " + halves[0] if halves else clock
 
 
-def _without_days(column: pd.Series) -> pd.Series:
-    return pd.Timestamp(_SOME_DAY) + column if column.dtype.kind == "m" else column
+def _text(column: pd.Series) -> pd.Series:
+    return as_text(pd.Timestamp(0) + column if column.dtype.kind == "m" else column)
 
 
 def _mostly(column: pd.Series, pattern: str) -> bool:
-    counts = column.value_counts()
-    return bool(counts[[bool(re.fullmatch(pattern, cell)) for cell in counts.index]].sum() > counts.sum() / 2)
-
-
-def _read_dates(cells: pd.Series, dayfirst: bool | None) -> pd.Series:
-    dated = [cell for cell in cells if is_date(cell)] or list(filter(_CODED_DATE.fullmatch, cells))
-    # Two files may differ in their order. One that shows its own needs no option.
-    with suppress(DataError):
-        return _parse(cells, dated, dayfirst)
-    return _parse(cells, dated, None)
-
-
-def _read_clocks(cells: pd.Series) -> pd.Series:
-    clocks = pd.Series([found[1] if (found := _CLOCK.search(cell)) else "" for cell in cells], dtype=object)
-    ends_day = clocks.str.fullmatch(r"24:00(:00)?").astype(bool)
-    stamps = (f"{_SOME_DAY} " + clocks).mask(ends_day, "2000-01-02 00:00").rename(cells.name)
-    return _parse(stamps, list(stamps[clocks != ""].unique()), None) - pd.Timestamp(_SOME_DAY)
-
-
-def _parse(cells: pd.Series, dated: list[str], dayfirst: bool | None) -> pd.Series:
-    """The reader's own rules, for the cells that are `dated`."""
-    text = pa.array(cells.where(cells.isin(dated), "").tolist(), pa.large_string())
-    column = Column("date", text, range(len(cells)), "row")  # The name vouches for coded dates.
-    options = Options(dayfirst, None, None, None, frozenset(), None, None, {})
-    try:
-        stamps = parse_times(column, options) if dated else None
-    except DataError as error:
-        # The distinct cells come from several files, so that their positions mean nothing.
-        problem = re.sub(r"column 'date', row \d+", lambda _: f"column {cells.name!r}", str(error))
-        raise DataError(problem.replace(f"'{_SOME_DAY} ", "'").partition(" If these are not")[0]) from None
-    return pd.Series(pd.NaT, cells.index, dtype="M8[us]") if stamps is None else stamps
+    return bool(column.dropna().head(1000).str.fullmatch(pattern).astype(float).mean() > 0.5)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from pyldfr._checks import warn
 from pyldfr._numerics.arrays import Flags, Floats, Ints
+from pyldfr._words import option
 from pyldfr.errors import DataWarning
 
 MINUTE, DAY = 60, 86_400
@@ -42,7 +43,9 @@ def infer_steps(subject: Ints, seconds: Floats, measured: Flags) -> tuple[int, I
 
 def spell_step(seconds: float) -> str:
     """As the option `every` takes it."""
-    size, unit = next(pair for pair in [(3600, "h"), (MINUTE, "min"), (1, "s")] if seconds >= pair[0])
+    size, unit = next(
+        pair for pair in [(DAY, "D"), (3600, "h"), (MINUTE, "min"), (1, "s")] if seconds >= pair[0]
+    )
     return f"{seconds / MINUTE:g}min" if unit == "h" and seconds % size else f"{seconds / size:g}{unit}"
 
 
@@ -60,7 +63,7 @@ def _choose_step(gaps: Floats, day: Ints) -> int:
             return MINUTE
         warn(
             f"The readings keep to no regular step, and were averaged over steps of {spell_step(step)}. "
-            "Set the option every to choose another.",
+            f"Set {option('every')} to choose another.",
             DataWarning,
         )
         return step
@@ -72,7 +75,7 @@ def _choose_step(gaps: Floats, day: Ints) -> int:
         warn(
             f"The readings come at different steps: {found}. The curves have steps of {spell_step(step)}: "
             "finer readings are averaged, and coarser ones leave gaps. "
-            "Set the option every to choose another.",
+            f"Set {option('every')} to choose another.",
             DataWarning,
         )
     return step

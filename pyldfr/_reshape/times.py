@@ -1,76 +1,73 @@
 """The times of readings and of outcomes, in a form in which they can meet."""
 
-from dataclasses import replace
+from collections.abc import Hashable
 
 import pandas as pd
 
-from pyldfr._checks import listing
-from pyldfr._reshape.sources import Stack, numbers
-from pyldfr._reshape.stamps import as_text, read_stamps
-from pyldfr.errors import DataError
+from pyldfr._checks import warn
+from pyldfr._files.cells import to_numbers
+from pyldfr._files.options import Options
+from pyldfr._reshape.sources import Source, Stack
+from pyldfr._reshape.stamps import stamps_of
+from pyldfr._visits.spelling import as_text
+from pyldfr._words import bare
+from pyldfr.errors import DataError, DataWarning
 
 
-def with_stamps(rows: Stack, columns: list[str], dayfirst: bool | None) -> Stack:
-    """The first of the columns becomes the whole timestamp, and the others go."""
-    stamps = read_stamps(rows.frame[columns], dayfirst)
-    timeless = stamps.isna().to_numpy()
-    written = rows.frame[columns].notna().all(axis=1).to_numpy()
-    if (unread := timeless & written).sum() > (~timeless).sum():
-        example = " ".join(map(str, rows.frame[columns].iloc[unread.argmax()]))
-        raise DataError(
-            f"{example!r} in {rows.place(unread)} is not a date and a time, such as 2024-01-31 14:05. "
-            "If the date and the time have a column each, name both as the timestamp."
-        )
-    for number, timed in pd.Series(~timeless).groupby(rows.source_of_row).any().items():
-        if not timed:
-            raise DataError(f"{rows.sources[number].name} has no date and time in {listing(columns, 8)}.")
-    if stamps.min() < stamps.max() and ((stamps == stamps.dt.normalize()) | timeless).all():
-        raise DataError(
-            f"{listing(columns, 8)} has dates without times of day. "
-            "Name the column of times in the timestamp too."
-        )
-    rows = replace(rows, frame=rows.frame.drop(columns=columns[1:])).assign(columns[0], stamps)
-    return rows.without(timeless, "have no time")
-
-
-def counts_days(results: Stack, time: str) -> bool:
-    times = results.frame[[time]]
-    return bool(numbers(times[time], None).notna().all() and read_stamps(times, None).isna().any())
-
-
-def with_days(
-    results: Stack, time: str, start: pd.Timedelta, dayfirst: bool | None, notes: list[str]
-) -> Stack:
-    if counts_days(results, time):
-        raise DataError(
-            f"The outcomes' {time!r} holds numbers, such as {results.frame[time].iloc[0]}, "
-            "but a logger's days are dates. "
-            f"Name a column of dates as the time, or give the readings a column {time!r} too."
-        )
-    stamps = read_stamps(results.frame[[time]], dayfirst)
-    if (unread := stamps.isna().to_numpy()).any():
-        example = str(results.frame[time].iloc[unread.argmax()])
-        raise DataError(f"{example!r} in {results.place(unread)} is not a date. Correct it.")
-    if (stamps != stamps.dt.normalize()).any():
-        notes.append("The outcomes have times of day. Each went to the logger's day in which it falls.")
-        stamps = (stamps - start).dt.normalize()
-    return results.assign(time, stamps)
-
-
-def with_study_days(visits: pd.DataFrame, subject: str, time: str) -> pd.DataFrame:
-    if time not in visits.columns or visits.duplicated([subject, time]).any() or visits[time].isna().any():
-        raise DataError(f"The readings' {time!r} does not number their days one by one. Check day_starts.")
-    return visits.assign(**{time: visit_times(visits[time], None, None)})
-
-
-def visit_times(times: pd.Series, dayfirst: bool | None, decimal: str | None) -> pd.Series:
-    """Numbers, dates, or else labels."""
-    if times.dtype.kind in "iufm":
+def visit_times(source: Source, name: Hashable, options: Options, *, as_given: bool = False) -> pd.Series:
+    """Numbers, dates, or else labels. With `as_given`, a frame keeps its own type."""
+    times = source.frame[name]
+    if times.dtype.kind in "iufm" or (as_given and not source.is_file):
         return times
-    if (parsed := numbers(times, decimal)).notna().all():
-        return parsed
-    stamps = read_stamps(times.to_frame(), dayfirst)
-    return stamps if stamps.notna().all() else as_text(times)
+    if times.dtype.kind != "M" and (numbers := _numbers(source, name, options)) is not None:
+        return numbers
+    stamps = stamps_of(source, [name], options).clock
+    return stamps if stamps.count() == times.count() else as_text(times)
+
+
+def outcome_times(outcomes: Stack, name: Hashable, options: Options) -> pd.Series:
+    """Dates, with any times of day; or numbers, if they count the days of the study."""
+    source = outcomes.sources[0]
+    stamps = stamps_of(source, [name], options).clock[outcomes.frame.index]
+    if (unread := stamps.isna().to_numpy()).any():
+        if (numbers := _numbers(source, name, options)) is not None:
+            return numbers[outcomes.frame.index]
+        example = str(outcomes.frame[name].iloc[unread.argmax()])
+        raise DataError(f"{example!r} in {outcomes.place(unread)} is not a date. Correct it.")
+    return stamps
+
+
+def have_clocks(outcomes: Stack, name: Hashable, stamps: pd.Series) -> pd.Series:
+    """Which outcomes have a time of day. Midnight is one if it is written, among mostly other times."""
+    timed, written = stamps != stamps.dt.normalize(), outcomes.frame[name]
+    if timed.mean() > 0.5:
+        return timed | (written.dtype.kind == "M") | as_text(written).str.contains(":").astype(bool)
+    return timed
+
+
+def logger_dates(
+    outcomes: Stack, stamps: pd.Series, timed: pd.Series, start: pd.Timedelta, notes: list[str]
+) -> pd.Series:
+    """An outcome with a time of day goes to the logger's day in which it falls."""
+    if timed.any():
+        notes.append("Outcomes with times of day went to the logger's day in which they fall.")
+    if start and timed.any() and not timed.all():
+        warn(
+            f"Only {timed.sum():,} of the {len(timed):,} outcomes have a time of day, such as "
+            f"{outcomes.place(timed.to_numpy())}. Those went to the logger's day in which they fall, and "
+            "the others to the day of their date. Give all or none a time.",
+            DataWarning,
+        )
+    return stamps.mask(timed, stamps - start).dt.normalize()
+
+
+def study_days(visits: pd.DataFrame, keys: list[Hashable]) -> pd.Series:
+    time = keys[1]
+    if time not in visits.columns or visits.duplicated(keys).any() or visits[time].isna().any():
+        raise DataError(
+            f"The readings' {time!r} does not number their days one by one. Check {bare('day_starts')}."
+        )
+    return visit_times(Source("The readings", visits, False, visits.index, "day"), time, Options())
 
 
 def check_alike(ours: pd.Series, theirs: pd.Series) -> None:
@@ -79,3 +76,12 @@ def check_alike(ours: pd.Series, theirs: pd.Series) -> None:
             f"{ours.name!r} holds times such as {ours.iloc[0]} in the readings, but {theirs.iloc[0]} in the "
             "outcomes. Use only dates, only numbers or only labels in both."
         )
+
+
+def _numbers(source: Source, name: Hashable, options: Options) -> pd.Series | None:
+    if source.frame[name].dtype.kind in "iuf":
+        return source.frame[name]
+    numbers = to_numbers(source.column(name), Options(decimal=options.decimal))
+    if numbers is None or numbers.count() < source.frame[name].count():
+        return None
+    return numbers.astype(int) if (numbers % 1 == 0).all() else numbers

@@ -9,30 +9,14 @@ import pandas as pd
 from pyldfr._checks import listing, warn
 from pyldfr._files.layout import check_names
 from pyldfr._numerics.arrays import Floats, Ints
-from pyldfr._visits.columns import get_column, to_numbers
-from pyldfr.errors import DataError, DataWarning, OptionError
+from pyldfr._words import bare
+from pyldfr.errors import DataWarning
 
 
 @dataclass(frozen=True)
 class Grouping:
     visits: pd.DataFrame  # one row a visit, with everything but its curves
     visit_of_row: Ints
-
-
-def read_values(
-    frame: pd.DataFrame, value: Hashable | Sequence[Hashable], keys: Sequence[Hashable]
-) -> dict[Hashable, Floats]:
-    """The measured columns as numbers. `keys` are the columns that say where each row belongs."""
-    names = list(value) if isinstance(value, list | tuple | pd.Index) else [value]
-    values = {name: to_numbers(get_column(frame, name, "value")) for name in names}
-    if not names or len({*keys, *names}) < len(keys) + len(names):
-        raise OptionError(
-            f"Each role needs a column of its own, but they name {listing([*keys, *names], 8)}."
-        )
-    if frame.empty:
-        raise DataError("The frame has no rows.")
-    check_names(map(str, frame.columns))
-    return values
 
 
 def group_rows(keys: dict[Hashable, pd.Series], others: pd.DataFrame) -> Grouping:
@@ -46,7 +30,7 @@ def group_rows(keys: dict[Hashable, pd.Series], others: pd.DataFrame) -> Groupin
     if dropped := [name for name in others.columns if name not in kept]:
         warn(
             f"These columns vary within a visit, and were left out: {listing(dropped, 20)}. Name them in "
-            "value to make curves of them, or summarise them for each visit first.",
+            f"{bare('value')} to make curves of them, or summarise them for each visit first.",
             DataWarning,
         )
     if kept:
@@ -61,13 +45,12 @@ def _is_constant(by_visit: pd.api.typing.SeriesGroupBy) -> bool:
         return False
 
 
-def cell_means(visit: Ints, point: Ints, values: Floats, shape: tuple[int, int]) -> Floats:
-    """The mean of the values at each visit and point, and NaN where there are none."""
+def cell_totals(visit: Ints, point: Ints, values: Floats, shape: tuple[int, int]) -> tuple[Floats, Ints]:
+    """The sum and the number of the values at each visit and point."""
     seen = ~np.isnan(values)
     cells = np.ravel_multi_index((visit[seen], point[seen]), shape)
-    totals = np.bincount(cells, values[seen], minlength=shape[0] * shape[1])
-    counts = np.bincount(cells, minlength=totals.size)
-    return np.divide(totals, counts, out=np.full(totals.size, np.nan), where=counts > 0).reshape(shape)
+    totals = np.bincount(cells, values[seen], minlength=shape[0] * shape[1]).astype(float, copy=False)
+    return totals.reshape(shape), np.bincount(cells, minlength=totals.size).reshape(shape)
 
 
 def wide(name: Hashable, curves: Floats, grid: Floats) -> pd.DataFrame:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from pyldfr._numerics.arrays import Floats
 from pyldfr._visits.columns import complete, holds_numbers, plain, refuse, to_numbers
+from pyldfr._words import either
 from pyldfr.errors import DataError, OptionError
 
 TIME_ROUNDING = 1e-4  # of the span: times so close differ only by rounding
@@ -97,7 +98,9 @@ def _parse(values: pd.Series) -> tuple[str, pd.Index]:
     # Text and objects. Mixed offsets from UTC only fit one column once converted.
     aware = getattr(pd.to_datetime(first, errors="coerce", format="ISO8601"), "tzinfo", None)
     times = pd.to_datetime(values.astype(object), errors="coerce", format="ISO8601", utc=aware is not None)
-    remedy = "Use numbers, timedeltas or dates; read_visits() understands other spellings than 2024-12-31."
+    remedy = "Use numbers, timedeltas or dates" + either(
+        "; read_visits() understands other spellings than 2024-12-31.", "."
+    )
     refuse(values, times.isna().to_numpy(), "is not a time", remedy)
     times = times if aware is None else times.dt.tz_convert(aware)
     return "date" if type(first) is datetime.date else "datetime", pd.DatetimeIndex(times)

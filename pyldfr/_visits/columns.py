@@ -8,6 +8,7 @@ import pandas as pd
 
 from pyldfr._checks import listing, name_rows, suggest, warn
 from pyldfr._numerics.arrays import Flags, Floats
+from pyldfr._words import table_word
 from pyldfr.errors import DataError, DataWarning
 
 
@@ -64,10 +65,14 @@ def get_column(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
     if not isinstance(name, Hashable) or name not in frame.columns:
         if isinstance(name, Hashable) and name is not None and name in frame.index.names:
             return pd.Series(frame.index.get_level_values(name), frame.index, name=name)
-        raise DataError(f"The {role} column {name!r} is not in the frame. {suggest(name, frame.columns)}")
+        raise DataError(
+            f"The {role} column {name!r} is not in the {table_word()}. {suggest(name, frame.columns)}"
+        )
     values = frame[name]
     if isinstance(values, pd.DataFrame):
-        raise DataError(f"The frame has {values.shape[1]} columns named {name!r}. Rename all but one.")
+        raise DataError(
+            f"The {table_word()} has {values.shape[1]} columns named {name!r}. Rename all but one."
+        )
     return values
 
 

@@ -10,14 +10,16 @@ import numpy as np
 
 from pyldfr._checks import listing
 from pyldfr._numerics.arrays import Floats
+from pyldfr._words import either
 from pyldfr.errors import DataError
+
+CLOCK_STARTS = "clock_starts"  # in a frame's attrs: for each curve, the minute of the day at its position 0
 
 # The start of a number, at the end of the names' common prefix. In "co2.1" the 2 is the name's own.
 _NUMBER_BEGUN = re.compile(r"(?<![^\W_])-?\d[\d.:]*$|(?<![^\W_])-$|\d[\d:]*$")
 _CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d))?")
 _NUMBER = re.compile(r"[-+]?\.?\d[\d.:]*(?:e[-+]?\d+)?")
 _DAY = 1440  # minutes
-_REMEDY = "Narrow the pattern, or give the columns and their grid with Curve(columns, grid)."
 _MOST = 0.8  # of the names: if so many are built alike, the others are strays
 _LEAP = 10  # times the next longest step of a grid
 
@@ -49,11 +51,11 @@ def grid_from_names(names: Sequence[Hashable]) -> Floats | None:
         return None
     if odd.any():
         strays = listing(name for name, flag in zip(names, odd, strict=True) if flag)
-        raise DataError(f"The curve's columns have numbers in their names, except {strays}. {_REMEDY}")
+        raise DataError(f"The curve's columns have numbers in their names, except {strays}. {_remedy()}")
     points, counts = np.unique(grid, return_counts=True)
     if counts.max() > 1:
         twins = listing(name for name, x in zip(names, grid, strict=True) if x == points[counts.argmax()])
-        raise DataError(f"The columns {twins} stand for the same point of the curve. {_REMEDY}")
+        raise DataError(f"The columns {twins} stand for the same point of the curve. {_remedy()}")
     if all(_CLOCK.search(text) for text in texts):
         return _past_midnight(grid, _DAY)
     return _bare_clock(grid, padded=all(len(_last_number(text)) == 4 for text in texts))
@@ -66,7 +68,7 @@ def refuse_strays(names: Sequence[Hashable]) -> None:
     if _MOST * len(names) <= count < len(names):
         strays = listing(name for name, shape in zip(names, shapes, strict=True) if shape != usual)
         raise DataError(
-            f"The pattern also matches {strays}, which is unlike {names[shapes.index(usual)]!r}. {_REMEDY}"
+            f"The pattern also matches {strays}, which is unlike {names[shapes.index(usual)]!r}. {_remedy()}"
         )
 
 
@@ -85,7 +87,7 @@ def suspect_grid(names: Sequence[Hashable], grid: Floats) -> list[str]:
     if is_clock and 0 < grid[0] + _DAY - grid[-1] <= usual:
         return [f"{leap} If the curve runs through midnight, put its columns in the order of time."]
     if at in (0, len(steps) - 1) and steps[at] > np.ptp(grid) / 2:
-        return [f"{leap} Is {after if at else before!r} a point of the curve? {_REMEDY}"]
+        return [f"{leap} Is {after if at else before!r} a point of the curve? {_remedy()}"]
     return []
 
 
@@ -97,6 +99,12 @@ def is_clock(names: Sequence[Hashable], grid: Floats) -> bool:
         hhmm = np.array([number_in(_last_number(str(name))) for name in names])
         minutes = _minutes(hhmm) if hhmm.max() >= 100 else np.zeros(0)
     return len(minutes) == len(grid) and minutes.max() <= _DAY and np.allclose(minutes % _DAY, grid % _DAY)
+
+
+def _remedy() -> str:
+    return "Narrow the pattern" + either(
+        ", or give the columns and their grid with Curve(columns, grid).", "."
+    )
 
 
 def _past_midnight(grid: Floats, day: float) -> Floats:

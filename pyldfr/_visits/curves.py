@@ -9,13 +9,22 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pyldfr._checks import as_list, listing, name_rows, suggest
+from pyldfr._checks import as_list, listing, name_rows, suggest, warn
 from pyldfr._numerics.arrays import Floats, Ints, chunks
 from pyldfr._numerics.runtime import progress
 from pyldfr._options import Columns, Window
 from pyldfr._visits.columns import get_column, to_numbers
-from pyldfr._visits.curve_names import grid_from_names, match_pattern, number_in, refuse_strays, stem
-from pyldfr.errors import DataError, OptionError, TooLargeError
+from pyldfr._visits.curve_names import (
+    CLOCK_STARTS,
+    grid_from_names,
+    is_clock,
+    match_pattern,
+    number_in,
+    refuse_strays,
+    stem,
+)
+from pyldfr._words import either, quoted, setting
+from pyldfr.errors import DataError, DataWarning, OptionError, TooLargeError
 
 MIN_POINTS, MAX_POINTS = 5, 200_000
 _DAY = 1440  # minutes
@@ -34,11 +43,14 @@ class Curve:
             the numbers in the columns' names, or else even steps from 0 to 1. For a column of
             arrays it may also name a column that holds each visit's own positions.
         name: The predictor's name in results. By default the columns' common stem.
+        starts_at: The clock time, such as `"14:00"`, at position 0 of a grid in minutes. Windows may
+            then be clock times. Names such as `temp_14:30`, and `visits_from_logger`, tell it themselves.
     """
 
     columns: Columns
     grid: ArrayLike | Hashable = None
     name: str | None = None
+    starts_at: str | None = None
 
 
 Curves: TypeAlias = Hashable | Curve | Iterable[Hashable | Curve]
@@ -82,6 +94,13 @@ class CurveLayout:
     columns: tuple[Hashable, ...]  # in the grid's order; a single one holds arrays
     grid: Floats  # increasing, in the user's units
     grid_column: Hashable = None
+    descending: bool = False  # whether the user's own points run the other way, as a spectrum's do
+    start: float | None = None  # the minute of the day at position 0, if the user or the frame gave it
+
+    @property
+    def origin(self) -> float | None:
+        """The minute of the day at position 0, if the grid is known to be a clock's minutes."""
+        return 0.0 if is_clock(self.columns, self.grid) else self.start
 
     @property
     def unit_grid(self) -> Floats:
@@ -97,6 +116,13 @@ class CurveLayout:
         if window is None:
             return np.ones(len(self.grid))
         first, last, step = self.grid[0], self.grid[-1], np.diff(self.grid).max()
+        if self.origin is None and any(":" in str(place) for place in as_list(window)):
+            warn(
+                f"The positions of {self.name!r} are not known to be clock times, and were taken as minutes "
+                "since midnight. If the curve begins at another hour, give the window in the grid's own "
+                "units" + either(", or fit with Curve(..., starts_at='14:00').", "."),
+                DataWarning,
+            )
         start, end = map(self._position, window) if len(as_list(window)) == 2 else (np.nan, np.nan)
         low, high = sorted([start, end])
         if not first - step <= low <= high <= last + step:
@@ -112,9 +138,11 @@ class CurveLayout:
 
     def _position(self, place: float | str) -> float:
         """A clock time is in minutes, and on the next day if the grid crosses midnight before it."""
-        position = number_in(str(place))
-        is_next_day = ":" in str(place) and position < self.grid[0] and self.grid[-1] > _DAY
-        return position + _DAY if is_next_day else position
+        position, origin = number_in(str(place)), self.origin or 0
+        if ":" not in str(place):
+            return position
+        position -= origin
+        return position + _DAY * (position < self.grid[0] and self.grid[-1] + origin > _DAY)
 
     def read(self, frame: pd.DataFrame) -> CurveTable | None:
         """None if the frame has none of the curve's columns."""
@@ -141,7 +169,11 @@ class CurveLayout:
             block = np.full((len(rows), len(self.grid)), np.nan)
             for out, row in zip(block, rows, strict=True):
                 if len(cells[row]):
-                    out[:] = cells[row] if grids is None else _regrid(cells[row], grids[row], self.grid)
+                    out[:] = (
+                        cells[row][:: -1 if self.descending else 1]
+                        if grids is None
+                        else _regrid(cells[row], grids[row], self.grid)
+                    )
             return block
 
         return fetch
@@ -151,7 +183,7 @@ def find_curves(frame: pd.DataFrame, curves: Any, taken: Sequence[Hashable]) -> 
     """Resolve the `curves` argument. A pattern never matches a column `taken` for another role."""
     entries = list(curves) if _is_list(curves) else [curves]
     if curves is None or not entries:
-        raise OptionError("Say where the curves are, as in curves='cca_*'.")
+        raise OptionError(f"Say where the curves are, as in {setting('curves', 'cca_*')}.")
     if len(entries) > 1 and all(_is_plain_column(frame, entry) for entry in entries):
         entries = [Curve(entries)]
     layouts = [
@@ -179,13 +211,37 @@ def _layout(frame: pd.DataFrame, curve: Curve, taken: Sequence[Hashable]) -> Cur
     grid = None if listed and curve.grid is not None else grid_from_names(columns)
     if grid is not None and not listed:
         refuse_strays(columns)
-    if grid is not None:
+    descending = grid is not None and _descends(grid)
+    start = _start(curve, frame, columns if curve.grid is None else [])
+    given = _given_grid(curve, len(columns)) if curve.grid is not None or grid is None else None
+    # A given grid goes with the names in increasing order, unless both run downwards as they stand.
+    if grid is not None and not (descending and given is not None and _descends(given)):
         columns, grid = [columns[j] for j in np.argsort(grid)], np.sort(grid)
-    if curve.grid is not None or grid is None:
-        grid = _given_grid(curve, len(columns))
-    return CurveLayout(
-        curve.name or stem(columns), tuple(columns[j] for j in np.argsort(grid)), np.sort(grid)
-    )
+    if given is not None:
+        grid, descending = given, descending or _descends(given)
+    assert grid is not None
+    ordered = tuple(columns[j] for j in np.argsort(grid))
+    return CurveLayout(curve.name or stem(columns), ordered, np.sort(grid), None, descending, start)
+
+
+def _descends(grid: Floats) -> bool:
+    return bool((np.diff(grid) < 0).all())
+
+
+def _start(curve: Curve, frame: pd.DataFrame, columns: Sequence[Hashable]) -> float | None:
+    if curve.starts_at is None:
+        noted = frame.attrs.get(CLOCK_STARTS, {}).items()
+        return next(
+            (
+                start
+                for name, start in noted
+                if columns and all(str(c).startswith(f"{name}_") for c in columns)
+            ),
+            None,
+        )
+    if ":" not in str(curve.starts_at) or not 0 <= (start := number_in(str(curve.starts_at))) < _DAY:
+        raise OptionError(f"starts_at must be a clock time such as '14:00', not {curve.starts_at!r}.")
+    return start
 
 
 def _array_layout(frame: pd.DataFrame, curve: Curve) -> CurveLayout:
@@ -196,20 +252,29 @@ def _array_layout(frame: pd.DataFrame, curve: Curve) -> CurveLayout:
     own = _own_grids(frame, column, grid_column)
     if own is None:
         grid = _given_grid(curve, n_points)
-        if (np.diff(grid) < 0).any():
-            raise OptionError(f"The grid of {curve.columns!r} must increase. Reverse it and the arrays.")
+        if (np.diff(grid) < 0).any() and not _descends(grid):
+            raise OptionError(
+                f"The grid of {curve.columns!r} must increase or decrease. Sort it and the arrays."
+            )
     else:
         grid = np.unique(np.concatenate(own)).astype(float)
         size = _SPARSE_GRID if n_points < _SPARSE_SHARE * _SPARSE_GRID else n_points
         grid = grid if len(grid) <= size else np.linspace(grid[0], grid[-1], size)
-    return CurveLayout(curve.name or str(curve.columns), (column,), grid, grid_column)
+    return CurveLayout(
+        curve.name or str(curve.columns),
+        (column,),
+        np.sort(grid),
+        grid_column,
+        _descends(grid),
+        _start(curve, frame, []),
+    )
 
 
 def _check_length(curve: Curve, n_points: int) -> None:
     if n_points < MIN_POINTS:
         raise DataError(
-            f"The curve {curve.columns!r} has {n_points} points, and needs {MIN_POINTS}. "
-            "Use a pattern such as 'cca_*' or a column of arrays; single values go in `covariates`."
+            f"The curve {curve.columns!r} has {n_points} points, and needs {MIN_POINTS}. Use a pattern such "
+            f"as 'cca_*' or a column of arrays; single values go in {quoted('covariates')}."
         )
     if n_points > MAX_POINTS:
         raise TooLargeError(

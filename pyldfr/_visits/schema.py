@@ -15,6 +15,7 @@ from pyldfr._visits.columns import complete, get_column, has_column, sorted_leve
 from pyldfr._visits.curves import CurveLayout, CurveTable, find_curves
 from pyldfr._visits.spelling import find_labels, refuse_respelt_columns
 from pyldfr._visits.variables import Response, Variable, is_calendar
+from pyldfr._words import quoted, setting, table_word
 from pyldfr.errors import DataError, OptionError
 
 UNKNOWN_GROUP, UNSTATED_GROUP = -1, -2
@@ -159,7 +160,7 @@ class Roles:
 def learn(frame: pd.DataFrame, roles: Roles) -> tuple[Schema, Visits, list[CurveTable], Ints]:
     """Read the frame of a fit. Visits come in an order that row order and ids do not affect, given last."""
     if frame.empty:
-        raise DataError("The frame is empty. It needs one row for each visit.")
+        raise DataError(f"The {table_word()} is empty. It needs one row for each visit.")
     ids = complete(subject_ids(frame, roles.subject))
     taken = [roles.subject, roles.time, roles.response, roles.group, *(name for name, _ in roles.variables)]
     clock = Clock.learn(times := get_column(frame, roles.time, "time"))
@@ -169,10 +170,15 @@ def learn(frame: pd.DataFrame, roles: Roles) -> tuple[Schema, Visits, list[Curve
     if len(schema.subjects) == len(frame):
         raise DataError(f"Every subject in {roles.subject!r} has one visit. The model needs repeated visits.")
     if len(schema.subjects) == 1 and (twice := pd.Series(clock.scale(times)).duplicated()).any():
-        who = "Without `subject` there is" if roles.subject is None else f"Column {roles.subject!r} holds"
+        who = (
+            f"Without {quoted('subject')} there is"
+            if roles.subject is None
+            else f"Column {roles.subject!r} holds"
+        )
         raise DataError(
-            f"{who} one subject, but {twice.sum():,} rows repeat a time in {roles.time!r}. One series has "
-            "a row for each time. If these are several subjects, name the column of their ids as `subject`."
+            f"{who} one subject, but {twice.sum():,} rows repeat a time in {roles.time!r}. One series has a "
+            "row for each time. If these are several subjects, name the column of their ids as "
+            f"{quoted('subject')}."
         )
     if roles.response is not None:
         schema = _learn_regression(frame, roles, schema)
@@ -200,7 +206,9 @@ def _learn_regression(frame: pd.DataFrame, roles: Roles, schema: Schema) -> Sche
             usable &= to_numbers(values) != 0
     for name, role in roles.variables:
         if role == "crossed" and name in (roles.subject, roles.group):
-            raise OptionError(f"{name!r} has a random intercept already, and cannot be `crossed` too.")
+            raise OptionError(
+                f"{name!r} has a random intercept already, and cannot be {quoted('crossed')} too."
+            )
     if not usable.any():
         needed = listing([roles.response, *(name for name, _ in roles.variables)], 8)
         raise DataError(f"No row has a value in each of {needed}.")
@@ -233,8 +241,9 @@ def _learn_groups(frame: pd.DataFrame, roles: Roles, usable: Flags) -> pd.Index:
         culprit = int(counts.idxmax())
         raise DataError(
             f"Subject {listing([ids[culprit]])} is in more than one group of {roles.group!r}: "
-            f"{listing(groups[codes == culprit].unique())}. Give each subject an id of its own, "
-            f"or if subjects do move between groups, use crossed={roles.group!r} in place of `group`."
+            f"{listing(groups[codes == culprit].unique())}. Give each subject an id of its own, or if "
+            f"subjects do move between groups, use {setting('crossed', roles.group)} in place of "
+            f"{quoted('group')}."
         )
     levels = pd.Index(groups[usable].unique())
     if not 1 < len(levels) < len(np.unique(codes[usable])):

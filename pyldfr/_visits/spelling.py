@@ -13,7 +13,8 @@ from pyldfr._checks import listing, warn
 from pyldfr._numerics.arrays import Ints
 from pyldfr.errors import DataError, DataWarning
 
-_JOINT = re.compile(r"(?<=[^\W_])-(?=[^\W_])|(?<=[^\W\d])\.")  # a hyphen or a dot that only joins two parts
+# A mark that only joins two parts. A sign before or after them is a part itself, as in -7 and A+.
+_JOINT = re.compile(r"(?<=[^\W_])(?:[-/:,]| - )(?=[^\W_])|(?<=[^\W\d])\.|[#()]")
 _PART = re.compile(r"\d+(?:\.\d+)*|[^\W\d_]+|[^\s_]")
 _WHOLE = re.compile(r"0*(\d+?)(?:\.0+)?")
 
@@ -56,10 +57,10 @@ def _find_respelt(distinct: pd.Index, levels: pd.Index, found: Ints) -> list[str
     alike = defaultdict(list)
     as_numbers = not all(isinstance(label, str) for label in (distinct[found < 0][0], *levels[:1]))
     for position, level in enumerate(levels):
-        alike[_key(level, as_numbers)].append(position)
+        alike[label_key(level, as_numbers)].append(position)
     exact, same, apart = set(found), [], []
     for j in np.flatnonzero(found < 0):
-        positions = alike.get(_key(distinct[j], as_numbers), [])
+        positions = alike.get(label_key(distinct[j], as_numbers), [])
         if len(positions) == 1 and positions[0] not in exact:
             found[j] = positions[0]
             same.append(j)
@@ -80,7 +81,7 @@ def _find_respelt(distinct: pd.Index, levels: pd.Index, found: Ints) -> list[str
     return messages
 
 
-def _key(label: Any, as_numbers: bool = False) -> tuple[str, ...]:
+def label_key(label: Any, as_numbers: bool = False) -> tuple[str, ...]:
     """The words and numbers of a label. As text "1.10" is not "1.1", but it is the number 1.1."""
     text = _text(label).strip().casefold()
     if as_numbers and re.fullmatch(r"\d+\.\d+", text):
@@ -92,8 +93,17 @@ def _key(label: Any, as_numbers: bool = False) -> tuple[str, ...]:
 def _column_key(name: Hashable) -> tuple[str, ...]:
     # R puts an X before a name that starts with a digit, and a dot for a colon or a bracket.
     text = re.sub(r"^X(?=\d)", "", str(name)).replace(":", ".")
-    parts = [part for part in _key(text) if part == "-" or part[0].isalnum()]
+    parts = [part for part in label_key(text) if part == "-" or part[0].isalnum()]
     return tuple(str(float(part)) if re.fullmatch(r"\d+\.\d+", part) else part for part in parts)
+
+
+def as_text(values: pd.Series) -> pd.Series:
+    """With 7.0 as "7", since a gap turns whole numbers into floats. What is missing stays so."""
+    if isinstance(values.dtype, pd.StringDtype):
+        return values
+    codes, distinct = pd.factorize(values)
+    text = pd.array([_text(label).strip() for label in distinct.astype(object)], dtype="string")
+    return pd.Series(text.take(codes, allow_fill=True), values.index, name=values.name)
 
 
 def _text(label: Any) -> str:

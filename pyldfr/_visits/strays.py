@@ -24,10 +24,14 @@ _REMEDY = "If they are not measurements, set them to NaN. They were used as give
 
 def suspect_numbers(values: Floats, labels: pd.Index, name: object) -> list[str]:
     """A message if a column holds values that are not measurements. `labels` names its rows."""
-    seen = np.sort(values[~np.isnan(values)])
-    bad = np.isin(values, _codes(seen))
-    bad |= _far(values, np.sort(values[~(bad | np.isnan(values))]))
+    bad = unlike_the_rest(values)
     return [_message(f"Column {name!r}", values[bad], labels[bad])] if bad.any() else []
+
+
+def unlike_the_rest(values: Floats) -> Flags:
+    seen = np.sort(values[~np.isnan(values)])
+    codes = _codes(seen)
+    return np.isin(values, codes) | _far(values, seen[~np.isin(seen, codes)])
 
 
 def suspect_curves(table: CurveTable, extremes: Floats | None = None) -> list[str]:

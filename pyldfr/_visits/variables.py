@@ -13,6 +13,7 @@ from pyldfr._numerics.arrays import Floats, Ints
 from pyldfr._visits.clock import Clock
 from pyldfr._visits.columns import holds_numbers, plain, refuse, sorted_levels, to_numbers
 from pyldfr._visits.spelling import find_labels
+from pyldfr._words import either, quoted
 from pyldfr.errors import DataError, DataWarning
 
 _FACTORS = ("by", "curves_by", "crossed")
@@ -47,10 +48,15 @@ class Variable:
         if role not in _FACTORS and values.nunique() > 2 and _holds_times(values):
             raise DataError(
                 f"Column {values.name!r} holds dates or lengths of time, which need a unit. Turn it "
-                "into numbers, as in (dates - start) / pd.Timedelta(days=1), or make it categorical."
+                + either(
+                    "into numbers, as in (dates - start) / pd.Timedelta(days=1), or make it categorical.",
+                    "into numbers, or name it in --factors.",
+                )
             )
         if role in ("curves_by", "crossed") and values.nunique() < 2:
-            raise DataError(f"Column {values.name!r} needs at least two levels for `{role}`. Leave it out.")
+            raise DataError(
+                f"Column {values.name!r} needs at least two levels for {quoted(role)}. Leave it out."
+            )
         is_text = values.dtype.kind in "OUT" and not isinstance(values.dtype, pd.CategoricalDtype)
         if is_factor and is_text and role != "crossed":
             _refuse_numbers_as_text(values)
@@ -124,7 +130,10 @@ def _refuse_numbers_as_text(values: pd.Series) -> None:
     """One stray word turns a column of numbers into text, which would become a factor of many levels."""
     numbers = pd.to_numeric(values.astype(object), errors="coerce")
     if numbers.nunique() > 10 and numbers.notna().mean() > 0.8:
-        remedy = "Correct it, or make the column categorical if it is a factor."
+        remedy = (
+            f"Correct it, or {either('make the column categorical', 'name it in --factors')} if it is a "
+            "factor."
+        )
         refuse(values, numbers.isna().to_numpy(), "is not a number", remedy)
         warn(f"Column {values.name!r} holds numbers as text, and is taken as a factor.", DataWarning)
     levels = pd.Series(values.unique()).astype(str)

@@ -6,6 +6,7 @@ import pandas as pd
 from pyldfr._checks import check_count, require_memory
 from pyldfr._mixed.markov import Precision
 from pyldfr._numerics.arrays import Floats
+from pyldfr._visits.curve_names import CLOCK_STARTS
 from pyldfr.datasets._simulation import Simulation, random_ranks, with_curves
 from pyldfr.errors import OptionError
 
@@ -42,7 +43,8 @@ def simulate_sows(
         missing: The share of days on which the logger fails, for up to four hours.
         barn: Whether the groups enter one barn, a week apart. There is then a column `date`. The sows of
             one date have the same air, each by her own logger, and that day's air is what acts. They also
-            share the day's luck. Air and luck both last for some days. Otherwise each sow has her own weather.
+            share the day's luck. Air and luck both last for some days. Otherwise each sow has her
+            own weather.
         seed: For numpy's generator.
     """
     check_count("n_groups", n_groups)
@@ -107,6 +109,7 @@ def simulate_sows(
     if barn:
         truth.insert(4, "date", _FIRST_DATE + pd.to_timedelta(date.ravel(), "D"))
     visits = with_curves(truth.iloc[rows].loc[:, :"intake"], curves, [f"temp_{minute}" for minute in minutes])
+    visits.attrs[CLOCK_STARTS] = {"temp": 14 * 60.0}
 
     days = pd.Index(np.arange(_N_DAYS) + 1, name="day")
     return Simulation(

@@ -11,7 +11,6 @@ from pyldfr._checks import import_extra, listing
 from pyldfr._model import CurveModel
 from pyldfr._numerics.arrays import Floats, Ints
 from pyldfr._options import Window
-from pyldfr._visits.curve_names import is_clock
 from pyldfr._visits.curves import CurveLayout
 from pyldfr._visits.spelling import find_labels
 from pyldfr.errors import DataError
@@ -41,16 +40,18 @@ def prepare(ax: "Axes | None", title: object, x: object, y: object) -> "Axes":
 
 
 def along_curve(ax: "Axes | None", title: object, layout: CurveLayout, y: object) -> "Axes":
-    """Axes with the curve's points across, as clock times if its columns are."""
-    if not is_clock(layout.columns, layout.grid):
+    """Axes with the curve's points across, as clock times if they are known to be."""
+    if (origin := layout.origin) is None:
         return prepare(ax, title, f"position along {layout.name}", y)
     ax = prepare(ax, title, f"clock time along {layout.name}", y)
     ticker = import_extra("matplotlib.ticker", "plot")
     step = next(
         (step for step in _CLOCK_STEPS if np.ptp(layout.grid) <= _MOST_TICKS * step), _CLOCK_STEPS[-1]
     )
-    ax.xaxis.set_major_locator(ticker.MultipleLocator(step))
-    ax.xaxis.set_major_formatter(lambda minutes, _: _clock_time(minutes))
+    ax.xaxis.set_major_locator(
+        ticker.FixedLocator(np.arange(0, layout.grid[-1] + origin + step, step) - origin)
+    )
+    ax.xaxis.set_major_formatter(lambda minutes, _: _clock_time(origin + minutes))
     return ax
 
 
@@ -72,8 +73,11 @@ def percent(level: float) -> str:
 def window_label(layout: CurveLayout, window: Window | None) -> str:
     if window is None:
         return ""
-    spell = _clock_time if is_clock(layout.columns, layout.grid) else "{:g}".format
-    start, end = (place if isinstance(place, str) else spell(place) for place in window)
+    origin = layout.origin
+    start, end = (
+        place if isinstance(place, str) else f"{place:g}" if origin is None else _clock_time(origin + place)
+        for place in window
+    )
     return f" at {start}" if start == end else f" from {start} to {end}"
 
 
