@@ -180,6 +180,7 @@ def test_a_change_may_be_a_list_or_a_series():
         assert_frame_equal(model.effect(form), model.effect(change))
 
 
+@pytest.mark.filterwarnings("ignore:The positions of .* are not known to be clock times")
 def test_windows_are_numbers_or_clock_times_and_may_cross_midnight():
     model = plain("adaptive")
     day, night = model.effect(1, window=(360, 1080)), model.effect(1, window=("18:00", "06:00"))
@@ -380,7 +381,7 @@ RELEASED = sorted(path for path in (ROOT / "tests/data").rglob("*.ldfr") if path
 
 
 @pytest.mark.filterwarnings("ignore::pyldfr.errors.ExtrapolationWarning")
-@pytest.mark.filterwarnings("ignore:Level .* has fewer than")
+@pytest.mark.filterwarnings("ignore:Level .* has fewer than", "ignore:3 subjects are too few")
 @pytest.mark.parametrize("path", RELEASED, ids=lambda path: path.stem)
 def test_a_released_file_answers(path):
     model = pyldfr.load(path)

@@ -212,9 +212,14 @@ def test_a_ratio_is_drawn_against_one():
 
 
 @misspecified
-@pytest.mark.parametrize(("spelling", "is_clock"), [("%H:%M", True), ("%H%M", True), (None, False)])
-def test_clock_times_label_the_curve(spelling, is_clock):
+@pytest.mark.parametrize(
+    ("spelling", "places"),
+    [("%H:%M", (1200, 1680)), ("%H%M", (1200, 1680)), (None, (360, 840)), (None, (None, None))],
+)
+def test_clock_times_label_the_curve(spelling, places):
     visits = simulate_sows(20, n_groups=2, n_points=48, seed=1).visits
+    if places[0] is None:
+        visits.attrs.clear()
     if spelling:
         hours = pd.date_range("2024-01-01 14:00", periods=48, freq="30min").strftime(f"temp_{spelling}")
         visits = visits.rename(columns=dict(zip(visits.filter(like="temp_"), hours, strict=True)))
@@ -222,7 +227,7 @@ def test_clock_times_label_the_curve(spelling, is_clock):
     model = LDFR(**PYTHON | columns, n_knots=2, dynamics="linear").fit(visits)
     for picture in (plot.curves, plot.mean_surface, plot.eigenfunctions, plot.gamma, plot.gamma_slices):
         found = ticks(draw(picture, model, *[visits] * (picture is plot.curves)).xaxis)
-        assert (found.get("20:00"), found.get("04:00")) == ((1200, 1680) if is_clock else (None, None))
+        assert (found.get("20:00"), found.get("04:00")) == places
 
 
 def test_times_are_shown_in_their_own_zone_through_a_change_of_clocks(visits):

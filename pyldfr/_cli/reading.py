@@ -43,7 +43,7 @@ def read_for_fit(
         alike = [name for name in frame.columns if str(name).casefold().startswith(start.casefold())]
         frame = _respell(frame, [start + str(name)[len(start) :] for name in alike if name not in names])
     settled = {name: value for name, value in table.settled.items() if name in _REMEMBERED}
-    settled |= {"codes": options["codes"]} if options["codes"] else {}
+    settled |= {"codes": options["codes"]} if options.get("codes") else {}
     used = set(map(fold, frame.columns))
     if patterns and (others := [name for name in table.names if fold(name) not in used]):
         for name, labels in _labels(path, others[:_MOST_LABELS], len(frame), options | settled):
@@ -78,7 +78,11 @@ def read_for_model(path: Path, model: Regression, *, responses: bool, **options:
     names += [name for layout in schema.curves for name in (*layout.columns, layout.grid_column)]
     names = [name for name in names if name is not None]
     remembered = model._file.get("options") or {}
-    options |= {"text": text, "fallback": remembered, "codes": options["codes"] or remembered.get("codes")}
+    options |= {
+        "text": text,
+        "fallback": remembered,
+        "codes": options.get("codes") or remembered.get("codes"),
+    }
     table = read_table(path, columns=[str(name) for name in names], **options)
     # A column that is spelt another way must be seen, or its absence would pass for the user's wish.
     found = set(map(fold, table.names))

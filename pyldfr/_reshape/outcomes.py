@@ -22,8 +22,8 @@ def read_outcomes(given: Any, keys: Sequence[Hashable], reading: Reading) -> Sta
     with gathered() as about:
         about(str(table) if isinstance(table, Path) else "")
         source = read_source(table, "The table of outcomes", keys, text=keys, fallback=fallback)
+    source.require([key for key in keys if key != ALL])
     source = source.assign(ALL, 1) if ALL in keys else source
-    source.require(keys)
     return Stack.of([source]).complete_in(keys)
 
 
