@@ -20,7 +20,7 @@ import pandas as pd
 reader, path, options = sys.argv[1], sys.argv[2], json.loads(sys.argv[3])
 if reader == "pyldfr":
     import pyldfr
-start = time.perf_counter()
+start, used = time.perf_counter(), time.process_time()
 if reader == "pyldfr":
     frame = pyldfr.read_visits(path)
 else:
@@ -28,9 +28,9 @@ else:
     frame = pd.read_csv(path, **options)
     if stamp:
         frame["at"] = pd.to_datetime(frame["at"], format=stamp)
-seconds = time.perf_counter() - start
+seconds, used = time.perf_counter() - start, time.process_time() - used
 peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))
-print(seconds, int(peak.split()[1]) / 1000)
+print(seconds, int(peak.split()[1]) / 1000, used)
 """
 
 
@@ -88,6 +88,7 @@ if __name__ == "__main__":
                 "pandas, s": theirs[0],
                 "pyldfr, s": ours[0],
                 "time ratio": ours[0] / theirs[0],
+                "processor ratio": ours[2] / theirs[2],
                 "pandas, MB": round(theirs[1]),
                 "pyldfr, MB": round(ours[1]),
                 "memory ratio": ours[1] / theirs[1],

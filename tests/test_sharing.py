@@ -337,3 +337,12 @@ def test_an_effect_of_the_year_does_not_excuse_the_luck_of_its_trials(options):
     visits = pd.DataFrame(curves).add_prefix("w_").assign(id=plot, time=year, year=year, trial=trial, y=y)
     with pytest.warns(MisfitWarning, match="crossed='trial'"):
         LDFR(**ADAPTIVE | options).fit(visits)
+
+
+@misspecified
+def test_a_shared_curves_effect_that_the_published_fit_misses_is_no_luck():
+    for seed in range(4):
+        visits = barn(seed, n=12, m=100, batch=12).drop(columns="date")
+        noise = np.random.default_rng(seed + 50).normal(size=len(visits))
+        visits["y"] = 2 * visits.filter(like="w_").mean(axis=1) + noise
+        assert LDFR(**PYTHON).fit(visits).checks()["ok"]["shared occasions"]

@@ -80,8 +80,11 @@ class Residuals:
         values = {r: x for r, x in formula.values(self.trajectories, self.rows).items() if r.is_of_curve}
         dense = replace(formula, crossed=()).contrast(values, self.rows.time, formula.level(self.rows))
         fitted = dense @ model.fit.coefficients[: dense.shape[1]]
-        scores = np.hstack([kept.scores for kept in model.components] or model.visits.projections)
-        columns = np.c_[fitted, np.nan_to_num(scores[model.visits.usable])]
+        whole = [np.c_[kept.scores, kept.readings(model.visits.time)] for kept in model.components]
+        scores = np.hstack(whole or model.visits.projections)
+        # The other terms may have taken up a part of that effect, so their size is fitted again too.
+        rest = self.design.times(model.fit.coefficients) - fitted
+        columns = np.c_[fitted, rest, np.nan_to_num(scores[model.visits.usable])]
         fitted, scores = np.split(self.effects.precision_times(columns) / root[:, None], [1], axis=1)
         left = self.pearson + fitted[:, 0]
         left -= scores @ np.linalg.lstsq(scores, left, rcond=None)[0]
