@@ -36,6 +36,8 @@ class CurveModel:
         """`schema` is the model's own, with codes for any new subjects."""
         visits = schema.read(frame, responses=responses)
         for j, variable in enumerate(schema.variables):
+            if variable.role == "variance_by":
+                visits.variables[np.isnan(visits.variables[:, j]), j] = np.inf
             if variable.role == "weights" and not (responses and has_column(frame, variable.name)):
                 # The weight at which a response has the fit's average variance.
                 average = 1 / np.nanmean(1 / self.visits.variables[:, j])
@@ -98,12 +100,16 @@ class Model(CurveModel):
 
     def distribution(self, rows: Visits) -> Distribution:
         """The fitted one at some rows, with their trials and weights."""
-        return self.schema.distribution(rows, self.fit.variances.dispersion)
+        return self.schema.distribution(rows).given(self.fit.variances)
 
     @property
     def family(self) -> Distribution:
-        """The fitted distribution of one trial with the weight 1."""
-        return FAMILIES[self.response.family](self.fit.variances.dispersion)
+        """The fitted distribution of one trial, with the weight 1 and the typical dispersion."""
+        return FAMILIES[self.response.family]().given(self.fit.variances)
+
+    @property
+    def is_binary(self) -> bool:
+        return self.family.is_binary and not self.schema.has("trials")
 
     @property
     def response(self) -> Response:

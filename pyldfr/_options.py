@@ -9,7 +9,9 @@ import pandas as pd
 if TYPE_CHECKING:
     import numpy as np
 
-Family: TypeAlias = Literal["gaussian", "binomial", "poisson", "negative_binomial", "gamma"]
+Family: TypeAlias = Literal[
+    "gaussian", "student_t", "binomial", "poisson", "negative_binomial", "gamma", "tweedie", "beta"
+]
 Random: TypeAlias = Literal["intercept", "none", "slope", "correlated"]
 Serial: TypeAlias = Literal["auto", "none", "exponential"]
 DateOrder: TypeAlias = Literal["dmy", "mdy", "ymd"]
@@ -23,7 +25,7 @@ Part: TypeAlias = Literal["trajectory", "departure"]
 StepOne: TypeAlias = Literal["estimated", "known"]
 Window: TypeAlias = tuple[float | str, float | str]
 Scale: TypeAlias = Literal["response", "link"]
-ResidualKind: TypeAlias = Literal["response", "pearson", "deviance", "quantile"]
+ResidualKind: TypeAlias = Literal["response", "pearson", "deviance", "quantile", "normalized"]
 IntervalKind: TypeAlias = Literal["auto", "mean", "observation"]
 
 

@@ -42,7 +42,8 @@ def setting(name: str, value: object) -> str:
     if value is None or isinstance(value, bool):
         flag = _SWITCHES.get((name, value), _flag(name) if value else f"no {_flag(name)}")
     else:
-        flag = f"{_flag(name)} {shlex.quote(str(value))}"
+        values = value if isinstance(value, list) else [value]
+        flag = " ".join(f"{_flag(name)} {shlex.quote(str(one))}" for one in values)
     return either(f"{name}={value!r}", flag)
 
 

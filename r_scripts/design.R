@@ -20,6 +20,58 @@ ldfr_varying <- function(variables, basis) {
   }))
 }
 
+# Each family, by pyldfr's name for it.
+#
+# measured    whether the response is in the linear predictor's own units
+# precisions  whether weights divide the dispersion, or else multiply the likelihood
+# scaled      whether mgcv calls the dispersion its scale
+# make        mgcv's family. To mgcv a negative theta is a starting value, so `sign`
+#             is -1 for a start, and 1 for parameters that are held
+# read        the dispersion and the other parameters, from mgcv's theta and scale
+ldfr_families <- local({
+  entry <- function(make, read = function(theta, scale) scale,
+                    measured = FALSE, precisions = FALSE, scaled = FALSE) {
+    list(make = make, read = read, measured = measured, precisions = precisions, scaled = scaled)
+  }
+  given <- function(sign, values) if (length(values)) sign * values
+  list(
+    gaussian = entry(function(start, sign) stats::gaussian(),
+      measured = TRUE, precisions = TRUE, scaled = TRUE
+    ),
+    student_t = entry(
+      function(start, sign) mgcv::scat(given(sign, c(start$shape, start$dispersion^0.5))),
+      function(theta, scale) c(theta[2]^2, theta[1]),
+      measured = TRUE, precisions = TRUE
+    ),
+    binomial = entry(function(start, sign) {
+      # Weighted successes need not be whole, which binomial() would warn of.
+      replace(stats::binomial(), "initialize", list(stats::quasibinomial()$initialize))
+    }),
+    poisson = entry(function(start, sign) stats::poisson()),
+    negative_binomial = entry(
+      function(start, sign) mgcv::nb(given(sign, start$dispersion)),
+      function(theta, scale) theta
+    ),
+    gamma = entry(function(start, sign) stats::Gamma(link = "log"),
+      precisions = TRUE, scaled = TRUE
+    ),
+    tweedie = entry(
+      function(start, sign) {
+        # tw looks for this function on the search path, to which nothing is attached here.
+        family <- mgcv::tw(given(sign, start$shape))
+        assign("ldTweedie", mgcv::ldTweedie, environment(family$ls))
+        family
+      },
+      function(theta, scale) c(scale, theta),
+      scaled = TRUE
+    ),
+    beta = entry(
+      function(start, sign) mgcv::betar(given(sign, start$dispersion), eps = 1e-15),
+      function(theta, scale) theta
+    )
+  )
+})
+
 # g(mu) = offset + fixed b + sum(penalised[[j]] u_j) + group + subject effects
 #
 # penalised   list of matrices; each has independent coefficients with one
@@ -30,6 +82,8 @@ ldfr_varying <- function(variables, basis) {
 # subject, group  whole numbers from 1; group may be NULL
 # weights     prior weights; they divide a Gaussian response's whole error
 #             variance, its serial part too
+# spread      NULL, or a matrix in whose columns the log of that variance is linear.
+#             ldfr_gam() needs their coefficients as start$spread, which it holds
 # crossed     list of factors, as whole numbers from 1; each becomes a further
 #             penalised block. seq_along(response) gives each visit an effect
 # serial_time NULL, or the times of a process within the subject that has the
@@ -42,7 +96,7 @@ ldfr_design <- function(response, fixed, penalised = list(), subject = NULL,
                         effects = list(), correlated = FALSE, group = NULL,
                         family = "gaussian", offset = 0, trials = 1,
                         weights = 1, crossed = list(), serial_time = NULL,
-                        processes = list()) {
+                        processes = list(), spread = NULL) {
   n <- length(response)
   penalised <- c(penalised, lapply(crossed, ldfr_indicators))
   list(
@@ -50,7 +104,8 @@ ldfr_design <- function(response, fixed, penalised = list(), subject = NULL,
     subject = subject, effects = unname(effects),
     correlated = rep_len(correlated, length(effects)), group = group,
     family = family, offset = rep_len(offset, n), trials = rep_len(trials, n),
-    weights = rep_len(weights, n), serial_time = serial_time, processes = processes
+    weights = rep_len(weights, n), serial_time = serial_time, processes = processes,
+    spread = spread
   )
 }
 
@@ -73,6 +128,19 @@ ldfr_uncorrelate <- function(design, ranges) {
   design
 }
 
+# The same model, with the variance function as fixed weights.
+ldfr_hold_spread <- function(design, start) {
+  if (is.null(design$spread)) {
+    return(design)
+  }
+  if (!ldfr_families[[design$family]]$precisions || is.null(start$spread)) {
+    stop("This variance function cannot be given as weights.")
+  }
+  design$weights <- design$weights / exp(c(design$spread %*% start$spread))
+  design$spread <- NULL
+  design
+}
+
 # The same model in columns that optimisers handle well: orthonormal fixed
 # columns, and the others projected off them and scaled. Without this, lme
 # can stop at a wrong optimum without a word.
@@ -84,12 +152,12 @@ ldfr_condition <- function(design) {
   block_size <- vapply(projected, size, 1)
   effect_size <- vapply(design$effects, size, 1)
   unit <- 1
-  if (design$family == "gaussian") {
+  family <- ldfr_families[[design$family]]
+  if (family$measured) {
     unit <- size(qr.resid(decomposition, design$response - design$offset))
   }
-  # Where there is a scale, it takes up the size of the weights.
-  scaled <- design$family %in% c("gaussian", "gamma")
-  weight_size <- if (scaled) mean(design$weights) else 1
+  # The dispersion takes up the size of precisions.
+  weight_size <- if (family$precisions) mean(design$weights) else 1
   columns <- c(
     list(X = qr.Q(decomposition) * sqrt(n)),
     ldfr_name(Map("/", projected, block_size), "P"),
@@ -97,7 +165,7 @@ ldfr_condition <- function(design) {
   )
   list(
     columns = columns, unit = unit, decomposition = decomposition,
-    block_size = block_size, effect_size = effect_size, scaled = scaled,
+    block_size = block_size, effect_size = effect_size, scaled = family$scaled,
     weights = design$weights / weight_size, weight_size = weight_size
   )
 }
@@ -115,7 +183,9 @@ ldfr_rescale <- function(variances, conditioned, power) {
     group = variances$group * factor(1),
     dispersion = variances$dispersion * of_errors,
     serial = sum(variances$serial) * of_errors,
-    range = variances$range
+    range = variances$range,
+    shape = as.numeric(variances$shape),
+    spread = as.numeric(variances$spread)
   )
 }
 

@@ -9,7 +9,8 @@
 ldfr_gam <- function(design, start = NULL, near = start, details = FALSE,
                      leave_out = NULL, hold = FALSE) {
   if (!is.null(design$serial_time)) stop("mgcv has no serial process.")
-  design <- ldfr_uncorrelate(design, start$process_ranges)
+  design <- ldfr_hold_spread(ldfr_uncorrelate(design, start$process_ranges), start)
+  family <- ldfr_families[[design$family]]
   conditioned <- ldfr_condition(design)
   if (!is.null(start)) start <- ldfr_rescale(start, conditioned, 1)
   if (!is.null(near)) near <- ldfr_rescale(near, conditioned, 1)
@@ -19,6 +20,9 @@ ldfr_gam <- function(design, start = NULL, near = start, details = FALSE,
   data$y <- design$response / design$trials / conditioned$unit
   data$n <- design$trials * conditioned$weights
   data$shift <- design$offset / conditioned$unit
+  # scat's weights multiply the likelihood. Scaling the rows makes them precisions.
+  root <- if (family$measured && !family$scaled) sqrt(data$n) else 1
+  data <- c(lapply(data[names(data) != "n"], "*", root), list(n = data$n / root^2))
   formula <- stats::reformulate(
     c("X", names(terms), "offset(shift)"), "y",
     intercept = FALSE
@@ -34,7 +38,7 @@ ldfr_gam <- function(design, start = NULL, near = start, details = FALSE,
     if (hold) {
       held <- split(first$sp, rep(seq_along(terms), lengths(penalties)))
       mgcv::gam(formula,
-        family = ldfr_family(design$family, start$dispersion, hold), data = data,
+        family = family$make(start, 1), data = data,
         weights = n, method = "REML", scale = first$scale,
         paraPen = Map(function(own, sp) c(own, list(sp = sp)), penalties, held),
         control = mgcv::gam.control(epsilon = 1e-9)
@@ -47,7 +51,7 @@ ldfr_gam <- function(design, start = NULL, near = start, details = FALSE,
       )
     } else {
       mgcv::gam(formula,
-        family = ldfr_family(design$family, start$dispersion), data = data,
+        family = family$make(start, -1), data = data,
         weights = n, paraPen = penalties, method = "REML",
         in.out = first,
         control = mgcv::gam.control(
@@ -58,14 +62,15 @@ ldfr_gam <- function(design, start = NULL, near = start, details = FALSE,
   )
   if (hold) watched$model$sp <- first$sp
   fit <- ldfr_gam_estimates(watched$model, design, terms, scaled)
-  fit$predictor <- (watched$model$linear.predictors - data$shift)[rows]
+  fit$predictor <- (watched$model$linear.predictors - data$shift)[rows] / root
+  fit$variances$spread <- start$spread
   if (details) {
-    fit$details <- ldfr_gam_details(watched$model, design, conditioned, terms, leave_out)
+    fit$details <- ldfr_gam_details(watched$model, design, conditioned, terms, leave_out, root)
   }
   ldfr_restore(design, conditioned, c(fit, converged = watched$converged))
 }
 
-ldfr_gam_details <- function(model, design, conditioned, terms, leave_out) {
+ldfr_gam_details <- function(model, design, conditioned, terms, leave_out, root = 1) {
   unit <- conditioned$unit
   covariance <- model$Vp * ldfr_gam_scale(model, conditioned$scaled) / model$sig2 * unit^2
   columns <- c(list(conditioned$columns$X), lapply(terms, "[[", "columns"))
@@ -79,7 +84,7 @@ ldfr_gam_details <- function(model, design, conditioned, terms, leave_out) {
   own <- seq_len(ncol(shared))
   of_fixed <- to_fixed %*% covariance[own, own, drop = FALSE] %*% t(to_fixed)
 
-  reml <- ldfr_restore_reml(-model$gcv.ubre, conditioned)
+  reml <- ldfr_restore_reml(sum(log(root)) - model$gcv.ubre, conditioned)
   # bam leaves out the weights' constant.
   if (inherits(model, "bam")) reml <- reml + sum(log(model$prior.weights)) / 2
   if (design$family == "binomial") {
@@ -114,20 +119,6 @@ ldfr_pad <- function(data) {
   })
   data$n <- data$n / tabulate(rows)[rows]
   data
-}
-
-ldfr_family <- function(name, dispersion, hold = FALSE) {
-  # Weighted successes need not be whole, which binomial() would warn of.
-  binomial <- stats::binomial()
-  binomial$initialize <- stats::quasibinomial()$initialize
-  sign <- if (hold) 1 else -1 # To mgcv, a negative theta is a starting value.
-  switch(name,
-    gaussian = stats::gaussian(),
-    binomial = binomial,
-    poisson = stats::poisson(),
-    gamma = stats::Gamma(link = "log"),
-    negative_binomial = mgcv::nb(theta = if (!is.null(dispersion)) sign * dispersion)
-  )
 }
 
 # mgcv's penalties are sums of fixed matrices with positive weights. For a
@@ -203,7 +194,8 @@ ldfr_gam_estimates <- function(model, design, terms, scaled) {
     precision <- Reduce("+", Map("*", pair$directions, precisions[[name]]))
     pair$root %*% solve(precision, t(pair$root), tol = 0)
   })
-  theta <- design$family == "negative_binomial"
+  theta <- if (!is.null(model$family$getTheta)) model$family$getTheta(TRUE)
+  parameters <- ldfr_families[[design$family]]$read(theta, scale)
   list(
     fixed = coefficients$X,
     penalised = unname(coefficients[blocks]),
@@ -212,7 +204,7 @@ ldfr_gam_estimates <- function(model, design, terms, scaled) {
       blocks = 1 / as.numeric(precisions[blocks]),
       effects = effects,
       group = sum(1 / precisions$G),
-      dispersion = if (theta) model$family$getTheta(TRUE) else scale
+      dispersion = parameters[1], shape = parameters[-1]
     )
   )
 }

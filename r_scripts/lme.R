@@ -8,6 +8,7 @@
 # `hold` takes the variances of `start` as they are, and estimates only the effects.
 ldfr_lme <- function(design, start = NULL, details = FALSE, hold = FALSE) {
   design <- ldfr_uncorrelate(design, start$process_ranges)
+  if (hold) design <- ldfr_hold_spread(design, start)
   conditioned <- ldfr_condition(design)
   frame <- data.frame(y = (design$response - design$offset) / conditioned$unit)
   for (name in names(conditioned$columns)) {
@@ -26,7 +27,9 @@ ldfr_lme <- function(design, start = NULL, details = FALSE, hold = FALSE) {
 
   random <- ldfr_lme_random(design, frame, start)
   correlation <- ldfr_lme_correlation(frame, names(random), start)
-  weights <- if (any(frame$spread != 1)) nlme::varFixed(~spread)
+  slopes <- sprintf("B%d", seq_len(length(design$spread) / nrow(frame)))
+  if (length(slopes)) frame[slopes] <- as.data.frame(design$spread)
+  weights <- ldfr_lme_weights(frame, slopes, start)
   # lme's EM start often leads to a collapsed subject variance.
   control <- nlme::lmeControl(
     niterEM = 0, msMaxIter = if (hold) 0 else 200, msMaxEval = 1000, apVar = FALSE,
@@ -47,6 +50,12 @@ ldfr_lme <- function(design, start = NULL, details = FALSE, hold = FALSE) {
   )
   estimates <- if (length(random)) ldfr_lme_estimates else ldfr_gls_estimates
   fit <- estimates(watched$model, design)
+  if (length(slopes)) {
+    # varExp's coefficients are those of the log of the standard deviation.
+    found <- stats::coef(watched$model$modelStruct$varStruct, unconstrained = FALSE)
+    fit$variances$spread <- 2 * unname(found)
+    frame$spread <- frame$spread * exp(c(design$spread %*% fit$variances$spread))
+  }
   if (!is.null(correlation)) fit <- ldfr_add_serial(fit, watched$model, frame)
   # lme estimates the error's variance even so. This is its ratio to the one held.
   ratio <- if (hold) watched$model$sigma^2 / (start$dispersion + start$serial) else 1
@@ -86,6 +95,15 @@ ldfr_lme_random <- function(design, frame, start) {
     }))
   )
   Filter(Negate(is.null), random)
+}
+
+# The weights, and a variance function for each of the columns named in `slopes`.
+ldfr_lme_weights <- function(frame, slopes, start) {
+  parts <- Map(function(name, value) {
+    nlme::varExp(value, form = stats::reformulate(name))
+  }, slopes, if (length(start$spread)) start$spread / 2 else numeric(length(slopes)))
+  if (any(frame$spread != 1)) parts <- c(parts, list(nlme::varFixed(~spread)))
+  if (length(parts) > 1) do.call(nlme::varComb, unname(parts)) else if (length(parts)) parts[[1]]
 }
 
 # `levels` are those of the random effects, within which subjects must nest.

@@ -19,6 +19,7 @@ COLUMNS = {"subject": "id", "time": "time", "response": "y", "curves": "w_*"}
 NUMPY = {"fpca": "python", "engine": "python"}
 PYTHON = COLUMNS | NUMPY
 FAMILIES = ["gaussian", "binomial", "poisson", "negative_binomial", "gamma"]
+EVERY_FAMILY = [*FAMILIES, "student_t", "beta", "tweedie"]
 # For a test that fits a model which is wrong for its data on purpose.
 misspecified = pytest.mark.filterwarnings("ignore::pyldfr.errors.MisfitWarning")
 BACK_ENDS = [
@@ -81,14 +82,24 @@ def _rich(n, family, seed):
         + own[:, 1] * t
         + frame["shift"]
     ).to_numpy()
-    frame["y"] = {
-        "gaussian": lambda: rng.normal(eta, 0.5),
-        "binomial": lambda: rng.binomial(frame["n"], expit(eta)),
-        "poisson": lambda: rng.poisson(np.exp(eta)),
-        "negative_binomial": lambda: rng.negative_binomial(4, 4 / (4 + np.exp(eta))),
-        "gamma": lambda: rng.gamma(5, np.exp(eta) / 5),
-    }[family]()
+    frame["y"] = respond(rng, family, eta, frame["n"])
     return frame
+
+
+def respond(rng, family, eta, trials=1, spread=1.0):
+    """Responses of a family. `spread` multiplies its dispersion."""
+    mean, share = np.exp(eta), expit(eta)
+    return {
+        "gaussian": lambda: rng.normal(eta, 0.5 * spread**0.5),
+        "student_t": lambda: eta + 0.4 * spread**0.5 * rng.standard_t(4, len(eta)),
+        "binomial": lambda: rng.binomial(trials, share),
+        "poisson": lambda: rng.poisson(mean),
+        "negative_binomial": lambda: rng.negative_binomial(4 * spread, 4 / (4 + mean / spread)),
+        "gamma": lambda: rng.gamma(5 / spread, mean * spread / 5),
+        # The dispersion is 1 and the power 1.5, so that each of the summed variables is exponential.
+        "tweedie": lambda: rng.gamma(rng.poisson(2 * mean**0.5 / spread), spread * mean**0.5 / 2),
+        "beta": lambda: rng.beta(20 * spread * share, 20 * spread * (1 - share)).clip(1e-9, 1 - 1e-9),
+    }[family]()
 
 
 def rich(n=30, family="gaussian", seed=1):

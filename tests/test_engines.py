@@ -12,9 +12,9 @@ from pyldfr import LDFR
 from pyldfr._distributions import Gaussian
 from pyldfr._mixed import fit as mixed_fit
 from pyldfr._mixed.coordinates import Coordinates
-from pyldfr._mixed.criterion import criterion_for
 from pyldfr._mixed.design import Design
 from pyldfr._mixed.r_engines import design_for_r
+from pyldfr._mixed.reml import criterion_for
 from pyldfr._mixed.variances import Block
 from pyldfr._numerics.arrays import chunks
 from pyldfr._prediction.refit import design_of

@@ -8,17 +8,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 from scipy.linalg import block_diag
-from support import gap
+from support import gap, respond
 
 from pyldfr._distributions import FAMILIES
-from pyldfr._mixed import criterion as criteria
+from pyldfr._mixed import derivatives
 from pyldfr._mixed.by_levels import ByLevels, Order
 from pyldfr._mixed.coordinates import Coordinates
-from pyldfr._mixed.criterion import criterion_for
 from pyldfr._mixed.design import Design
 from pyldfr._mixed.markov import Chain
 from pyldfr._mixed.priors import Prior
-from pyldfr._mixed.reml import optimise, summarise
+from pyldfr._mixed.reml import criterion_for, optimise, summarise
 from pyldfr._mixed.variances import Block
 from pyldfr._numerics.banded import Banded
 from pyldfr._numerics.tridiagonal import Bidiagonal
@@ -36,6 +35,7 @@ def study(family="gaussian", *, serial=False, visit=False, seed=0):
     penalised, rater = rng.normal(size=(n, 5)), rng.integers(3, size=n)
     eta = 1 + 0.2 * penalised[:, 0] + 0.5 * np.sin(40 * time) + 0.3 * rater + rng.normal(0, 0.4, 4)[subject]
     y = rng.normal(eta) if family == "gaussian" else rng.negative_binomial(5, 5 / (5 + np.exp(eta)))
+    y = respond(rng, family, eta) if family in ("student_t", "beta", "tweedie") else y
     design = Design(
         FAMILIES[family](weights=rng.uniform(0.5, 2, n)),
         y.astype(float),
@@ -107,16 +107,24 @@ def test_the_likelihood_and_the_errors_are_those_of_the_dense_model(order, seria
 
 
 @pytest.mark.parametrize(
-    ("family", "serial", "visit"),
+    ("family", "serial", "visit", "spread"),
     [
-        ("gaussian", True, False),
-        ("negative_binomial", True, False),
-        ("poisson", False, True),
-        ("poisson", True, True),
+        ("gaussian", True, False, False),
+        ("gaussian", True, False, True),
+        ("negative_binomial", True, False, False),
+        ("poisson", False, True, False),
+        ("poisson", True, True, False),
+        ("student_t", False, False, True),
+        ("student_t", True, False, True),
+        ("beta", True, False, True),
+        ("tweedie", True, False, True),
     ],
 )
-def test_the_gradient_with_a_shared_process(order, family, serial, visit):
+def test_the_gradient_with_a_shared_process(order, family, serial, visit, spread):
     design = replace(study(family, serial=serial, visit=visit)[0], priors={"a": Prior(0.1, 0.5, 2.0)})
+    if spread:
+        columns = np.random.default_rng(0).normal(size=(len(design.response), 2))
+        design = replace(design, distribution=replace(design.distribution, spread_columns=columns))
     criterion = criterion_for(design)
     axes = Coordinates(criterion)
     x = axes.start + 0.2
@@ -145,8 +153,8 @@ def test_the_penalised_blocks_curvature_is_exact():
 @pytest.mark.parametrize("family", ["gaussian", "negative_binomial"])
 def test_the_search_takes_few_steps_and_ends_where_the_slope_is_zero(family, monkeypatch):
     criterion, calls = criterion_for(study(family)[0]), []
-    slopes = criteria.derivatives.slopes
-    monkeypatch.setattr(criteria.derivatives, "slopes", lambda *given: calls.append(1) or slopes(*given))
+    slopes = derivatives.slopes
+    monkeypatch.setattr(derivatives, "slopes", lambda *given: calls.append(1) or slopes(*given))
     optimum, axes = optimise(criterion), Coordinates(criterion)
     assert optimum.converged
     assert len(calls) < 40

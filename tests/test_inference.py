@@ -12,7 +12,7 @@ from support import FAMILIES, NUMPY, ROOT, gap
 
 import pyldfr
 from pyldfr import LDFR, LFPCR, LPEER, LPFR, Curve
-from pyldfr._mixed.criterion import criterion_for
+from pyldfr._mixed.reml import criterion_for
 from pyldfr.errors import DataWarning, ExtrapolationWarning, OptionError
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyldfr.errors.MisfitWarning")

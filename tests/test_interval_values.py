@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 from support import PYTHON, misspecified, rich, rms, without_curves
 
 from pyldfr import LDFR
-from pyldfr._distributions.families import Binomial, Gamma, NegativeBinomial, Poisson
+from pyldfr._distributions import Binomial, Gamma, NegativeBinomial, Poisson
 from pyldfr.datasets import simulate_paper
 
 TIMES = np.linspace(0, 1, 15)

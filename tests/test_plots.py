@@ -71,7 +71,7 @@ def test_pictures_of_step_two(model, visits):
         < 1e-9
     )
     assert sum(len(line.get_xdata()) for line in draw(plot.responses, model).lines) == len(visits)
-    residuals = np.sort((visits["y"] - model.predict(visits)) / model.dispersion_**0.5)
+    residuals = np.sort(model.residuals("quantile"))
     assert gap(draw(plot.qq, model).lines[-1].get_ydata(), residuals) < 1e-9
     assert gap(np.sort(draw(plot.residuals, model).lines[-1].get_ydata()), residuals) < 1e-9
     with pytest.raises(DataError, match="Subject 99 is not in the fit"):

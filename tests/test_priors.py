@@ -12,9 +12,9 @@ from support import FAMILIES, PYTHON, gap, misspecified, random_lines, rich
 
 from pyldfr import LDFR, verify
 from pyldfr._mixed.coordinates import Coordinates
-from pyldfr._mixed.criterion import criterion_for
 from pyldfr._mixed.priors import Prior, Priors
 from pyldfr._mixed.r_engines import design_for_r, variances_for_r
+from pyldfr._mixed.reml import criterion_for
 from pyldfr._prediction.refit import design_of
 from pyldfr._r import session
 

@@ -10,7 +10,7 @@ from support import FAMILIES, PYTHON, ar1, everything, gap, misspecified, rich, 
 import pyldfr
 from pyldfr import LDFR, LFPCR, LPEER, LPFR
 from pyldfr._mixed.coordinates import Coordinates
-from pyldfr._mixed.criterion import criterion_for
+from pyldfr._mixed.reml import criterion_for
 from pyldfr._numerics.arrays import chunks
 from pyldfr._prediction.refit import design_of
 from pyldfr._visits.clock import Clock

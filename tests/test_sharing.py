@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.signal import lfilter
-from support import NUMPY, PYTHON, gap, misspecified, run_r
+from support import NUMPY, PYTHON, gap, misspecified, random_lines, run_r
 
 import pyldfr
 from pyldfr import LDFR, LPFR
@@ -346,3 +346,13 @@ def test_a_shared_curves_effect_that_the_published_fit_misses_is_no_luck():
         noise = np.random.default_rng(seed + 50).normal(size=len(visits))
         visits["y"] = 2 * visits.filter(like="w_").mean(axis=1) + noise
         assert LDFR(**PYTHON).fit(visits).checks()["ok"]["shared occasions"]
+
+
+@misspecified
+def test_one_curve_that_many_visits_have_is_no_shared_weather():
+    """As when a device is left at home: no steps, no active minutes, and a response that the line misses."""
+    visits = random_lines(40)
+    idle = np.arange(len(visits)) % 4 == 0
+    visits.loc[idle, visits.filter(like="w_").columns] = 0.0
+    visits = visits.assign(y=visits["y"] + 2 * idle, minutes=~idle * (1 + visits.index % 30))
+    assert "shared occasions" not in LDFR(**PYTHON).fit(visits).checks().index

@@ -1,10 +1,12 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
 from support import PYTHON, gap, misspecified, run_python, small
 
 from pyldfr import LDFR, Curve, LongitudinalFPCA, load
-from pyldfr.errors import OptionError
+from pyldfr.errors import NotFittedError, OptionError
 
 sklearn = pytest.importorskip("sklearn")
 pipeline = pytest.importorskip("sklearn.pipeline")
@@ -137,3 +139,21 @@ def test_a_fit_does_not_share_the_users_lists(visits, tmp_path):
     loaded = load(tmp_path / "model.ldfr")
     assert (loaded.lags, len(loaded.curves[0].columns), loaded.curves[0].grid[-1]) == ([0.1], 41, 40)
     assert model.fpca_.grid_[-1] == 40
+
+
+def test_an_unfitted_model_raises_scikit_learns_error_too():
+    with pytest.raises(pytest.importorskip("sklearn.exceptions").NotFittedError) as caught:
+        LDFR(**PYTHON).predict(small())
+    assert isinstance(pickle.loads(pickle.dumps(caught.value)), NotFittedError)
+
+
+@pytest.mark.parametrize("labels", [(0, 1), ("survived", "yes"), ("no", "case")])
+def test_marginal_probabilities_follow_the_classes(labels):
+    visits = small(family="binomial")
+    visits["y"] = np.array(labels)[visits["y"].astype(int)]
+    model, new = LDFR(**PYTHON, family="binomial").fit(visits), visits.assign(id=visits["id"] + 1000)
+    typical, average = model.predict_proba(new), model.predict_proba(new, marginal=True)
+    assert np.allclose(average[:, list(model.classes_).index(labels[1])], model.predict(new, marginal=True))
+    # Averaging over the subjects' effects pulls every probability towards a half.
+    assert ((average - 0.5) / (typical - 0.5) < 1).all()
+    assert ((average - 0.5) / (typical - 0.5) > 0).all()

@@ -24,6 +24,7 @@ from pyldfr._cli.files import (
 )
 from pyldfr._cli.reading import read_for_fit, save
 from pyldfr._cli.typed import parse_lag, split
+from pyldfr._distributions import FAMILIES
 from pyldfr._estimators.ldfr import LDFR
 from pyldfr._report import command_line, recorded_warnings, write_report
 from pyldfr.errors import OptionError
@@ -66,11 +67,12 @@ def fit(
     ] = None,
     curves_by: Annotated[str | None, in_panel("Columns", "One gamma for each of its levels.")] = None,
     weights: Annotated[str | None, in_panel("Columns", "Precision weights.")] = None,
+    variance_by: Annotated[
+        list[str] | None, in_panel("Columns", "A residual variance for each level, or along a number.")
+    ] = None,
     offset: Annotated[str | None, in_panel("Columns", "Added to the linear predictor.")] = None,
     trials: Annotated[str | None, in_panel("Columns", "The trials of a binomial response.")] = None,
-    family: Annotated[
-        str, in_panel("Model", "gaussian, binomial, poisson, negative_binomial or gamma.")
-    ] = LDFR.family,
+    family: Annotated[str, in_panel("Model", ", ".join(FAMILIES) + ".")] = LDFR.family,
     random: Annotated[str, in_panel("Model", "intercept, none, slope or correlated.")] = LDFR.random,
     serial: Annotated[
         str, in_panel("Model", "A process within the subject: auto, none or exponential.")
@@ -122,6 +124,7 @@ def fit(
         crossed=split(crossed) or None,
         curves_by=curves_by,
         weights=weights,
+        variance_by=split(variance_by) or None,
         offset=offset,
         trials=trials,
         family=family,
@@ -142,7 +145,7 @@ def fit(
     values = [time, response, offset, trials, weights, *linear, *split(smooth)]
     # A crossed column holds ids, unless it is also the time or a covariate, as a day or a year may be.
     ids = list(filter(None, [subject, group, *(name for name in split(crossed) if name not in values)]))
-    names = list(filter(None, [*ids, *values, by, curves_by]))
+    names = list(filter(None, [*ids, *values, by, curves_by, *split(variance_by)]))
     options = reading_options(dayfirst, date_order, decimal, encoding, sheet, header, codes=codes) | {
         "text": ids + split(text)
     }

@@ -15,9 +15,8 @@ from pyldfr._designs.priors import by_theory, with_priors
 from pyldfr._designs.random_effects import SCORE_ERROR, TIME_EFFECT, ScoreError
 from pyldfr._designs.regressors import Predictor, Regressor
 from pyldfr._designs.sharing import with_processes, with_seasons
-from pyldfr._mixed.criterion import criterion_for
 from pyldfr._mixed.design import Design, MixedFit
-from pyldfr._mixed.reml import optimise, posterior_mean, summarise
+from pyldfr._mixed.reml import criterion_for, optimise, posterior_mean, summarise
 from pyldfr._numerics.arrays import Floats, count_for_share, descending_eigen
 from pyldfr._numerics.splines import harmonics, interpolate, smooth_prior
 
@@ -81,7 +80,7 @@ class _Loose(NamedTuple):
 def _loose_fit(design: Design) -> _Loose:
     criterion = criterion_for(design)
     found = optimise(criterion, _SHAPING).estimate
-    law, eta = design.distribution.given(found.variances.dispersion), criterion.linear_predictor(found)
+    law, eta = design.distribution.given(found.variances), criterion.linear_predictor(found)
     scores = law.derivatives(design.response, eta).score
     return _Loose(summarise(criterion, found), posterior_mean(criterion, found), eta, scores)
 

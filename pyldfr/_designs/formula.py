@@ -12,6 +12,7 @@ from pyldfr._checks import require_memory
 from pyldfr._designs.nonlinear import Heights, Radial
 from pyldfr._designs.random_effects import SCORE_ERROR, SUBJECT_BLOCKS, Crossed, ScoreError
 from pyldfr._designs.regressors import Regressor, Trajectories
+from pyldfr._distributions import Distribution
 from pyldfr._mixed.design import Design
 from pyldfr._mixed.markov import Chain
 from pyldfr._mixed.priors import Prior
@@ -141,11 +142,12 @@ class Formula:
     def level(self, rows: Visits) -> Level:
         return 0 if self.curves_by is None else rows.variables[:, self.curves_by]
 
-    def chain(self, schema: Schema, rows: Visits) -> Chain | None:
-        if not self.serial:
-            return None
-        loading = np.ones(len(rows)) * schema.distribution(rows).serial_loading()
-        return Chain.of(rows.subject, rows.time, loading)
+    def chain(self, law: Distribution, rows: Visits) -> Chain | None:
+        return (
+            Chain.of(rows.subject, rows.time, np.ones(len(rows)) * law.serial_loading())
+            if self.serial
+            else None
+        )
 
     def contrast(self, values: Mapping[Regressor, Floats], time: Floats, level: Level = 0) -> Floats:
         """The design's columns for given values of some regressors, with no crossed effect."""
@@ -218,8 +220,9 @@ class Formula:
             return _side_by_side(terms, some, rows.time[span], level[span])
 
         fixed = np.vstack([columns(span, fixed=True) for span in chunks(len(rows), len(self.owners))])
+        law = schema.distribution(rows)
         return Design(
-            distribution=schema.distribution(rows),
+            distribution=law,
             response=rows.response,
             offset=schema.role(rows, "offset", 0.0),
             fixed=self._unaliased(fixed),
@@ -232,7 +235,7 @@ class Formula:
             n_groups=1 if schema.groups is None else len(schema.groups),
             crossed=self.crossed_blocks,
             crossed_levels=tuple(factor.codes(rows) for factor in self.crossed),
-            chain=self.chain(schema, replace(rows, subject=subject)),
+            chain=self.chain(law, replace(rows, subject=subject)),
             has_visit_effect=self.visit_effect,
             priors={
                 block.name: self.priors[block.name]

@@ -70,14 +70,10 @@ class Crossed:
     steps: Floats | None = None  # if the effects are a process in time, as in Block
     ranks: Ints | None = None  # of labelled levels, in that process
 
-    def clock_times(self, rows: Visits) -> Floats:
-        """Only where the factor has `times`."""
-        return rows.time if self.variable is None else rows.variables[:, self.variable]
-
     def codes(self, rows: Visits) -> Ints:
         """Each row's place among the effects, or -1 for a level that the fit has not seen."""
         if self.times is not None:
-            time, rounding = self.clock_times(rows), min(TIME_ROUNDING, np.diff(self.times).min() / 4)
+            time, rounding = rows.values(self.variable), min(TIME_ROUNDING, np.diff(self.times).min() / 4)
             nearest = np.searchsorted((self.times[1:] + self.times[:-1]) / 2, time)
             return np.where(np.abs(self.times[nearest] - time) <= rounding, nearest, -1)
         codes = np.nan_to_num(rows.variables[:, self.variable], nan=-1).astype(np.int64)
@@ -94,8 +90,8 @@ class Crossed:
         levels, weights = np.c_[codes, codes].clip(0), np.c_[codes >= 0, np.zeros(len(rows))]
         left = variance * (codes < 0)
         if self.steps is not None and self.times is not None:
-            new = np.flatnonzero((codes < 0) & np.isfinite(self.clock_times(rows)))
-            time, ends = self.clock_times(rows)[new, None], np.r_[-np.inf, self.times, np.inf]
+            new = np.flatnonzero((codes < 0) & np.isfinite(rows.values(self.variable)))
+            time, ends = rows.values(self.variable)[new, None], np.r_[-np.inf, self.times, np.inf]
             sides = np.searchsorted(self.times, time) + np.arange(2)
             near = np.exp(-np.abs(time - ends[sides]) / variances.ranges[self.name])
             both = 1 - near.prod(axis=1) ** 2

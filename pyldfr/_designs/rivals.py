@@ -8,9 +8,8 @@ from pyldfr._designs.formula import CONSTANT, Formula, Input, Term
 from pyldfr._designs.frame import ModelFrame
 from pyldfr._designs.regressors import Regressor
 from pyldfr._fpca.gaps import GapModel
-from pyldfr._mixed.criterion import criterion_for
 from pyldfr._mixed.design import Design
-from pyldfr._mixed.reml import optimise
+from pyldfr._mixed.reml import criterion_for, optimise
 from pyldfr._numerics.arrays import Floats, count_for_share, descending_eigen
 from pyldfr._numerics.splines import cell_weights, polynomial, truncated_lines
 from pyldfr._visits.curves import CurveTable

@@ -55,7 +55,7 @@ def shows_serial_process(data: ModelFrame, design: Design, fit: MixedFit) -> boo
 
     It costs about one evaluation of the criterion with a serial process, where a fit would take dozens.
     """
-    law, rows = design.distribution.given(fit.variances.dispersion), data.rows
+    law, rows = design.distribution.given(fit.variances), data.rows
     first = np.flatnonzero((np.diff(rows.subject) == 0) & (np.diff(rows.time) > 0))
     # With two visits the process is one more intercept, and Laplace's approximation fails for single trials.
     if len(first) <= design.n_subjects or law.is_binary:

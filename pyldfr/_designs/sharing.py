@@ -96,7 +96,7 @@ def _season_terms(formula: Formula, data: ModelFrame) -> Iterator[Term]:
     for predictor, read in zip(data.trajectories.predictors, rows.projections, strict=True):
         read = read if predictor.feature_weights is None else read[:, predictor.n_components :]
         for j in axes:
-            times, found = _course(rows.time if j is None else rows.variables[:, j], read)
+            times, found = _course(rows.values(j), read)
             if j is None:  # The intercept function has a free line.
                 found -= np.vander(times, 2) @ (np.linalg.pinv(np.vander(times, 2)) @ found)
             if found.size:

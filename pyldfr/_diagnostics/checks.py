@@ -4,15 +4,18 @@ A check fails only if its fault is both beyond chance and large enough to matter
 every model is measurably wrong.
 """
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from pyldfr._checks import name_rows
+from pyldfr._diagnostics import remedies
 from pyldfr._diagnostics.residuals import Residuals
+from pyldfr._distributions.kinds import MAD_OF_NORMAL
 from pyldfr._numerics.arrays import Floats, Ints
 from pyldfr._visits.occasions import agreement
 from pyldfr._words import quoted, setting
@@ -31,7 +34,6 @@ _SHARED = 0.2  # by which shared luck raises the variance of an effect; luck tha
 
 _LEAST_ROWS = 20  # of pairs of visits, or in a level, for a check to have any power
 _SIMULATED_CELLS = 20_000  # enough that the simulation adds little to the chance error
-_MAD_OF_NORMAL = 0.6745
 
 SHARED_OCCASIONS = "shared occasions"
 
@@ -49,24 +51,33 @@ class Check:
 
 
 def residual_checks(residuals: Residuals) -> list[Check]:
-    checks = _outliers, _serial_correlation, _dispersion, _unequal_variance
+    variance, scales = _unequal_variance(residuals)
     shared = [_shared_occasions(residuals)] if residuals.model.occasions else []
-    return [*(check(residuals) for check in checks), *shared]
+    return [
+        _outliers(residuals, scales),
+        _serial_correlation(residuals),
+        _dispersion(residuals),
+        variance,
+        *shared,
+    ]
 
 
-def _outliers(residuals: Residuals) -> Check:
-    """The largest residual, in units that outliers do not inflate, against Bonferroni's limit."""
-    values = np.abs(residuals.standardised)
-    typical = np.median(values) / _MAD_OF_NORMAL
-    sizes = values / max(typical, 1.0 if residuals.law.is_discrete else 1e-3)
+def _outliers(residuals: Residuals, scales: Floats | float) -> Check:
+    """The largest residual, in units that outliers do not inflate, against Bonferroni's limit.
+
+    `scales` are the rows' own, where variances are unequal: that is another fault.
+    """
+    values = np.abs(residuals.standardised) / scales
+    typical = np.median(values) / MAD_OF_NORMAL
+    # A normal score is bounded, except the Gaussian's own. So only that can be blown up by a small median.
+    sizes = values / max(typical, 1e-3 if residuals.law.is_quadratic else 1.0)
     far = sizes > -special.ndtri(_CHANCE / 2 / len(sizes))
     if not far.any():
         return Check("outliers", sizes.max())
     worst = residuals.labelled(np.where(far, sizes, np.nan)).dropna().sort_values(ascending=False)
     advice = (
         f"The response in {name_rows(worst.index)} lies up to {sizes.max():,.0f} standard deviations from "
-        "its fitted value. Look for errors in those rows; if they are real, transform the response, or take "
-        "a family with longer tails."
+        f"its fitted value. Look for errors in those rows. {remedies.for_outliers(residuals.model)}"
     )
     spoils = (sizes[far] ** 2).sum() > _OUTLIERS_SHARE * (sizes**2).sum()
     return Check("outliers", sizes.max(), advice, spoils)
@@ -84,12 +95,7 @@ def _serial_correlation(residuals: Residuals) -> Check:
     error = np.sqrt((1 + 1 / n_draws) / n_pairs)
     if excess < max(_CORRELATION[0], _Z * error):
         return Check("serial correlation", excess)
-    has_serial = residuals.model.formula.serial
-    remedy = (
-        f"Try {setting('random', 'slope')}, or more knots."
-        if has_serial
-        else f"Use {setting('serial', 'exponential')}."
-    )
+    remedy = remedies.for_correlation(residuals.model)
     advice = (
         f"A subject's successive residuals are correlated ({excess:.2f} more than the model implies), so "
         f"standard errors are too small and forecasts poor. {remedy}"
@@ -100,7 +106,7 @@ def _serial_correlation(residuals: Residuals) -> Check:
 def _dispersion(residuals: Residuals) -> Check:
     """Pearson's statistic over its degrees of freedom, for counts whose variance follows from their mean."""
     law, design = residuals.law, residuals.design
-    if not law.is_discrete or law.is_binary:
+    if law.has_scale or law.is_binary:
         return Check("dispersion", np.nan)
     squares, expected = residuals.pearson**2, residuals.spread**2
     shared = design.n_fixed + sum(residuals.model.fit.freedom(design.blocks + design.crossed).values())
@@ -115,36 +121,53 @@ def _dispersion(residuals: Residuals) -> Check:
         return Check(
             "dispersion",
             ratio,
-            f"{advice}the bands are too wide. {setting('family', 'gaussian')} may suit them.",
+            f"{advice}the bands are too wide. {remedies.for_even_counts(residuals.model)}",
         )
-    remedy = "visit_effect=True" if law.has_trials or law.parameter else "family='negative_binomial'"
-    advice += f"the fit follows noise and the bands are too narrow. Use {remedy}."
+    advice += (
+        f"the fit follows noise and the bands are too narrow. {remedies.for_wide_counts(residuals.model)}"
+    )
     return Check("dispersion", ratio, advice, ratio > _OVERDISPERSION[1])
 
 
-def _unequal_variance(residuals: Residuals) -> Check:
-    """The largest ratio of variances between the levels of a factor, or thirds of the fitted values."""
+def _unequal_variance(residuals: Residuals) -> tuple[Check, Floats | float]:
+    """The largest ratio of variances between parts of the rows; and, if that fails, each row's scale."""
     if residuals.law.is_binary:
-        return Check("unequal variance", np.nan)
-    # Absolute values, as in Levene's test, so that a few outliers do not pass for a large variance.
-    sizes, results = np.abs(residuals.standardised), []
-    for where, codes in _partitions(residuals):
-        counts = np.bincount(codes)
+        return Check("unequal variance", np.nan), 1.0
+    # Absolute values, as in Levene's test, and clipped, so that outliers do not pass for a large variance.
+    sizes = np.abs(residuals.standardised)
+    sizes, results = np.minimum(sizes, np.quantile(sizes, 0.99)), []
+    partitions = list(_partitions(residuals))
+    for part in partitions:
+        counts = np.bincount(part.codes)
         kept = counts >= _LEAST_ROWS
         if kept.sum() > 1:
-            means = np.bincount(codes, sizes) / np.maximum(counts, 1)
-            within, counts, means = np.mean((sizes - means[codes]) ** 2), counts[kept], means[kept]
+            means = np.maximum(np.bincount(part.codes, sizes) / np.maximum(counts, 1), 1e-9)
+            scales = np.where(kept, means, sizes.mean())[part.codes] / sizes.mean()
+            within, counts, means = np.mean((sizes - means[part.codes]) ** 2), counts[kept], means[kept]
             statistic = counts @ (means - np.average(means, weights=counts)) ** 2 / within
-            beyond_chance = special.chdtrc(len(means) - 1, statistic) < _CHANCE
-            results.append((beyond_chance, (means.max() / max(means.min(), 1e-9)) ** 2, where))
-    beyond_chance, ratio, where = max(results, default=(False, np.nan, ""))
-    if not beyond_chance or ratio < _VARIANCE_RATIO[0]:
-        return Check("unequal variance", ratio)
+            ratio, limit = (
+                (means.max() / means.min()) ** 2,
+                special.chdtri(len(means) - 1, _CHANCE / len(partitions)),
+            )
+            fails = statistic > limit and ratio > _VARIANCE_RATIO[0]
+            results.append(((fails, statistic - limit if fails else ratio), ratio, part, scales))
+    if not results:
+        return Check("unequal variance", np.nan), 1.0
+    (fails, _), ratio, part, scales = max(results, key=lambda one: one[0])
+    if not fails:
+        return Check("unequal variance", ratio), 1.0
+    if part.column is None:
+        has_outliers = not _outliers(residuals, scales).ok
+        remedy = remedies.for_mean_and_variance(
+            residuals.model, part.codes, scales, has_outliers=has_outliers
+        )
+    else:
+        remedy = remedies.for_variance(residuals.model, part.column)
     advice = (
-        f"The residual variance differs {ratio:,.1f}-fold {where}, so bands are too narrow for some rows and "
-        f"too wide for others. Give {quoted('weights')}, transform the response, or take another family."
+        f"The residual variance differs {ratio:,.1f}-fold {part.where}, so bands are too narrow for some "
+        f"rows and too wide for others. {remedy}"
     )
-    return Check("unequal variance", ratio, advice, ratio > _VARIANCE_RATIO[1])
+    return Check("unequal variance", ratio, advice, ratio > _VARIANCE_RATIO[1]), scales
 
 
 def _shared_occasions(residuals: Residuals) -> Check:
@@ -182,11 +205,25 @@ def _are_alike(codes: Ints, levels: Ints) -> bool:
     return bool((pairs.nunique() == len(pairs)).all())
 
 
-def _partitions(residuals: Residuals) -> Iterator[tuple[str, Ints]]:
+class _Partition(NamedTuple):
+    where: str
+    column: Hashable  # None for the fitted values
+    codes: Ints
+
+
+def _partitions(residuals: Residuals) -> Iterator[_Partition]:
+    def thirds(values: Floats) -> Ints:
+        return np.searchsorted(np.quantile(values, [1 / 3, 2 / 3]), values)
+
+    schema, rows, effects = residuals.model.schema, residuals.rows, residuals.effects
+    yield _Partition(f"along {schema.time!r}", schema.time, thirds(rows.time))
+    for variable, values in zip(schema.variables, rows.variables.T, strict=True):
+        if variable.role in ("covariate", "smooth", "by") and variable.levels is None:
+            yield _Partition(f"along {variable.name!r}", variable.name, thirds(values))
+        elif variable.role in ("covariate", "by"):
+            yield _Partition(
+                f"between the levels of {variable.name!r}", variable.name, values.astype(np.int64)
+            )
     # Local effects follow the residuals so closely that they would sort the rows by their noise.
-    effects = residuals.effects
-    eta: Floats = residuals.eta - effects.local.at_rows(effects.serial, effects.visits)
-    yield "between low and high fitted values", np.searchsorted(np.quantile(eta, [1 / 3, 2 / 3]), eta)
-    for variable, values in zip(residuals.model.schema.variables, residuals.rows.variables.T, strict=True):
-        if variable.levels is not None and variable.role not in ("crossed", "curves_by"):
-            yield f"between the levels of {variable.name!r}", values.astype(np.int64)
+    eta = residuals.eta - effects.local.at_rows(effects.serial, effects.visits)
+    yield _Partition("between low and high fitted values", None, thirds(eta))

@@ -8,9 +8,8 @@ from pyldfr._designs.formula import Formula
 from pyldfr._designs.regressors import Trajectories
 from pyldfr._designs.sharing import FEWEST_UNITS
 from pyldfr._diagnostics.checks import Check
-from pyldfr._mixed.criterion import criterion_for
 from pyldfr._mixed.design import Design, MixedFit
-from pyldfr._mixed.reml import optimise, summarise
+from pyldfr._mixed.reml import criterion_at, criterion_for, optimise, summarise
 from pyldfr._model import Model
 from pyldfr._prediction.refit import design_of
 from pyldfr._words import setting
@@ -28,7 +27,11 @@ def curves_help(model: Model) -> Check:
     formula = model.formula.without_curves()
     bare = formula.design(model.schema, Trajectories((), []), model.responses)
     criterion = criterion_for(replace(bare, start=model.fit.variances) if bare.processes else bare)
+    criterion.is_steadied = model.fit.is_steadied
     without = summarise(criterion, optimise(criterion, _TOLERANCE).estimate)
+    if without.is_steadied and not model.fit.is_steadied:  # Both likelihoods must be of one kind.
+        criterion = criterion_at(design_of(model, model.visits), model.fit.variances)
+        model = replace(model, fit=summarise(criterion, optimise(criterion, _TOLERANCE).estimate))
     n_parameters = _count(model.fit, model.formula) - _count(without, formula)
     gain = 2 * (model.fit.log_likelihood - without.log_likelihood - n_parameters)
     if gain < _LEAST_GAIN:
@@ -83,6 +86,9 @@ def _held_out(design: Design, fit: MixedFit) -> float:
     The probability is the ratio of two restricted likelihoods: that of all rows, and that of the others.
     """
     design = replace(design, priors={})
-    total, n_folds = criterion_for(design).value_at(fit.variances), min(_N_FOLDS, design.n_subjects)
+    total, n_folds = (
+        criterion_at(design, fit.variances).value_at(fit.variances),
+        min(_N_FOLDS, design.n_subjects),
+    )
     rests = (design.of_subjects(np.arange(design.n_subjects) % n_folds != k) for k in range(n_folds))
-    return sum(total - criterion_for(rest).value_at(fit.variances) for rest in rests)
+    return sum(total - criterion_at(rest, fit.variances).value_at(fit.variances) for rest in rests)

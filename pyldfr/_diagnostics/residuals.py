@@ -9,8 +9,10 @@ import pandas as pd
 from pyldfr._designs.regressors import Trajectories
 from pyldfr._mixed.conditional import OwnEffects
 from pyldfr._mixed.design import Design
+from pyldfr._mixed.reml import criterion_at
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats
+from pyldfr._numerics.tridiagonal import Tridiagonal
 from pyldfr._options import ResidualKind
 from pyldfr._prediction import score_errors
 
@@ -33,12 +35,51 @@ class Residuals:
     def of_kind(self, kind: ResidualKind) -> Floats:
         law, y = self.law, self.rows.response
         if kind == "quantile":
-            return law.quantile_residuals(y, self.eta)
+            return self._given_the_others(*self._with_shared_effects())
+        if kind == "normalized":
+            return self._normalized()
         raw = y / law.trials - law.mean(self.eta)
         if kind == "deviance":
             return np.sign(raw) * np.sqrt(law.deviances(y, self.eta))
         variance = np.maximum(law.variance(law.mean(self.eta)), 1e-300)  # It is 0 under separation.
         return raw / np.sqrt(variance) if kind == "pearson" else raw
+
+    def _given_the_others(self, leverages: Floats, skew: Floats | float = 0.0) -> Floats:
+        """Quantile residuals under the law of each eta without its own response.
+
+        At the leverage h and the weight w, it has the variance v = h / (w (1 - h)) and the mean eta - v l'.
+        """
+        y, h = self.rows.response, np.clip(leverages, 0, 1 - 1e-9)
+        variance = h / (1 - h) / self._root**2
+        score = self.law.derivatives(y, self.eta).score
+        return self.law.quantile_residuals(y, self.eta - variance * score + skew / (1 - h), np.sqrt(variance))
+
+    def _with_shared_effects(self) -> tuple[Floats, Floats]:
+        """The whole leverages, and what the other rows add to eta's mean beyond its mode."""
+        variances = self.model.fit.variances
+        equations = criterion_at(replace(self.design, near=self.eta), variances)(variances).equations()
+        h, scales = equations.row_variances, equations.scales
+        pull = -h * self.law.derivatives(self.rows.response, self.eta).weight_slope / 2
+        return h * self.effects.weight, scales.at_rows(equations.solve(scales.from_rows(pull))) - h * pull
+
+    def _normalized(self) -> Floats:
+        """The working errors e, local effects included, times the inverse Cholesky root of their covariance.
+
+        For a serial process, e_j / m_j - rho_j e_(j-1) / m_(j-1) has a tridiagonal covariance.
+        """
+        effects, local = self.effects, self.effects.local
+        weight = self._root**2
+        errors = self.law.derivatives(self.rows.response, self.eta).score / weight
+        errors += local.at_rows(effects.serial, effects.visits)
+        noise = 1 / weight + (0 if local.visit_sd is None else local.visit_sd**2)
+        if local.chain is None:
+            return errors / np.sqrt(noise)
+        node, loading = local.chain.node, local.chain.loading
+        rho = np.where(np.diff(node, prepend=-1) > 0, np.exp(-local.chain.step[node] / local.serial_range), 1)
+        errors, noise = errors / loading, noise / loading**2
+        variances = local.serial_sd**2 * (1 - rho**2) + noise + rho**2 * np.roll(noise, 1)
+        root = Tridiagonal(variances, -rho[1:] * noise[:-1]).cholesky()
+        return root.solve(errors - rho * np.roll(errors, 1))
 
     def labelled(self, values: Floats) -> pd.Series:
         """On the fitted frame's index, with NaN for the rows that the mixed model did not use."""
@@ -55,28 +96,37 @@ class Residuals:
         The subject's effects take up part of it. The published method's scores add their error, which
         differs from row to row: the checks allow for that, or they would fail every such fit.
         """
-        variance = self._noise_share + self._allowance * self._score_variance
-        return np.sqrt(variance * self._left)
+        return np.sqrt(self._variance * self._left)
+
+    @property
+    def _variance(self) -> Floats:
+        return self._noise_share + self._allowance * self._score_variance
 
     @cached_property
     def pearson(self) -> Floats:
-        return self.of_kind("pearson")
+        """The scores over their standard deviations: Pearson's residuals, in an exponential family."""
+        return self.law.derivatives(self.rows.response, self.eta).score / self._root * self._size
+
+    @cached_property
+    def _root(self) -> Floats:
+        return np.sqrt(np.maximum(self.effects.weight, 1e-200))
+
+    @cached_property
+    def _size(self) -> Floats | float:
+        """A weight that multiplies the likelihood leaves the response's variance as it is."""
+        return 1.0 if self.law.weights_are_precisions else 1 / np.sqrt(self.law.weights)
 
     @cached_property
     def standardised(self) -> Floats:
         """Quantile residuals, each with about the variance 1."""
-        return self.of_kind("quantile") / self.spread
+        return self._given_the_others(1 - self._left) / np.sqrt(self._variance)
 
     def beyond_constant_effects(self) -> Floats:
         """Pearson residuals, had each visit's own curve an effect that is constant in time, and no other.
 
         Flexible terms can fit the luck of a few shared curves, and the published fit misses their effect.
         """
-        model, formula, root = (
-            self.model,
-            self.model.formula,
-            np.sqrt(np.maximum(self.effects.weight, 1e-200)),
-        )
+        model, formula, root = self.model, self.model.formula, self._root
         values = {r: x for r, x in formula.values(self.trajectories, self.rows).items() if r.is_of_curve}
         dense = replace(formula, crossed=()).contrast(values, self.rows.time, formula.level(self.rows))
         fitted = dense @ model.fit.coefficients[: dense.shape[1]]
@@ -92,7 +142,7 @@ class Residuals:
 
     def simulate(self, n_draws: int) -> Floats:
         """Pearson residuals over `spread` in studies drawn from the model, (N, draws). Seeded."""
-        rng, root = np.random.default_rng(0), np.sqrt(np.maximum(self.effects.weight, 1e-200))[:, None]
+        rng, root = np.random.default_rng(0), self._root[:, None]
         noise = rng.standard_normal((len(root), n_draws)) * np.sqrt(self._noise_share) / root
         noise += self.effects.draw(rng, n_draws)
         for p, effects in self._unmodelled.items():
@@ -128,7 +178,7 @@ class Residuals:
     @cached_property
     def _left(self) -> Floats:
         """The share of a response's variance that its subject's effects leave in the residual."""
-        return np.maximum(1 - self.effects.leverages(), 1e-6)
+        return np.maximum(1 - self.effects.leverages(), 1e-9)
 
     @cached_property
     def _allowance(self) -> float:
@@ -137,10 +187,10 @@ class Residuals:
         With many effects for few subjects, the fit's own formula overstates it.
         """
         excess = np.sum(self.pearson**2) / self._left.sum() - 1
-        room = max(excess, 0) if self.law.is_discrete else 1 - _LEAST_NOISE_SHARE
+        room = 1 - _LEAST_NOISE_SHARE if self.law.has_scale else max(excess, 0)
         return float(min(room / max(self._score_variance.mean(), 1e-12), 1))
 
     @cached_property
     def _noise_share(self) -> float:
         """A free variance has taken up the scores' error, and this much of it is the response's own."""
-        return 1.0 if self.law.is_discrete else 1 - self._allowance * float(self._score_variance.mean())
+        return 1 - self.law.has_scale * self._allowance * float(self._score_variance.mean())

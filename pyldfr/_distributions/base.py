@@ -3,18 +3,17 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple, Self
+from functools import cached_property
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 from scipy import special
 
+from pyldfr._distributions import predictive
 from pyldfr._distributions.links import LOG, Link
-from pyldfr._numerics.arrays import Flags, Floats, Ints, chunks
+from pyldfr._numerics.arrays import Flags, Floats, Ints
+from pyldfr._words import quoted, setting
 
-_NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(41)
-_NODE_WEIGHTS = _NODE_WEIGHTS / _NODE_WEIGHTS.sum()
-_POINTS, _POINT_WEIGHTS = np.polynomial.legendre.leggauss(48)
-_NORMAL_REACH, _CROSSING_REACH = 6, 9  # in standard deviations; past these the tails are negligible
 _MOST_MULTIPLE = 10  # of the largest response: a mean beyond it is far outside the data
 
 
@@ -34,41 +33,101 @@ class Violation(NamedTuple):
     remedy: str
 
 
+class Parameter(NamedTuple):
+    """A value between `least` and `most`. Optimisers see the log of its odds, or of its excess."""
+
+    name: str
+    least: float = 0.0
+    most: float = np.inf
+    reach: float = 17.0  # how far from its start a search may go, on that scale
+
+    def free(self, value: float) -> float:
+        room = self.most - value if np.isfinite(self.most) else 1.0
+        return float(np.log(max(value - self.least, 1e-300) / max(room, 1e-300)))
+
+    def value(self, free: float) -> float:
+        excess = (self.most - self.least) * special.expit(free) if np.isfinite(self.most) else np.exp(free)
+        return float(self.least + excess)
+
+
+class Estimates(Protocol):
+    @property
+    def dispersion(self) -> float: ...
+    @property
+    def shape(self) -> tuple[float, ...]: ...
+    @property
+    def spread(self) -> tuple[float, ...]: ...
+
+
 @dataclass(frozen=True)
 class Distribution(ABC):
-    """The law of some rows' responses y, given their eta. Means and quantiles are those of y / trials."""
+    """The law of some rows' responses y, given their eta. Means and quantiles are those of y / trials.
 
-    dispersion: float = 1.0  # the family's one parameter, if it has any; `parameter` names it
+    A row's own dispersion is `dispersion` times exp(spread_columns spread).
+    """
+
+    dispersion: float = 1.0  # the first of the family's `parameters`
     trials: Floats | float = 1.0
     weights: Floats | float = 1.0
+    shape: tuple[float, ...] = ()  # the others
+    spread_columns: Floats | None = None  # (N, k)
+    spread: tuple[float, ...] = ()
 
-    name: ClassVar[str]  # as users spell it, and as ldfr_family() in r_scripts/gam.R does
+    name: ClassVar[str]
     link: ClassVar[Link] = LOG
-    parameter: ClassVar[str | None] = None
-    is_gaussian: ClassVar[bool] = False  # then the mixed model is linear, and its likelihood exact
-    is_discrete: ClassVar[bool] = True
-    has_trials: ClassVar[bool] = False
+    parameters: ClassVar[tuple[Parameter, ...]] = ()
+    r_engines: ClassVar[tuple[str, ...]] = ("mgcv",)  # that have the family; the first is the usual one
+    is_quadratic: ClassVar[bool] = False  # the log-likelihood, in eta: then the mixed model is linear
+    is_concave: ClassVar[bool] = True  # otherwise a row far from its mean has a negative weight
+    has_scale: ClassVar[bool] = True  # a free variance, which takes up whatever the model leaves
+    weights_are_precisions: ClassVar[bool] = False  # they divide the dispersion, or else multiply l
+    has_classes: ClassVar[bool] = False  # whether a response may be a label, and count successes
+    longer_tails: ClassVar[tuple[str, object] | None] = None  # the argument and value that give them
 
-    def given(self, dispersion: float) -> Self:
-        return replace(self, dispersion=dispersion)
+    def given(self, found: Estimates) -> Self:
+        return replace(self, dispersion=found.dispersion, shape=found.shape, spread=found.spread)
 
     def take(self, rows: Ints | slice) -> Self:
         trials, weights = (x[rows] if isinstance(x, np.ndarray) else x for x in (self.trials, self.weights))
-        return replace(self, trials=trials, weights=weights)
+        columns = None if self.spread_columns is None else self.spread_columns[rows]
+        return replace(self, trials=trials, weights=weights, spread_columns=columns)
 
     @property
-    def parameters(self) -> dict[str, float]:
-        return {} if self.parameter is None else {self.parameter: self.dispersion}
+    def estimates(self) -> dict[str, float]:
+        return {
+            p.name: float(x) for p, x in zip(self.parameters, (self.dispersion, *self.shape), strict=False)
+        }
 
     @property
-    def is_binary(self) -> bool:
-        """Whether every row is a single trial."""
-        return self.has_trials and bool(np.all(self.trials == 1))
+    def n_spread(self) -> int:
+        return 0 if self.spread_columns is None else self.spread_columns.shape[1]
+
+    @property
+    def n_parameters(self) -> int:
+        return len(self.parameters) + self.n_spread
+
+    @cached_property
+    def ratios(self) -> Floats | float:
+        """Each row's dispersion over the typical one."""
+        return (
+            1.0
+            if self.spread_columns is None or not self.spread
+            else np.exp(self.spread_columns @ self.spread)
+        )
+
+    @cached_property
+    def phi(self) -> Floats | float:
+        """Each row's dispersion."""
+        return self.dispersion * self.ratios / (self.weights if self.weights_are_precisions else 1.0)
 
     @property
     def unit(self) -> float:
-        """The natural unit of eta: the residual SD of a Gaussian response, and else 1."""
+        """The natural unit of eta."""
         return 1.0
+
+    def error_variances(self) -> dict[str, float]:
+        """Those that add to the random effects' variances."""
+        return {}
 
     def serial_loading(self) -> Floats | float:
         """How strongly a process within the subject acts on each row."""
@@ -77,32 +136,63 @@ class Distribution(ABC):
     def mean(self, eta: Floats) -> Floats:
         return self.link.inverse(eta)
 
-    def violations(self, y: Floats) -> Iterator[Violation]:
-        yield Violation((y < 0) | (y % 1 > 0), "is not a count", self._other_family)
+    # What the family can take
 
     @property
-    def _other_family(self) -> str:
-        return f"Correct it, or choose another family than {self.name!r}."
+    def is_binary(self) -> bool:
+        """Whether every row is a single trial."""
+        return False
+
+    @classmethod
+    def refusals(cls, *, trials: bool, visit_effect: bool, variance_by: bool) -> Iterator[str]:
+        """Why some of these arguments do not go with the family."""
+        if trials:
+            yield f"{quoted('trials')} goes with {setting('family', 'binomial')}."
+        if visit_effect:
+            yield (
+                f"{quoted('visit_effect')} is for counts, or successes of several {quoted('trials')}. The "
+                f"{cls.name} family has a variance of its own, from which that effect cannot be told."
+            )
+
+    @abstractmethod
+    def violations(self, y: Floats) -> Iterator[Violation]: ...
 
     # For fitting
 
+    def at_edge(self, y: Floats) -> Flags:
+        """The responses that only an infinite eta would fit."""
+        edges = self.mean(np.array([-np.inf, np.inf]))
+        return np.isin(y / self.trials, edges)
+
+    def starting(self, y: Floats, offset: Floats) -> Self:
+        """With parameters from which a search can start."""
+        return self
+
     def starting_eta(self, y: Floats) -> Floats:
         """A linear predictor near the data."""
-        return np.log((y + y.mean()) / 2)
+        return self.link.of((y + y.mean()) / 2)
 
     @abstractmethod
     def log_likelihood(self, y: Floats, eta: Floats) -> Floats: ...
 
+    def kernel(self, y: Floats, eta: Floats) -> Floats:
+        """The log-likelihood, but for terms without eta, where those are slow."""
+        return self.log_likelihood(y, eta)
+
     @abstractmethod
     def derivatives(self, y: Floats, eta: Floats) -> Derivatives: ...
 
-    def dispersion_slopes(self, y: Floats, eta: Floats) -> tuple[Floats, Floats, Floats]:
-        """Derivatives of l, of its score and of its weight with respect to the log of the dispersion."""
-        raise NotImplementedError
-
     def expected_weight(self, eta: Floats) -> Floats:
-        """The weight is linear in y, so that its expectation is its value at the mean."""
+        """Where the weight is linear in y, its expectation is its value at the mean."""
         return self.derivatives(self.trials * self.mean(eta), eta).weight
+
+    def positive_weight(self, y: Floats, eta: Floats) -> Floats:
+        """For a step towards the mode, where the likelihood is not concave."""
+        return self.derivatives(y, eta).weight
+
+    def steady_weight(self, y: Floats, eta: Floats) -> Floats:
+        """As near to the weight as a smooth and positive one can be."""
+        return self.positive_weight(y, eta)
 
     # For predicting
 
@@ -117,78 +207,73 @@ class Distribution(ABC):
         return self.variance(self.mean(eta)) / self.link.slope(eta) ** 2
 
     def crossing(self, y: Floats) -> tuple[Floats, Floats]:
-        """As eta grows, cdf(y, eta) falls as one less a distribution function: its mean and variance."""
-        raise NotImplementedError
+        """As eta grows, cdf(y, eta) falls as one less a distribution function: its mean and variance.
+
+        It need only be generous. The log of a gamma variable of relative variance v has less than v + v^2.
+        """
+        centre = self.link.of(y)
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            v = np.nan_to_num(self.link_variance(centre), nan=np.inf)
+            return centre, np.where(v > 0, v + v**2, np.inf)
 
     def predictive_mean(self, eta: Floats, sd: Floats) -> Floats:
         """Of a new response whose linear predictor is N(eta, sd^2)."""
-        return _NODE_WEIGHTS @ self.mean(eta + sd * _NODES[:, None])
+        return predictive.average(self.mean, eta, sd)
 
     def predictive_sd(self, eta: Floats, sd: Floats) -> Floats:
         """Of the same response, by the law of total variance."""
-        means = self.mean(eta + sd * _NODES[:, None])
-        between = (means - _NODE_WEIGHTS @ means) ** 2
-        return np.sqrt(_NODE_WEIGHTS @ (self.variance(means) + between))
+        centre = self.predictive_mean(eta, sd)
+
+        def squares(x: Floats) -> Floats:
+            return self.variance(self.mean(x)) + (self.mean(x) - centre) ** 2
+
+        return np.sqrt(predictive.average(squares, eta, sd))
+
+    def predictive_cdf(self, y: Floats, eta: Floats, sd: Floats) -> Floats:
+        return predictive.cdf(lambda x: self.cdf(y, x), self.crossing(y), eta, sd)
 
     def predictive_quantile(self, eta: Floats, sd: Floats, z: Floats) -> Floats:
         """Its quantile at the normal score z."""
-        quantiles, known = np.full(len(eta), np.nan), np.flatnonzero(~np.isnan(eta + sd + self.trials))
-        for some in chunks(len(known), len(_POINTS)):
-            rows = known[some]
-            quantiles[rows] = self.take(rows)._bisect(eta[rows], sd[rows], special.ndtr(z[rows]))
+        quantiles = np.full(len(eta), np.nan)
+        for rows in predictive.batches(~np.isnan(eta + sd + self.trials)):
+            quantiles[rows] = self.take(rows)._quantile(eta[rows], sd[rows], z[rows])
         return quantiles / self.trials
 
-    def _bisect(self, eta: Floats, sd: Floats, share: Floats) -> Floats:
-        """On a log scale, from Markov's bound on the quantile."""
-        high = np.log1p(self.trials * self.mean(eta + _NORMAL_REACH * sd) / (1 - share)) + 1
-        low = np.full(len(eta), -1.0) if self.is_discrete else high - 700
+    def _quantile(self, eta: Floats, sd: Floats, z: Floats) -> Floats:
+        """Sought on the link scale, where the normal score of the cdf is nearly a line."""
 
-        def value(log: Floats) -> Floats:
-            return np.floor(np.exp(log)) if self.is_discrete else np.exp(log)
+        def excess(rows: Ints, x: Floats) -> Floats:
+            return normal_score(self.take(rows).predictive_cdf(self.mean(x), eta[rows], sd[rows])) - z[rows]
 
-        # Until the bracket holds one count, or is as narrow as matters.
-        while True:
-            rows = np.flatnonzero((value(high) > value(low) + self.is_discrete) & (high - low > 1e-9))
-            if not len(rows):
-                break
-            middle = (low[rows] + high[rows]) / 2
-            below = self.take(rows)._predictive_cdf(value(middle), eta[rows], sd[rows]) < share[rows]
-            low[rows[below]], high[rows[~below]] = middle[below], middle[~below]
-        if not self.is_discrete:
-            return value(high)
-        return np.where(self._predictive_cdf(value(low), eta, sd) < share, value(high), value(low))
-
-    def _predictive_cdf(self, y: Floats, eta: Floats, sd: Floats) -> Floats:
-        """The integral of cdf(y, eta + sd x) over a standard normal x.
-
-        For a large count the integrand falls from 1 to 0 far faster than the normal density changes. So
-        the quadrature covers only that stretch, and the normal law gives the part before it.
-        """
-        centre, variance = self.crossing(y)
-        reach, sd = _CROSSING_REACH * np.sqrt(variance), np.maximum(sd, 1e-12)
-        start, end = (
-            np.clip((centre + r - eta) / sd, -_NORMAL_REACH, _NORMAL_REACH) for r in (-reach, reach)
-        )
-        x = (start + end) / 2 + (end - start) / 2 * _POINTS[:, None]
-        with np.errstate(over="ignore"):
-            integrand = self.cdf(y, eta + sd * x) * np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
-        return special.ndtr(start) + (end - start) / 2 * (_POINT_WEIGHTS @ integrand)
+        step = np.sqrt(sd**2 + np.minimum(np.nan_to_num(self.link_variance(eta)), 9 * self.unit**2))
+        return self.mean(predictive.root(excess, eta + z * step, step))
 
     def plausible_range(self, y: Floats, offset: Floats) -> tuple[float, float]:
         """The values of eta - offset that are not far outside the responses y."""
-        return -np.inf, float(np.max(np.log(_MOST_MULTIPLE * y[y > 0]) - offset[y > 0]))
+        return -np.inf, float(np.max(self.link.of(_MOST_MULTIPLE * y[y > 0]) - offset[y > 0]))
 
     # For checking
 
     def deviances(self, y: Floats, eta: Floats) -> Floats:
         """Twice each row's log-likelihood at its own best eta, less that at `eta`."""
-        saturated = self.log_likelihood(y, self.link.of(y / self.trials))
-        return np.maximum(2 * (saturated - self.log_likelihood(y, eta)), 0)
+        return np.maximum(2 * (self.kernel(y, self._best_eta(y)) - self.kernel(y, eta)), 0)
 
-    def quantile_residuals(self, y: Floats, eta: Floats) -> Floats:
-        """Standard normal if the model is right (Dunn and Smyth 1996). Counts take a seeded draw."""
-        share = self.cdf(y, eta)
-        if self.is_discrete:
-            below = np.where(y > 0, self.cdf(np.maximum(y - 1, 0), eta), 0)
-            share = below + (share - below) * np.random.default_rng(0).random(len(eta))
-        return special.ndtri(np.clip(share, 1e-15, 1 - 1e-15))
+    def _best_eta(self, y: Floats) -> Floats:
+        return self.link.of(y / self.trials)
+
+    def quantile_residuals(self, y: Floats, eta: Floats, sd: Floats) -> Floats:
+        """Standard normal if y has the predictive law (Dunn and Smyth 1996). Ties take a seeded draw."""
+        shares, draws = np.empty(len(y)), np.random.default_rng(0).random(len(y))
+        for rows in predictive.batches(np.ones(len(y), dtype=bool)):
+            law, at = self.take(rows), (y[rows], eta[rows], sd[rows])
+            up_to = law.predictive_cdf(*at)
+            shares[rows] = up_to - law._mass(up_to, *at) * draws[rows]
+        return normal_score(shares)
+
+    def _mass(self, up_to: Floats, y: Floats, eta: Floats, sd: Floats) -> Floats | float:
+        """The predictive probability of exactly y, where `up_to` is that of at most y."""
+        return 0.0
+
+
+def normal_score(share: Floats) -> Floats:
+    return special.ndtri(np.clip(share, 1e-15, 1 - 1e-15))

@@ -17,7 +17,11 @@ class Link:
     of: Callable[[Floats], Floats]  # mean -> eta, finite even at the edge of the means
     inverse: Callable[[Floats], Floats]  # eta -> mean
     slope: Callable[[Floats], Floats]  # eta -> d mean / d eta
-    ratio: str | None  # what the exponential of a difference in eta is called
+    ratio: str | None = None  # what the exponential of a difference in eta is called
+    multiplied: str = ""  # by that ratio, in a sentence about the response {}
+
+    def label(self, response: str) -> str:
+        return f"{self.name} {response}" if self.ratio else response
 
 
 def _exp(eta: Floats) -> Floats:
@@ -36,6 +40,6 @@ def _logistic_density(eta: Floats) -> Floats:
     return special.expit(eta) * special.expit(-eta)
 
 
-IDENTITY = Link("identity", np.asarray, np.asarray, np.ones_like, None)
-LOG = Link("log", _log, _exp, _exp, "ratio of means")
-LOGIT = Link("logit", _logit, special.expit, _logistic_density, "odds ratio")
+IDENTITY = Link("identity", np.asarray, np.asarray, np.ones_like)
+LOG = Link("log", _log, _exp, _exp, "ratio of means", "the mean of {} is")
+LOGIT = Link("logit", _logit, special.expit, _logistic_density, "odds ratio", "the odds of {} are")

@@ -45,8 +45,18 @@ class FittedAttributes(Estimator[Model]):
 
     @property
     def dispersion_(self) -> float:
-        """The residual variance, the gamma's 1 / shape, the negative binomial's theta, or else 1."""
+        """The first of `family_parameters_`, or 1 for a family that has none."""
         return float(self._model.fit.variances.dispersion)
+
+    @property
+    def family_parameters_(self) -> dict[str, float]:
+        """The family's own estimates by name, such as the `df` of Student's t or the Tweedie's `power`."""
+        return self._model.family.estimates
+
+    @property
+    def variance_ratios_(self) -> dict[Hashable, pd.Series]:
+        """For each column of `variance_by`, the factor on `dispersion_` at its levels or its quantiles."""
+        return estimates.variance_ratios(self._model)
 
     @property
     def coefficients_(self) -> pd.DataFrame:

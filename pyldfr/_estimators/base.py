@@ -2,6 +2,7 @@
 
 import copy
 import os
+import sys
 from collections.abc import KeysView, ValuesView
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Generic, Self, TypeVar
@@ -58,7 +59,7 @@ class Estimator(Generic[Fitted]):
     @property
     def _model(self) -> Fitted:
         if not self.__sklearn_is_fitted__():
-            raise NotFittedError(f"This {type(self).__name__} is not fitted. Call fit(visits) first.")
+            raise _not_fitted(f"This {type(self).__name__} is not fitted. Call fit(visits) first.")
         return self._fitted
 
     def _keep(self, model: Fitted) -> Self:
@@ -84,6 +85,14 @@ class Estimator(Generic[Fitted]):
         shown = {field.name: (repr(getattr(self, field.name)), repr(field.default)) for field in fields(self)}
         changed = (f"{name}={text}" for name, (text, default) in shown.items() if text != default)
         return f"{type(self).__name__}({', '.join(changed)})"
+
+
+def _not_fitted(message: str) -> NotFittedError:
+    """It is scikit-learn's error too, if that is loaded. Nobody can be catching it otherwise."""
+    if (theirs := sys.modules.get("sklearn.exceptions")) is None:
+        return NotFittedError(message)
+    parts = {"__module__": NotFittedError.__module__, "__reduce__": lambda error: (_not_fitted, error.args)}
+    return type("NotFittedError", (NotFittedError, theirs.NotFittedError), parts)(message)
 
 
 def _snapshot(value: Any) -> Any:

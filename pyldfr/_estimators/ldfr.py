@@ -48,12 +48,15 @@ class LDFR(Regression, saved_as="LDFR"):
             a distance d in time. `"auto"` is `"none"` under the published method, and REML's choice under
             the adaptive one.
         visit_effect: Whether each visit has its own random effect, as an overdispersed binomial needs.
-        family: `"gaussian"`, `"binomial"` (logit link), or with a log link `"poisson"`,
-            `"negative_binomial"` or `"gamma"`.
+        family: `"gaussian"` or `"student_t"` (long tails); with a logit link, `"binomial"` or `"beta"` (a
+            share between 0 and 1); with a log link, `"poisson"`, `"negative_binomial"`, `"gamma"` or
+            `"tweedie"` (an amount with exact zeros).
         offset: A column added to the linear predictor, such as the log of an exposure.
         trials: A column with the number of trials, of which a binomial response counts the successes.
-        weights: A column of precision weights. A row's residual variance is divided by its weight; for
-            counts, its log-likelihood is multiplied by it.
+        weights: A column of weights. They divide the variance of a Gaussian, t or gamma response. In the
+            other families they multiply the log-likelihood, as in mgcv.
+        variance_by: A column, or several, on which the residual variance depends: one variance for each level
+            of a factor, or one that changes smoothly with the time or another number.
         lags: Lengths of time at which earlier curves also act on the response, through the score
             trajectories. For dates, a plain number is in days.
         method: `"published"` (the paper's) or `"adaptive"` (this project's extension).

@@ -121,7 +121,7 @@ def _check_replication(schema: Schema, rows: Visits, wanted: Specification) -> N
             "No subject has responses at two times, so there is no serial process. Use "
             f"{setting('serial', 'none')}."
         )
-    if not FAMILIES[wanted.roles.family].is_gaussian:
+    if FAMILIES[wanted.roles.family].link.ratio is not None:
         return
     if wanted.random != "none" and np.bincount(rows.subject).max() == 1:
         raise DataError(

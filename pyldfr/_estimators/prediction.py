@@ -54,7 +54,7 @@ class Prediction(Estimator[Model]):
         """
         check_choice("scale", scale, ("response", "link", "class"))
         model = self._model
-        if scale == "class" and not model.family.has_trials:
+        if scale == "class" and not model.family.has_classes:
             raise OptionError(f"{setting('scale', 'class')} goes with {setting('family', 'binomial')}.")
         if marginal and scale == "response":
             return self.predict_interval(rows, kind="mean", history=history, marginal=True)["mean"].to_numpy()

@@ -45,7 +45,7 @@ from pyldfr._prediction.refit import noting_y
 from pyldfr._visits.columns import as_frame, to_numbers, with_column
 from pyldfr._visits.curves import Curves, CurveTable
 from pyldfr._visits.schema import Roles
-from pyldfr._words import bare, quoted, setting
+from pyldfr._words import quoted, setting
 from pyldfr.errors import OptionError
 
 
@@ -70,6 +70,7 @@ class Regression(ScikitRegression, Prediction, Inference, FittedAttributes):
     offset: Hashable = None
     trials: Hashable = None
     weights: Hashable = None
+    variance_by: Columns = None
     dynamics: DynamicsKind = "auto"
     fpca: FPCABackend = "auto"
     engine: Engine = "auto"
@@ -136,7 +137,8 @@ class Regression(ScikitRegression, Prediction, Inference, FittedAttributes):
         - `"outliers"`: the largest residual, in robust standard deviations;
         - `"serial correlation"`: that of successive residuals, beyond what the model implies;
         - `"dispersion"`: the variance of counts, over what their family allows;
-        - `"unequal variance"`: the largest ratio between a factor's levels, or low and high fitted values;
+        - `"unequal variance"`: the largest ratio between a factor's levels, or between the thirds of the
+          time, of a covariate or of the fitted values;
         - `"shared occasions"`: only if subjects share curves, the correlation of their residuals there;
         - `"curves help"`: the gain in AIC over the same model without curves.
         """
@@ -149,7 +151,10 @@ class Regression(ScikitRegression, Prediction, Inference, FittedAttributes):
 
         Args:
             kind: `"response"` (observed less fitted), `"pearson"` (over the response's standard deviation),
-                `"deviance"`, or `"quantile"` (standard normal in every family, if the model is right).
+                `"deviance"`, `"quantile"` or `"normalized"`. A quantile residual compares a response with
+                its prediction from all the others, and is standard normal in every family if the model is
+                right. Normalized ones are nlme's: the errors about the subject's intercept and slope,
+                rid of their serial correlation and scaled to the variance 1.
         """
         check_choice("kind", kind, get_args(ResidualKind))
         found = Residuals(self._model)
@@ -182,28 +187,24 @@ class Regression(ScikitRegression, Prediction, Inference, FittedAttributes):
         return [*self._residual_checks(), known["curves help"]]
 
     def _check(self) -> None:
-        check_choice("family", self.family, get_args(Family))
+        check_choice("family", self.family, tuple(FAMILIES))
         check_choice("random", self.random, get_args(Random))
         check_choice("engine", self.engine, get_args(Engine))
         check_choice("serial", self.serial, get_args(Serial))
         check_count("n_knots", self.n_knots, 0)
         family = FAMILIES[self.family]
-        if self.engine == "nlme" and not family.is_gaussian:
+        if self.engine == "nlme" and "nlme" not in family.r_engines:
             raise OptionError(
                 f"nlme fits only Gaussian responses. For {self.family!r}, use {setting('engine', 'mgcv')} "
                 "or 'python'."
             )
-        if self.trials is not None and not family.has_trials:
-            raise OptionError(f"{quoted('trials')} goes with {setting('family', 'binomial')}.")
+        asked = {"trials": self.trials is not None, "variance_by": bool(as_list(self.variance_by))}
+        for refusal in family.refusals(visit_effect=self.visit_effect, **asked):
+            raise OptionError(refusal)
         if self.curves is None and self.curves_by is not None:
             raise OptionError(
                 f"{quoted('curves_by')} needs curves. For an intercept function at each level, use "
                 f"{quoted('by')}."
-            )
-        if self.visit_effect and (not family.is_discrete or (family.has_trials and self.trials is None)):
-            raise OptionError(
-                f"{bare('visit_effect')} is for counts, or successes of several {quoted('trials')}. Here it "
-                "is just noise."
             )
 
     def _roles(self, weights: Hashable) -> Roles:
@@ -216,8 +217,17 @@ class Regression(ScikitRegression, Prediction, Inference, FittedAttributes):
         singles = {"by": by, "offset": self.offset, "trials": self.trials}
         singles |= {"weights": weights, "curves_by": self.curves_by}
         variables += [(name, role) for role, name in singles.items() if name is not None]
+        variance_by = list(dict.fromkeys(as_list(self.variance_by)))
+        variables += [(name, "variance_by") for name in variance_by if name != self.time]
         return Roles(
-            self.subject, self.time, self.curves, self._response_name, self.family, variables, self.group
+            self.subject,
+            self.time,
+            self.curves,
+            self._response_name,
+            self.family,
+            variables,
+            self.group,
+            variance_by,
         )
 
     @property

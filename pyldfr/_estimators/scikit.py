@@ -33,8 +33,13 @@ class ScikitRegression:
     """Class probabilities, tags and metadata routing. It goes before `Estimator` among the bases."""
 
     @_BinaryOnly
-    def predict_proba(self: Any, rows: Table, *, history: Table | None = None) -> Floats:
-        """For a binary response, the probability of each of `classes_`, (rows, 2)."""
+    def predict_proba(
+        self: Any, rows: Table, *, history: Table | None = None, marginal: bool = False
+    ) -> Floats:
+        """For a binary response, the probability of each of `classes_`, (rows, 2). See `predict`."""
+        if marginal:
+            chance = self.predict(rows, history=history, marginal=True)
+            return np.c_[1 - chance, chance][:, np.argsort(self._levels())]
         log_odds = self.decision_function(rows, history=history)
         return expit(np.c_[-log_odds, log_odds])
 

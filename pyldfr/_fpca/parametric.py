@@ -8,8 +8,8 @@ from scipy.optimize import minimize
 
 from pyldfr._distributions import Gaussian
 from pyldfr._fpca.dynamics import Process
-from pyldfr._mixed.criterion import GaussianCriterion
 from pyldfr._mixed.design import Design
+from pyldfr._mixed.exact import GaussianCriterion
 from pyldfr._mixed.reml import optimise
 from pyldfr._mixed.variances import Block, Variances, name_pair
 from pyldfr._numerics.arrays import Floats, Ints, descending_eigen

@@ -13,8 +13,7 @@ from pyldfr._designs.sharing import FEWEST_UNITS
 from pyldfr._inference.linearised import Linearised
 from pyldfr._inference.reference import Reference
 from pyldfr._inference.score_test import p_value
-from pyldfr._mixed.criterion import criterion_for
-from pyldfr._mixed.reml import optimise
+from pyldfr._mixed.reml import criterion_for, optimise
 from pyldfr._numerics.arrays import Floats, descending_eigen
 from pyldfr._numerics.runtime import progress
 from pyldfr._numerics.splines import Spline, harmonics
@@ -61,7 +60,7 @@ def _check_levels(reference: Reference) -> None:
         moves = (
             reference.design.n_subjects < FEWEST_UNITS and np.diff(codes)[np.diff(rows.subject) == 0].any()
         )
-        if variable.levels is not None and variable.role != "crossed" and not moves:
+        if variable.levels is not None and variable.role not in ("crossed", "variance_by") and not moves:
             counts = pd.Series(rows.subject).groupby(codes.astype(int)).nunique()
             small[variable.name] = variable.levels[counts.index[counts < FEWEST_UNITS]]
     for name, levels in small.items():

@@ -19,7 +19,7 @@ class Linearised:
         self._criterion, self.estimate, self.equations = criterion, estimate, estimate.equations()
         self.design = design = criterion.design
         self.eta, self.mode = criterion.linear_predictor(estimate), estimate.effects[: design.dense_width]
-        law = design.distribution.given(estimate.variances.dispersion)
+        law = design.distribution.given(estimate.variances)
         self.scores = law.derivatives(design.response, self.eta).score
         self.views = [views.by_stretches(self.equations, self.scores, stretches)] if stretches else []
         if design.n_subjects >= FEWEST_UNITS or not stretches:

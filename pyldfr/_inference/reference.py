@@ -14,9 +14,8 @@ from pyldfr._designs.sharing import Stretches, is_few_series, with_processes, wi
 from pyldfr._fpca.adaptive import low_rank_dynamics
 from pyldfr._fpca.components import MOST_MOVING, Components
 from pyldfr._inference.linearised import Linearised
-from pyldfr._mixed.criterion import criterion_for
 from pyldfr._mixed.design import Design
-from pyldfr._mixed.reml import optimise, summarise
+from pyldfr._mixed.reml import criterion_at, criterion_for, optimise, summarise
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats
 from pyldfr._options import Serial
@@ -76,7 +75,7 @@ class Reference:
 
     @cached_property
     def linearised(self) -> Linearised:
-        criterion = criterion_for(self.design.with_groups_crossed())
+        criterion = criterion_at(self.design.with_groups_crossed(), self.model.fit.variances)
         return Linearised(criterion, criterion(self.model.fit.variances), self.stretches)
 
     @cached_property

@@ -97,7 +97,8 @@ def by_stretches(equations: Equations, scores: Floats, stretches: Stretches) -> 
         _gathered(scores, stretches.of_rows, n_units),
         _gathered(innovations, unit.clip(0), n_units),
     )
-    return View(scales, rows, within, unit < 0, n_units - 1)
+    # The intercept, its line in time and the effect all differ between stretches (Donald and Lang 2007).
+    return View(scales, rows, within, unit < 0, n_units - 3)
 
 
 def _gathered(values: Floats, unit: Ints, n_units: int) -> sparse.csc_matrix:

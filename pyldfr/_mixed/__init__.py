@@ -35,7 +35,7 @@ Modules
       by_levels           for a few who share many dates, which are
     conditional         a subject's effects alone, for predictions and residuals
     priors              those penalties
-    criterion           F, with its `derivatives`
+    criterion           F, with its `derivatives`: `exact` for a Gaussian response, and else `laplace`
     reml                the numpy optimiser: `newton`'s method in the variances' `coordinates`
     r_engines, fit      nlme and mgcv, and the choice among the three
 

@@ -19,7 +19,17 @@ from pyldfr._mixed.design import Design, Further
 from pyldfr._mixed.equations import Equations, SharedLaw, Spread
 from pyldfr._mixed.scales import Scales, Stretch
 from pyldfr._mixed.whitening import Local, Whitening
-from pyldfr._numerics.arrays import Floats, Ints, by_row, chunks, group_cross, row_dot, times_triangle
+from pyldfr._numerics.arrays import (
+    Flags,
+    Floats,
+    Ints,
+    by_row,
+    chunks,
+    group_cross,
+    row_dot,
+    times_triangle,
+    weighted_squares,
+)
 from pyldfr._numerics.banded import Banded
 from pyldfr._numerics.tridiagonal import Tridiagonal
 
@@ -58,6 +68,9 @@ class Order:
             levels, narrow[order], wide, width, columns[:, order], design.sparse_columns[:, wide[d:] - d]
         )
 
+    def for_columns_of(self, design: Design) -> "Order":
+        return replace(self, to_narrow=design.sparse_columns[:, self.narrow - design.dense_width])
+
 
 class LevelSums(NamedTuple):
     """A' W A in those blocks. Only the visits' own effects are eliminated from it."""
@@ -78,8 +91,7 @@ class LevelSums(NamedTuple):
         of_narrow, of_wide = (weighted @ order.to_narrow).T, (weighted @ order.to_wide).T
         dense, between = np.zeros((design.dense_width,) * 2), of_wide @ design.columns
         for rows in chunks(*design.columns.shape):
-            whitened = by_row(np.sqrt(whitening.diagonal[rows]), design.columns[rows])
-            dense += whitened.T @ whitened
+            dense += weighted_squares(whitening.diagonal[rows], design.columns[rows])
         columns = np.block([[dense, between.T], [between, (of_wide @ order.to_wide).toarray()]])
         across = np.asfortranarray(np.c_[of_narrow @ design.columns, (of_narrow @ order.to_wide).toarray()])
         sums = LevelSums(columns, across, of_narrow @ order.to_narrow, whitening, order)
@@ -164,17 +176,26 @@ class ByLevels(Equations):
 
     @cached_property
     def _row_variances(self) -> Floats:
+        return self._with_rows(None)
+
+    @property
+    def serial_covariances(self) -> Floats:
+        return self._with_rows(self.order.narrow >= self.design.places.serial.start)
+
+    def _with_rows(self, part: Flags | None) -> Floats:
+        """The covariance of each row's linear predictor with that of some narrow effects, or with itself."""
         design, root, d = self.design, self._wide_root, self.design.dense_width
         to_narrow = self.order.to_narrow @ sparse.diags(self._sd)
         nodes, sizes = (x.reshape(len(design.response), -1) for x in (to_narrow.indices, to_narrow.data))
         own = self._banded.inverse_at(nodes[:, :, None], nodes[:, None])
-        variances = np.einsum("na,nab,nb->n", sizes, own, sizes)
-        for rows in chunks(len(variances), len(root)):
+        found = np.einsum("na,nab,nb->n", sizes if part is None else sizes * part[nodes], own, sizes)
+        for rows in chunks(len(found), len(root)):
             loadings = to_narrow[rows] @ self._narrow_root
             loadings[:, :d] += times_triangle(design.columns[rows], root[:d, :d])
             loadings[:, d:] += design.columns[rows] @ root[:d, d:] + self.order.to_wide[rows] @ root[d:, d:]
-            variances[rows] += row_dot(loadings, loadings)
-        return variances
+            other = loadings if part is None else to_narrow[rows].multiply(part) @ self._narrow_root
+            found[rows] += row_dot(other, loadings)
+        return found
 
     def shared_law(self) -> SharedLaw:
         design, scales, levels = self.design, self.scales, self.order.levels

@@ -52,6 +52,8 @@ class BySubjects(Equations):
             groups = groups - group_sum(by_subject, design.group, design.n_groups)
 
         self.group_variance = 1 / (1 + scales.group**2 * groups[:, -1])  # of the unit effect, given c
+        if (self.group_variance <= 0).any():
+            raise np.linalg.LinAlgError("the groups' equations are not positive definite")
         self.group_coupling = (scales.group * self.group_variance)[:, None] * groups[:, :-1]
         if design.grouped:
             columns = columns - scales.group * groups[:, :-1].T @ self.group_coupling
@@ -107,15 +109,20 @@ class BySubjects(Equations):
     def _row_variances(self) -> Floats:
         return self._over_rows[0]
 
+    @property
+    def serial_covariances(self) -> Floats:
+        return self._over_rows[2]
+
     @cached_property
-    def _over_rows(self) -> tuple[Floats, Tridiagonal]:
-        """The rows' variances, and the band of the unit serial process's covariance.
+    def _over_rows(self) -> tuple[Floats, Tridiagonal, Floats]:
+        """The rows' variances, the band of the unit serial process's covariance, and `serial_covariances`.
 
         Let F hold the rows' loadings on independent errors, without the local effects. The process makes up
         for part of those errors, and so has the loadings -G, where G is its fit to F, beside the covariance
         T^-1 of its own.
         """
         local, variances, bands = self.scales.local, [], [(np.zeros(0), np.zeros(0))]
+        covariances = np.zeros(len(self.design.response))
         for rows, columns in self.design.pieces(wide=True):
             loadings, own = self._row_loadings(rows, columns), np.zeros(1)
             if local.chain is not None:
@@ -125,11 +132,12 @@ class BySubjects(Equations):
                 diagonal, off = part.serial_covariance
                 off = off + row_dot(taken[1:], taken[:-1])
                 bands.append((diagonal + row_dot(taken, taken), np.r_[off, 0]))
-                loadings -= to_rows @ taken
+                loadings -= (taken := to_rows @ taken)
                 own = to_rows @ np.sqrt(diagonal)
+                covariances[rows] = own**2 - row_dot(taken, loadings)
             variances.append(row_dot(loadings, loadings) + own**2)
         diagonal, off = map(np.concatenate, zip(*bands, strict=True))
-        return np.concatenate(variances), Tridiagonal(diagonal, off[:-1])
+        return np.concatenate(variances), Tridiagonal(diagonal, off[:-1]), covariances
 
     @cached_property
     def _group_loadings(self) -> Floats:

@@ -16,7 +16,7 @@ from pyldfr._numerics.arrays import (
 )
 
 _MOST_STEPS = 200
-_TOLERANCE = 1e-9  # on the link scale
+_TOLERANCE = 1e-9  # in the unit of eta
 
 
 class OwnPrecision:
@@ -50,16 +50,23 @@ class OwnEffects:
         self.own, self.subject, self.n_subjects, self.local = own, subject, n_subjects, local
         self.unit, self.eta = np.zeros((n_subjects, own.shape[1])), shared
         self.serial, self.visits = local.from_rows(np.zeros(len(y)))
-        for _ in range(_MOST_STEPS):
-            score, weight, _ = law.derivatives(y, self.eta)
+        for count in range(_MOST_STEPS):
+            if (
+                count == 0 and not law.is_concave
+            ):  # As a fit does, it starts from least squares near the data.
+                near = law.starting_eta(y) if len(y) else y
+                weight = law.positive_weight(y, near)
+                score = law.derivatives(y, near).score + weight * (near - self.eta)
+            else:
+                score, weight = law.derivatives(y, self.eta).score, law.positive_weight(y, self.eta)
             self._factorise(weight)
             unit, serial, visits = self._solve(score, self.unit, self.serial, self.visits)
             move = row_dot(own, unit[subject]) + local.at_rows(serial, visits)
             # Shortened so that the step cannot overshoot, as no weight changes faster than e^eta.
             reach = np.full(n_subjects, 1e-12)
-            if not law.is_gaussian:
-                np.maximum.at(reach, subject, np.abs(move))
-            length = np.log1p(reach) / reach
+            if not law.is_quadratic:
+                np.maximum.at(reach, subject, np.abs(move) / law.unit)
+            length = np.log1p(reach) / reach if count or law.is_concave else np.ones(n_subjects)
             self.unit += unit * length[:, None]
             if local.chain is not None:
                 self.serial += serial * length[local.chain.subject]
@@ -69,7 +76,7 @@ class OwnEffects:
             if reach.max() < _TOLERANCE:
                 break
         self._weight_slope = law.derivatives(y, self.eta).weight_slope
-        if not law.is_gaussian:
+        if not law.is_quadratic:
             self._factorise(law.expected_weight(self.eta))
 
     @staticmethod
@@ -77,7 +84,7 @@ class OwnEffects:
         """At a fit's own rows."""
         shared = design.offset + design.times(fit.coefficients) + fit.group_effects[design.row_group]
         own = design.subject_columns @ np.linalg.cholesky(fit.variances.covariance(design.subject_blocks))
-        law, local = design.distribution.given(fit.variances.dispersion), design.local(fit.variances)
+        law, local = design.distribution.given(fit.variances), design.local(fit.variances)
         return OwnEffects(law, design.response, shared, own, design.subject, design.n_subjects, local)
 
     @property

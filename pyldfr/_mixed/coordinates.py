@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyldfr._distributions.slopes import free, from_free
 from pyldfr._mixed.criterion import Criterion, Evaluation
 from pyldfr._mixed.variances import PAIR, SERIAL, VISIT, Variances, range_of, spans
 from pyldfr._numerics.arrays import Floats
@@ -28,7 +29,7 @@ _PENALISED, _RANDOM = _Axis(4.0, 0.0, 40.0), _Axis(1.5, 0.0, 40.0)
 _LOCAL = _Axis(0.5, 0.0, 12.0)
 _ADDED = 0.1  # the start of a variance that joins a fitted model, whose others already hold its share
 _ROOT = [_Axis(start, -1e6, 1e6) for start in (2.0, 0.0, 1.0)]
-_DISPERSION = _Axis(0.0, -18.0, 16.0)
+_SPREAD = _Axis(0.0, -25.0, 25.0)
 # A range starts at a few of the usual steps between visits. Far below one step the process is more noise,
 # and far above the study's span it is another intercept.
 _START_STEPS, _LEAST_STEPS, _MOST_SPANS = 3.0, 0.1, 100.0
@@ -47,12 +48,18 @@ class Coordinates:
     can be forecast, and so e^x is that error's variance over the noise's, as it is for an independent effect:
     v (1 - rho^2) = unit (e^x - 1)(1 - rho^2 e^-x). And as a serial process takes over from a Gaussian
     residual, all ratios to that grow together: they are in units of e^x.
+
+    Under the identity link all variances are ratios to the dispersion. Unless that is profiled out, its own
+    axis is then the log of the whole error's variance.
     """
 
     def __init__(self, criterion: Criterion) -> None:
         self.design = design = criterion.design
         self.names, information = design.variance_names, _information(criterion)
-        self._units = np.array([1 / (information.get(name) or 1.0) for name in self.names])
+        self._law, self._is_profiled = design.distribution, criterion.is_profiled
+        self._is_relative = self._law.link.ratio is None
+        unit = 1.0 if self._is_profiled else criterion.noise  # in which the information was found
+        self._units = np.array([1 / (unit * information.get(name, 0) or 1.0) for name in self.names])
         kinds = {block.name: _PENALISED for block in design.blocks} | {SERIAL: _LOCAL, VISIT: _LOCAL}
         axes = [kinds.get(name, _RANDOM) for name in self.names]
         self._shift = np.array([float(name not in design.priors) for name in self.names])
@@ -74,20 +81,19 @@ class Coordinates:
         self._ranges = slice(len(axes), design.n_variances)
         limits = _START_STEPS * self._steps, _LEAST_STEPS * self._steps, _MOST_SPANS
         axes += map(_Axis, *map(self._of_range, limits))
-        if design.distribution.parameter and not design.distribution.is_gaussian:
-            axes.append(_DISPERSION)
+        if not criterion.is_profiled:
+            law = self._law.starting(design.response, design.offset)
+            starts = zip(free(law), law.parameters, strict=False)
+            axes += [_Axis(x, x - one.reach, x + one.reach) for x, one in starts] + [_SPREAD] * law.n_spread
         self.start, self.lower, self.upper = np.reshape(axes, (-1, 3)).T
-        self._noise = self.names.index(SERIAL) if design.chain and design.distribution.is_gaussian else None
+        self._noise = self.names.index(SERIAL) if design.chain and self._is_relative else None
         self.is_plain = np.arange(len(axes)) < len(self.names)
         self.is_plain[self._pair] = False
 
     def parameters(self, x: Floats) -> Floats:
         """Those of the criterion's derivatives. x may be complex, with many points on its first axes."""
-        k, plain, found = (
-            len(self.names),
-            x[..., : len(self.names)] * self.is_plain[: len(self.names)],
-            x.copy(),
-        )
+        k, n, found = len(self.names), self.design.n_variances, x.copy()
+        plain = x[..., :k] * self.is_plain[:k]
         found[..., :k] = np.exp(plain) - self._shift * (1 - _FLOOR)
         if self._pair.stop:
             a, b, c = np.moveaxis(x[..., self._pair], -1, 0)
@@ -96,6 +102,9 @@ class Coordinates:
         found[..., :k] *= self._units
         if self._noise is not None:
             found[..., :k] *= np.exp(x[..., [self._noise]] * (np.arange(k) != self._noise))
+        if self._is_relative and not self._is_profiled:
+            found[..., n] -= 0 if self._noise is None else x[..., self._noise]
+            found[..., :k] *= np.exp(found[..., [n]])
         rest = np.exp(-x[..., self._ranges])  # 1 - rho
         found[..., self._of_ranges] *= 1 + (1 - rest) ** 2 * (1 - np.exp(-x[..., self._of_ranges])) / (
             rest * (2 - rest)
@@ -107,13 +116,16 @@ class Coordinates:
         found, n = self.parameters(x), self.design.n_variances
         ranges = dict(zip(self.design.processes, np.exp(found[self._ranges]).tolist(), strict=True))
         named = dict(zip(self.names, found.tolist(), strict=False))
-        return Variances(named, float(np.exp(found[n:].sum())), ranges)
+        law = from_free(self._law, found[n:])
+        return Variances(named, law.dispersion, ranges, law.shape, law.spread)
 
     def point(self, variances: Variances) -> Floats:
         """The inverse of `variances`. A range that they lack starts as usual."""
-        if self.design.distribution.is_gaussian:
+        x, k, n = self.start.copy(), len(self.names), self.design.n_variances
+        if not self._is_profiled:
+            x[n:] = free(self._law.given(variances))
+        if self._is_relative:
             variances = variances.scaled(1 / variances.dispersion)
-        x, k = self.start.copy(), len(self.names)
         ranges = self._of_range(
             np.array([variances.ranges.get(name, np.nan) for name in self.design.processes])
         )
@@ -138,7 +150,8 @@ class Coordinates:
             x[self._pair] = np.linalg.cholesky(pair + (_FLOOR + 1e-12 * np.trace(pair)) * np.eye(2))[
                 _TRIANGLE
             ]
-        x[self.design.n_variances :] = np.log(variances.dispersion)
+        if self._noise is not None and not self._is_profiled:
+            x[n] += x[self._noise]
         return np.clip(x, self.lower, self.upper)
 
     def near(self, variances: Variances) -> Floats:

@@ -171,14 +171,27 @@ class Design:
         shared = {block.name: block.steps for block in self.crossed if block.steps is not None}
         return shared if self.chain is None else shared | {SERIAL: self.chain.step}
 
+    def given(self, variances: Variances) -> "Design":
+        """With the serial process's loadings at these variances, if they depend on them."""
+        if self.chain is None or not self.distribution.n_spread:
+            return self
+        loading = self.distribution.given(variances).serial_loading()
+        if not isinstance(loading, np.ndarray):
+            return self
+        moved = replace(self, chain=replace(self.chain, loading=loading))
+        vars(moved)["columns"] = self.columns
+        return moved
+
     def local(self, variances: Variances) -> Local:
         visit_sd = np.full(len(self.response), np.sqrt(variances[VISIT])) if self.has_visit_effect else None
-        return Local(self.chain, np.sqrt(variances[SERIAL]), variances.serial_range, visit_sd)
+        return Local(
+            self.given(variances).chain, np.sqrt(variances[SERIAL]), variances.serial_range, visit_sd
+        )
 
     def error_sd(self, variances: Variances) -> float:
         """The unit for differences in eta. It includes a serial process, which may leave no residual."""
-        law = self.distribution.given(variances.dispersion)
-        return law.given(variances.dispersion + variances[SERIAL]).unit if law.is_gaussian else law.unit
+        whole = replace(variances, dispersion=variances.dispersion + variances[SERIAL])
+        return self.distribution.given(whole).unit
 
     def with_groups_crossed(self) -> "Design":
         """The same model, with the groups' effects as the last of the coefficients."""
@@ -268,6 +281,7 @@ class MixedFit:
     n_parameters: int
     at_boundary: tuple[str, ...]  # the variances estimated as zero
     further: Further | None = None
+    is_steadied: bool = False  # as in laplace.py
 
     def loadings(self, columns: Floats) -> Floats:
         """Of linear functions of c, on independent N(0, 1) errors."""

@@ -124,6 +124,11 @@ class Equations(ABC):
     def _row_variances(self) -> Floats:
         """Without the visits' own effects."""
 
+    @property
+    @abstractmethod
+    def serial_covariances(self) -> Floats:
+        """Of each row's linear predictor with its serial part. The visits must have no effects."""
+
     @abstractmethod
     def spread(self) -> Spread: ...
 

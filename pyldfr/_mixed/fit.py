@@ -4,11 +4,12 @@ import numpy as np
 
 from pyldfr._backends import FitLog
 from pyldfr._checks import require_memory
-from pyldfr._mixed.criterion import Criterion, GaussianCriterion, criterion_for
+from pyldfr._mixed.criterion import Criterion
 from pyldfr._mixed.design import Design, MixedFit
+from pyldfr._mixed.exact import GaussianCriterion
 from pyldfr._mixed.newton import Optimum
-from pyldfr._mixed.r_engines import HELD, fit_in_r, r_limit, starts_alone
-from pyldfr._mixed.reml import optimise, summarise
+from pyldfr._mixed.r_engines import HELD, SPREAD_HELD, STEADIED_LIMIT, fit_in_r, r_limit, starts_alone
+from pyldfr._mixed.reml import criterion_for, optimise, summarise
 from pyldfr._r.installation import find_installation, version_key
 from pyldfr._words import call, setting
 from pyldfr.errors import (
@@ -20,6 +21,10 @@ from pyldfr.errors import (
     TooLargeError,
 )
 
+STEADIED = (
+    "Laplace's approximation is unstable in this model, where some effects rest on one or two responses. The "
+    "variances and the likelihood come from a steadier form of it, which mgcv does not have."
+)
 _SLOW_SECONDS, _LARGE_BYTES = 60, 2e9
 # nlme's seconds for each variance and unit of work, from timed fits; good to a factor of about three.
 _PER_CORRELATION, _PER_COLUMN, _PER_LEVEL = 1e-7, 1e-7, 2e-7
@@ -35,14 +40,22 @@ def fit_mixed(design: Design, asked: str, log: FitLog) -> tuple[MixedFit, str]:
             "The covariates and the time give the response exactly, so there is no noise to model."
         )
     optimum = optimise(criterion)
+    if engine != "python" and not log.takes_r(
+        "engine", asked, engine, STEADIED_LIMIT if criterion.is_steadied else None
+    ):
+        engine = "python"
     if engine != "python":
         try:
             optimum = fit_in_r(engine, criterion, optimum)
             if design.priors:
                 log.note(f"{engine} {HELD}.")
+            elif engine == "mgcv" and design.distribution.n_spread:
+                log.note(f"{engine} {SPREAD_HELD}.")
         except BackendError as error:
             log.give_way("engine", asked, error)
             engine = "python"
+    if criterion.is_steadied:
+        log.note(STEADIED)
     if _separated(criterion, optimum):
         message = "The predictors separate the responses, so some coefficients have no finite estimate."
         log.note(f"{message} Use fewer components or covariates, or more data.", SeparationWarning)
@@ -58,7 +71,7 @@ def fit_mixed(design: Design, asked: str, log: FitLog) -> tuple[MixedFit, str]:
 def _choose(design: Design, asked: str, log: FitLog) -> str:
     engine = asked
     if asked == "auto":
-        engine = "nlme" if design.distribution.is_gaussian else "mgcv"
+        engine = design.distribution.r_engines[0]
     if engine == "python":
         return engine
     slow = too_slow(engine, design)
@@ -77,7 +90,7 @@ def _choose(design: Design, asked: str, log: FitLog) -> str:
 
 def version_limit(engine: str, design: Design) -> str | None:
     """ldfr_gam() works around this limit for the families that have no scale."""
-    if engine != "mgcv" or design.distribution.is_discrete or mgcv_cost(design)[0] <= len(design.response):
+    if engine != "mgcv" or not design.distribution.has_scale or mgcv_cost(design)[0] <= len(design.response):
         return None
     is_old = version_key(find_installation().versions.get("mgcv", "9")) < (1, 9)
     return "mgcv before 1.9 refuses more coefficients than responses" if is_old else None
@@ -106,7 +119,7 @@ def _cost(engine: str, design: Design) -> tuple[str, float, float]:
 
 def _n_searched(design: Design) -> int:
     """R is given the variances of a model with priors, and makes one fit."""
-    return 1 if design.priors else design.n_variances
+    return 1 if design.priors else design.n_variances + design.distribution.n_spread
 
 
 def _nlme_cost(design: Design) -> tuple[str, float, float]:
@@ -138,8 +151,8 @@ def mgcv_cost(design: Design) -> tuple[int, float, float]:
         width += design.n_groups
     if design.has_visit_effect:
         width += n
-    by_bam = design.distribution.is_gaussian and not any(block.correlated for block in design.subject_blocks)
-    by_bam = by_bam and starts_alone(design)  # ldfr_gam() gives a fit with a start to gam.
+    by_bam = design.distribution.is_quadratic and not any(block.correlated for block in design.subject_blocks)
+    by_bam = by_bam and starts_alone(design, "mgcv")  # ldfr_gam() gives a fit with a start to gam.
     work = width**2 * (n + 20 * width) * 4e-9 if by_bam else width**2 * n * _n_searched(design) * 5e-8
     return width, work, 8.0 * width * (8 * n + 20 * width)
 
@@ -147,11 +160,11 @@ def mgcv_cost(design: Design) -> tuple[int, float, float]:
 def _separated(criterion: Criterion, optimum: Optimum) -> bool:
     """Whether some rows are fitted perfectly, by effects that the data do not bound."""
     design, estimate = criterion.design, optimum.estimate
-    if not design.distribution.is_discrete:
+    if not (at_edge := design.distribution.at_edge(design.response)).any():
         return False
-    mean = design.distribution.mean(criterion.linear_predictor(estimate))
-    perfect = np.abs(mean - design.response / design.distribution.trials) < 1e-3
-    if perfect.all():
-        return True
-    variances = estimate.equations().row_variances
-    return bool((variances[perfect] > 100**2).any())
+    mean, observed = (
+        design.distribution.mean(criterion.linear_predictor(estimate)),
+        design.response / design.distribution.trials,
+    )
+    perfect = at_edge & (np.abs(mean - observed) < 1e-3 * min(observed.max(), 1))
+    return bool(perfect.all() or (estimate.equations().row_variances[perfect] > 100**2).any())

@@ -25,6 +25,8 @@ HELD = (
     "has no priors for variances, and was given numpy's estimates of them and of any ranges. It confirms the "
     "effects, their standard errors and the likelihood at those variances, and not the variances themselves"
 )
+SPREAD_HELD = "has no variance functions, and was given numpy's estimate of them as weights"
+STEADIED_LIMIT = "mgcv's form of Laplace's approximation has no proper optimum for this model"
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ def best_attempt(engine: str, criterion: Criterion, reference: Optimum, *, detai
     `details` asks for R's standard errors and likelihoods too.
     """
     best, attempts = reference.estimate, []
-    if starts_alone(criterion.design):
+    if starts_alone(criterion.design, engine):
         with contextlib.suppress(RError):  # The restart reports the error if it recurs.
             attempts.append(_attempt(engine, criterion, None, best.variances, details))
     if all(
@@ -66,9 +68,12 @@ def best_attempt(engine: str, criterion: Criterion, reference: Optimum, *, detai
 
 def r_limit(engine: str, design: Design) -> str | None:
     """What an R engine cannot take in this design, if anything."""
+    law = design.distribution
+    if law.n_spread and not law.weights_are_precisions:
+        return f"mgcv gives all rows of a {law.name} response the same dispersion"
     if design.chain is None:
         return None
-    if not design.distribution.is_gaussian:
+    if "nlme" not in law.r_engines:
         return "Neither nlme nor mgcv has a serial process for a response that is not Gaussian"
     if engine == "mgcv":
         return "mgcv has no serial process"
@@ -81,11 +86,14 @@ def has_tied_times(design: Design) -> bool:
     return design.chain is not None and len(design.chain.step) < len(design.response)
 
 
-def starts_alone(design: Design) -> bool:
+def starts_alone(design: Design, engine: str) -> bool:
     """Whether R's first attempt owes nothing to the numpy optimum."""
-    return (
-        design.n_variances <= _MOST_FROM_SCRATCH and not design.priors and set(design.processes) <= {SERIAL}
+    needs_numpy = (
+        design.priors
+        or set(design.processes) - {SERIAL}
+        or (design.distribution.n_spread and engine == "mgcv")
     )
+    return design.n_variances <= _MOST_FROM_SCRATCH and not needs_numpy
 
 
 def _attempt(
@@ -100,8 +108,10 @@ def _attempt(
         arguments["near"] = variances_for_r(design, near)
         took = "has no correlated slope of its own, and searched around numpy's estimate of it"
     if start is not None:
-        why = "its own search stopped short" if starts_alone(design) else "there are many variances"
+        why = "its own search stopped short" if starts_alone(design, engine) else "there are many variances"
         took = f"was started from numpy's optimum, as {why}. It confirms that optimum, and did not find it"
+    if engine == "mgcv" and design.distribution.n_spread:
+        took = f"{SPREAD_HELD}. It started from numpy's optimum"
     if design.priors:
         arguments["hold"], took = True, HELD
     if details:
@@ -141,6 +151,7 @@ def design_for_r(design: Design) -> dict[str, Any]:
         "offset": design.offset,
         "trials": np.broadcast_to(design.distribution.trials, design.response.shape),
         "weights": np.broadcast_to(design.distribution.weights, design.response.shape),
+        "spread": design.distribution.spread_columns,
         "serial_time": _serial_time(design),
         "processes": processes_for_r(design),
     }
@@ -176,6 +187,7 @@ def variances_for_r(design: Design, variances: Variances) -> dict[str, Any]:
         "group": variances[GROUP],
         "dispersion": variances.dispersion,
     }
+    values |= {name: np.array(x) for name in ("shape", "spread") if (x := getattr(variances, name))}
     if design.chain is not None:
         values |= {"serial": variances[SERIAL], "range": variances.serial_range}
     if shared := _shared_ranges(design, variances):
@@ -196,4 +208,5 @@ def _variances_from_r(design: Design, found: dict[str, Any], ranges: dict[str, f
         named[GROUP] = found["group"][0]
     if design.chain is not None:
         named, ranges = named | {SERIAL: found["serial"][0]}, ranges | {SERIAL: found["range"][0]}
-    return Variances(named, float(found["dispersion"][0]), ranges)
+    shape, spread = (tuple(map(float, found.get(name, ()))) for name in ("shape", "spread"))
+    return Variances(named, float(found["dispersion"][0]), ranges, shape, spread)

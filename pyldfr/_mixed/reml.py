@@ -1,10 +1,15 @@
 """The numpy engine: minimise the REML criterion over the variances."""
 
+from contextlib import suppress
+from dataclasses import replace
+
 import numpy as np
 
 from pyldfr._mixed.coordinates import Coordinates
 from pyldfr._mixed.criterion import Criterion, Evaluation
-from pyldfr._mixed.design import MixedFit
+from pyldfr._mixed.design import Design, MixedFit
+from pyldfr._mixed.exact import GaussianCriterion
+from pyldfr._mixed.laplace import LaplaceCriterion
 from pyldfr._mixed.newton import Optimum, descend
 from pyldfr._mixed.priors import Priors
 from pyldfr._mixed.variances import Variances
@@ -14,6 +19,18 @@ _FACTORS = np.exp(np.arange(-20, 46, 0.5))  # from all but off, to the largest v
 _LEAST_GAIN = 0.05  # in the criterion, for another minimum to be worth a search
 
 
+def criterion_for(design: Design) -> Criterion:
+    law = design.distribution
+    return GaussianCriterion(design) if law.is_quadratic and not law.n_spread else LaplaceCriterion(design)
+
+
+def criterion_at(design: Design, variances: Variances) -> Criterion:
+    """For evaluations at given variances, which no hole of Laplace's approximation may stop."""
+    criterion = criterion_for(replace(design, start=variances))
+    criterion.is_steadied = not design.distribution.is_concave
+    return criterion
+
+
 def optimise(criterion: Criterion, tolerance: float = 1e-4) -> Optimum:
     """`tolerance` is the distance left to the optimum, in about standard errors of the variances.
 
@@ -21,6 +38,21 @@ def optimise(criterion: Criterion, tolerance: float = 1e-4) -> Optimum:
     """
     # The criterion errs by about the root of what the mode lacks, and must show gains of tolerance^2.
     criterion.mode_tolerance = float(np.clip(tolerance**4, 1e-14, 1e-3))
+    if not (criterion.design.distribution.is_concave or criterion.is_steadied):
+        # Laplace's own optimum lies near the steadied one, unless it has fallen into a hole.
+        criterion.is_steadied = True
+        steady = _search(criterion, tolerance)
+        criterion.is_steadied, coordinates = False, Coordinates(criterion)
+        with suppress(np.linalg.LinAlgError):
+            found = descend(criterion, coordinates, coordinates.point(steady.estimate.variances), tolerance)
+            if found.converged:
+                return found
+        criterion.is_steadied = True
+        return steady
+    return _search(criterion, tolerance)
+
+
+def _search(criterion: Criterion, tolerance: float) -> Optimum:
     coordinates, near = Coordinates(criterion), criterion.design.start
     start = coordinates.start if near is None else coordinates.near(near)
     best = descend(criterion, coordinates, start, tolerance)
@@ -96,18 +128,19 @@ def summarise(criterion: Criterion, estimate: Evaluation) -> MixedFit:
         group_effects=estimate.effects[design.places.groups].copy(),
         restricted_log_likelihood=float(-value / 2),
         log_likelihood=float(-(value + np.linalg.slogdet(2 * np.pi * of_fixed)[1]) / 2),
-        n_parameters=p + design.n_variances + len(design.distribution.parameters),
+        n_parameters=p + design.n_variances + design.distribution.n_parameters,
         at_boundary=Coordinates(criterion).at_boundary(estimate.variances),
+        is_steadied=criterion.is_steadied,
         **law._asdict(),
     )
 
 
 def posterior_mean(criterion: Criterion, estimate: Evaluation) -> Floats:
     """Of the coefficients: their mode less H^-1 A' (h W') / 2. A logit's mode is too near zero."""
-    design, law = criterion.design, criterion.design.distribution.given(estimate.variances.dispersion)
-    if law.is_gaussian:
+    design, law = criterion.design, criterion.design.distribution.given(estimate.variances)
+    slope = law.derivatives(design.response, criterion.linear_predictor(estimate)).weight_slope
+    if not slope.any():
         return estimate.effects[design.places.columns]
     equations = estimate.equations()
-    slope = law.derivatives(design.response, criterion.linear_predictor(estimate)).weight_slope
     drift = equations.solve(equations.scales.from_rows(slope * equations.row_variances))
     return (estimate.effects - equations.scales.stretch.times(drift) / 2)[design.places.columns]

@@ -25,7 +25,7 @@ class Stretch:
 
     def times(self, x: Floats) -> Floats:
         product, q = by_row(self.sd, x), len(self.subject)
-        if q:
+        if q and x.size:
             own = x[self.subjects]
             turned = np.tensordot(self.subject, own.reshape(-1, q, *x.shape[1:]), (1, 1))
             product[self.subjects] = turned.swapaxes(0, 1).reshape(own.shape)

@@ -33,8 +33,10 @@ def spans(blocks: tuple[Block, ...], start: int = 0) -> list[slice]:
 @dataclass(frozen=True)
 class Variances:
     named: Mapping[str, float]  # each block's under the block's name, and GROUP, SERIAL, VISIT and PAIR
-    dispersion: float  # the distribution's own parameter
+    dispersion: float  # this, `shape` and `spread` are the distribution's
     ranges: Mapping[str, float] = field(default_factory=dict)  # of each process, as a share of its span
+    shape: tuple[float, ...] = ()
+    spread: tuple[float, ...] = ()
 
     @property
     def serial_range(self) -> float:

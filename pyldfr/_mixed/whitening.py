@@ -18,7 +18,7 @@ import numpy as np
 from scipy import sparse
 
 from pyldfr._mixed.markov import Chain, Precision
-from pyldfr._numerics.arrays import Floats, by_row, group_cross
+from pyldfr._numerics.arrays import Floats, by_row, group_cross, weighted_squares
 from pyldfr._numerics.tridiagonal import Tridiagonal
 
 
@@ -99,8 +99,9 @@ class Whitening:
         """
         chain = self.local.chain
         if chain is None:
-            whitened = by_row(np.sqrt(self.diagonal), columns)
-            return whitened.T @ whitened
+            return weighted_squares(self.diagonal, columns)
+        if self.diagonal.min() < 0:
+            return columns.T @ self.times(columns)
         noise, root = 1 / np.maximum(self._of_nodes, 1e-150), self.local.precision.root
         shares = chain.loading * self.diagonal * noise[chain.node]  # of each row in its node's mean
         found = np.zeros(1)

@@ -54,14 +54,16 @@ def group_sum(values: Floats, codes: Ints, n_groups: int) -> Floats:
 
 def invert_each(matrices: Floats) -> tuple[Floats, float]:
     """Inverses of a stack of positive definite matrices, and the sum of their log determinants."""
-    if matrices.shape[-1] <= 1:
-        return 1 / matrices, float(np.log(matrices).sum())
+    if matrices.shape[-1] > 2:
+        roots = np.diagonal(np.linalg.cholesky(matrices), axis1=1, axis2=2)
+        return np.linalg.inv(matrices), float(2 * np.log(roots).sum())
+    determinant, adjugate = matrices.prod(axis=(1, 2)), np.ones_like(matrices)
     if matrices.shape[-1] == 2:
         a, b, d = matrices[:, 0, 0], matrices[:, 0, 1], matrices[:, 1, 1]
-        determinant = a * d - b * b
-        adjugate = np.stack([d, -b, -b, a], axis=1).reshape(-1, 2, 2)
-        return adjugate / determinant[:, None, None], float(np.log(determinant).sum())
-    return np.linalg.inv(matrices), float(np.linalg.slogdet(matrices)[1].sum())
+        determinant, adjugate = a * d - b * b, np.stack([d, -b, -b, a], axis=1).reshape(-1, 2, 2)
+    if (determinant <= 0).any() or (matrices[:, :1, :1] <= 0).any():
+        raise np.linalg.LinAlgError("a matrix is not positive definite")
+    return adjugate / determinant[:, None, None], float(np.log(determinant).sum())
 
 
 def times_each(matrices: Floats, vectors: Floats) -> Floats:
@@ -72,6 +74,13 @@ def times_each(matrices: Floats, vectors: Floats) -> Floats:
 def by_row(factors: Floats | float, values: Floats) -> Floats:
     """Each row of a vector or a matrix times its own factor."""
     return (values.T * factors).T
+
+
+def weighted_squares(weights: Floats, columns: Floats) -> Floats:
+    """columns' diag(weights) columns, from symmetric products, which cost half as much as a general one."""
+    whitened = by_row(np.sqrt(np.abs(weights)), columns)
+    negative = whitened[weights < 0]
+    return whitened.T @ whitened - 2 * (negative.T @ negative) if len(negative) else whitened.T @ whitened
 
 
 def row_dot(left: Floats, right: Floats) -> Floats:

@@ -16,7 +16,7 @@ from pyldfr._files.write import write_csv
 from pyldfr._fpca import refund
 from pyldfr._fpca.fit import FPCAOptions, refund_settings
 from pyldfr._mixed.design import Design
-from pyldfr._mixed.r_engines import r_limit, variances_for_r
+from pyldfr._mixed.r_engines import STEADIED_LIMIT, r_limit, variances_for_r
 from pyldfr._mixed.variances import spans
 from pyldfr._model import Model
 from pyldfr._output import r_script
@@ -31,7 +31,10 @@ def export(model: Model, arguments: dict[str, Any], frame: pd.DataFrame, folder:
     frame = fitted_frame(model, arguments, frame)
     visits = fitted_visits(model, frame)
     design, files = design_of(model, visits), {"visits.csv": _visits(model, visits), "key.csv": _key(model)}
-    if not design.distribution.is_gaussian and (limit := r_limit("mgcv", design)):
+    if design.distribution.spread_columns is not None:
+        files["spread.csv"] = pd.DataFrame(design.distribution.spread_columns).add_prefix("b")
+    limit = STEADIED_LIMIT if model.fit.is_steadied else r_limit("mgcv", design)
+    if "nlme" not in design.distribution.r_engines and limit:
         raise OptionError(f"{limit}, so no R script can repeat this fit.")
     if arguments.get("method") == "published" and model.formula.curves_by is None:
         steps = [_step_one(model, p, arguments, frame, visits, files) for p in range(len(model.predictors))]

@@ -88,7 +88,9 @@ _NEW_IN_4: dict[str, dict[str, Any]] = {
     "curve_layout": {"descending": False, "start": None},
     "variable": {"clock": None},
     "crossed": {"steps": None, "ranks": None},
-    "mixed_fit": {"further": None},
+    "mixed_fit": {"further": None, "is_steadied": False},
+    "schema": {"spreads": ()},
+    "variances": {"shape": (), "spread": ()},
 }
 
 

@@ -89,17 +89,19 @@ def whole(model: Model, design: Design, body: list[str], variances: dict[str, An
         for j, variable in enumerate(model.schema.variables, 1)
         if variable.role in ("offset", "trials", "weights")
     ]
+    options += ['spread = read_matrix("spread.csv")'] if design.distribution.n_spread else []
     crossed = [_levels(factor) for factor in model.formula.crossed]
     crossed += ["seq_len(nrow(data))"] if design.has_visit_effect else []
     options += [f"crossed = list({', '.join(crossed)})"] if crossed else []
     options += [f"processes = {literal(processes)}"] if (processes := processes_for_r(design)) else []
     options += ["serial_time = data$time"] if design.chain is not None else []
-    with_nlme = design.distribution.is_gaussian and (
+    with_nlme = "nlme" in design.distribution.r_engines and (
         design.chain is not None or not too_slow("nlme", design) or bool(too_slow("mgcv", design))
     )
+    engine = "nlme" if with_nlme else "mgcv"
     function, first = "ldfr_lme" if with_nlme else "ldfr_gam", ""
     function = "without_visit_effects" if design.has_visit_effect else function
-    if starts_alone(design) and (with_nlme or not correlated.any()):
+    if starts_alone(design, engine) and (with_nlme or not correlated.any()):
         first = f"fit <- try({function}(design))\n"
     extras = _PART_TIES if has_tied_times(design) else ""
     extras += _WITHOUT_VISITS if design.has_visit_effect else ""
@@ -133,7 +135,6 @@ if (failed || !isTRUE(gap(fit) <= tolerance / 20)) {{
 """
     else:
         step += f"""start <- "pyldfr's variances, as it needs a start for this model"\n{restart}"""
-    engine = "nlme" if with_nlme else "mgcv"
     step += f'steps <- c(steps, paste0("Step 2: repeated by {engine}, from ", start, "."))\n'
     return "\n".join([_HEAD, *body, step, _TAIL])
 

@@ -27,6 +27,7 @@ from pyldfr._visits.clock import Clock
 from pyldfr._visits.curves import Curve, CurveLayout
 from pyldfr._visits.occasions import Occasions
 from pyldfr._visits.schema import Schema, Visits
+from pyldfr._visits.spread import Spread
 from pyldfr._visits.variables import Response, Variable
 
 
@@ -52,7 +53,8 @@ RECORDS = {
     "curve_model": Record(CurveModel, "schema visits predictors backend notes"),
     "backend": Record(Backend, "fpca engine versions"),
     # The columns, and the fitted rows
-    "schema": Record(Schema, "subject time clock subjects curves response variables group groups"),
+    "schema": Record(Schema, "subject time clock subjects curves response variables group groups spreads"),
+    "spread": Record(Spread, "name variable ends basis"),
     "clock": Record(Clock, "kind ends"),
     "curve": Record(Curve, "columns grid name starts_at"),
     "curve_layout": Record(CurveLayout, "name columns grid grid_column descending start"),
@@ -89,8 +91,8 @@ RECORDS = {
     "mixed_fit": Record(
         MixedFit,
         "variances coefficients root group_effects group_coupling group_variances "
-        "restricted_log_likelihood log_likelihood n_parameters at_boundary further",
+        "restricted_log_likelihood log_likelihood n_parameters at_boundary further is_steadied",
     ),
     "further": Record(Further, "first variances covariances"),
-    "variances": Record(Variances, "named dispersion ranges"),
+    "variances": Record(Variances, "named dispersion ranges shape spread"),
 }

@@ -151,8 +151,8 @@ def summarise(model: Model, title: str, checks: list[Check]) -> Summary:
         "Fit": f"log-likelihood {fit.log_likelihood:,.2f}, AIC {fit.aic:,.2f}, "
         f"REML {fit.restricted_log_likelihood:,.2f}",
     }
-    if not model.family.is_gaussian:
-        facts["Fit"] += "".join(f", {name} {_number(x)}" for name, x in model.family.parameters.items())
+    variances, own = estimates.variances(model), model.family.estimates
+    facts["Fit"] += "".join(f", {name} {_number(x)}" for name, x in own.items() if name not in variances)
     if (correlation := estimates.correlation(model)) is not None:
         facts["Fit"] += f", correlation of intercept and slope {correlation:.3f}"
     if model.formula.serial:
@@ -161,9 +161,12 @@ def summarise(model: Model, title: str, checks: list[Check]) -> Summary:
         facts["Fit"] += f", range of {name} {clock.length(share)}"
     failed = [check for check in checks if not check.ok]
     facts["Checks"] = "failed: " + ", ".join(check.name for check in failed) if failed else "all passed"
-    variances = estimates.variances(model)
     tables = {
         "Variances": pd.DataFrame({"variance": variances, "sd": np.sqrt(variances)}),
+        **{
+            f"{next(iter(own)).capitalize()} by {name}, over its typical value": ratios.to_frame()
+            for name, ratios in estimates.variance_ratios(model).items()
+        },
         "Covariates": estimates.coefficients(model),
         "Penalised terms": _freedom(model),
     }
@@ -180,7 +183,8 @@ def _terms(model: Model) -> str:
     schema, random = model.schema, model.formula.random
     terms = [
         "intercept",
-        *(f"{v.role} {v.name}" for v in schema.variables),
+        *(f"{v.role} {v.name}" for v in schema.variables if v.role != "variance_by"),
+        *(f"variance by {spread.name}" for spread in schema.spreads),
         *(f"curve {p.name}" for p in model.predictors),
     ]
     lags = {regressor.lag for regressor in model.formula.widths if regressor.lag}

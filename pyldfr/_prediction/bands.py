@@ -31,18 +31,20 @@ class Band:
         check_share("level", level)
         check_choice("kind", kind, get_args(IntervalKind))
         check_choice("scale", scale, get_args(Scale))
-        gaussian = model.family.is_gaussian
-        if kind == "observation" and not gaussian and scale == "link":
+        is_measured = model.family.link.ratio is None
+        if kind == "observation" and not is_measured and scale == "link":
             raise OptionError(
                 f"A new observation has no value on the link scale. Use {setting('scale', 'response')}."
             )
-        if kind == "observation" and model.family.has_trials and not model.schema.has("trials"):
+        if kind == "observation" and model.is_binary:
             raise OptionError(
                 f"A binary observation is 0 or 1, and has no useful interval. Use {setting('kind', 'mean')}."
             )
         if marginal is None:
             marginal = kind == "observation" and model.formula.averages
-        return Band(level, kind == "observation" or (kind == "auto" and gaussian), scale == "link", marginal)
+        return Band(
+            level, kind == "observation" or (kind == "auto" and is_measured), scale == "link", marginal
+        )
 
     def table(
         self, law: Distribution, eta: Floats, variance: Floats, z: Floats | None = None

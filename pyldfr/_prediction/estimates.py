@@ -29,12 +29,28 @@ _AS_NORMAL = 1e12  # degrees of freedom at which t is the normal law
 
 def variances(model: Model) -> pd.Series:
     found = model.fit.variances
-    values: dict[Hashable, float] = {"residual": found.dispersion} if model.family.is_gaussian else {}
+    values: dict[Hashable, float] = dict(model.family.error_variances().items())
     values |= {
         name: found[name] for name in ("subject", "slope", GROUP, SERIAL, VISIT) if name in found.named
     }
     values |= {name: found[factor.name] for name, factor in _crossed(model, values).items()}
     return pd.Series(values, name="variance", dtype=float)
+
+
+def variance_ratios(model: Model) -> dict[Hashable, pd.Series]:
+    """For each column of `variance_by`: the dispersion at its levels or quantiles, over the typical one."""
+    schema, tables, coefficients = model.schema, {}, np.array(model.fit.variances.spread)
+    for spread in schema.spreads:
+        own, coefficients = np.split(coefficients, [spread.basis.size])
+        values = np.unique(model.responses.values(spread.variable))
+        labels = None if spread.variable is None else schema.variables[spread.variable].levels
+        if labels is None:
+            values = np.unique(np.quantile(values, np.linspace(0, 1, 9), method="nearest"))
+            labels = schema.clock.restore(values) if spread.variable is None else pd.Index(values)
+        tables[spread.name] = pd.Series(
+            np.exp(spread.columns(values) @ own), labels.rename(spread.name), name="ratio"
+        )
+    return tables
 
 
 def _crossed(model: Model, taken: Container[Hashable]) -> dict[Hashable, Crossed]:

@@ -69,7 +69,7 @@ class Posterior:
         self._known, self._fitted = known, fitted
 
         # The rows asked about are nodes of the subject's process too, with no response.
-        chain = model.formula.chain(model.schema, known.then(rows))
+        chain = model.formula.chain(model.distribution(both := known.then(rows)), both)
         self._chain = chain and chain.at(slice(len(known), None))
         of_visit = variances[VISIT] + fitted.unseen
         local = Local(

@@ -33,6 +33,16 @@ def fitted_predictor(model: Model, rows: Visits) -> Floats:
     return linear_predictor(model, Query(model.schema, rows, (), pd.DataFrame()))
 
 
+def _check_variances(model: Model, query: Query) -> None:
+    if query.lacks is not None and model.family.weights_are_precisions:
+        lack = f"The rows lack the weights {query.lacks!r}"
+        warn(f"{lack}, so their bands are for a row of average variance.", DataWarning)
+    for spread in model.schema.spreads:
+        if n := np.isinf(query.rows.values(spread.variable)).sum():
+            lack = f"{n:,} rows lack {spread.name!r}, or have a level that the fit has not seen"
+            warn(f"{lack}, so their bands are for a row of typical variance.", DataWarning)
+
+
 def intervals(model: Model, query: Query, band: Band, *, simultaneous: bool = False) -> pd.DataFrame:
     """The query's labels, then mean, se, lower and upper. A simultaneous band needs a query along times."""
     eta, variance, z, average = np.empty((4, len(query.rows)))
@@ -54,9 +64,8 @@ def intervals(model: Model, query: Query, band: Band, *, simultaneous: bool = Fa
             law = model.distribution(posterior.rows)
             z[positions] = band.simultaneous_z(law, errors, eta[positions], n_times)
     check_predictions(model, query, eta)
-    if query.lacks is not None and band.observation and not model.family.is_discrete:
-        lack = f"The rows lack the weights {query.lacks!r}"
-        warn(f"{lack}, so their bands are for a row of average variance.", DataWarning)
+    if band.observation:
+        _check_variances(model, query)
     table = band.table(model.distribution(query.rows), eta, variance, z if simultaneous else None)
     if band.marginal and not band.link:
         table["mean"] = average

@@ -126,7 +126,7 @@ def _effect_over_time(model: LDFR, curve: str, ax: Any) -> Any:
 
 def of_response(model: LDFR) -> Iterator[Picture]:
     fitted, response = model._model, response_label(model._model)
-    scale = "" if fitted.family.is_gaussian else f" It is on the {fitted.family.link.name} scale."
+    scale = f" It is on the {fitted.family.link.name} scale." if fitted.family.link.ratio else ""
     band = (
         "The band should hold about 95% of them."
         if Band.of(fitted, 0.95, "auto", "response").observation

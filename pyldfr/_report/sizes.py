@@ -137,8 +137,7 @@ def _in_words(model: Model, estimate: float, lower: float, upper: float) -> str:
         claim = f"{response} is {spell(abs(estimate))} {'higher' if estimate >= 0 else 'lower'}"
     else:
         interval = f"95% interval: {spell(lower)} to {spell(upper)}"
-        subject = f"the odds of {response} are" if model.family.has_trials else f"the mean of {response} is"
-        claim = f"{subject} multiplied by {spell(estimate)}"
+        claim = f"{model.family.link.multiplied.format(response)} multiplied by {spell(estimate)}"
     if _holds_no_change(model, lower, upper):
         interval += ", which includes no change"
     return f"{claim} ({interval})"

@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 
 from pyldfr._estimators.regression import Regression
-from pyldfr._mixed.criterion import criterion_for
 from pyldfr._mixed.design import Design
 from pyldfr._mixed.fit import seconds_in_r, too_slow, version_limit
-from pyldfr._mixed.r_engines import Attempt, best_attempt, r_limit
-from pyldfr._mixed.reml import optimise, summarise
+from pyldfr._mixed.r_engines import STEADIED_LIMIT, Attempt, best_attempt, r_limit
+from pyldfr._mixed.reml import criterion_for, optimise, summarise
 from pyldfr._mixed.variances import SERIAL, Variances
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Flags, Floats
@@ -43,8 +42,9 @@ class _Results:
 
 def check_regression(model: Regression, frame: pd.DataFrame, findings: Findings) -> None:
     whole = _Trial(model, frame)
-    for engine in ("nlme", "mgcv") if model._model.family.is_gaussian else ("mgcv",):
-        if not findings.can_run(REGRESSION, engine, r_limit(engine, whole.design)):
+    for engine in model._model.family.r_engines:
+        limit = r_limit(engine, whole.design) or (STEADIED_LIMIT if whole.criterion.is_steadied else None)
+        if not findings.can_run(REGRESSION, engine, limit):
             continue
         trial, slow = whole, too_slow(engine, whole.design)
         if slow:
@@ -185,7 +185,9 @@ def _variances(model: Model, variances: Variances) -> Floats:
     """Those that the user sees. The penalties' show in the coefficient functions."""
     penalties = {term.variance for term in model.formula.terms}
     named = [variances[name] for name in sorted(set(model.fit.variances.named) - penalties)]
-    return np.r_[named, variances.dispersion, variances.serial_range]
+    # An optimiser stops anywhere on the way to an infinite shape, and so its inverse is compared.
+    own = np.r_[1 + 1 / np.array(variances.shape), np.exp(variances.spread)]
+    return np.r_[named, own, variances.dispersion, variances.serial_range]
 
 
 def _functions(model: Model) -> Floats:

@@ -58,11 +58,11 @@ def agreement(values: Floats, codes: Ints, subject: Ints) -> tuple[float, int]:
 def find_occasions(groupings: Groupings, subject: Ints, readings: Floats) -> Occasions | None:
     """The grouping under which subjects' curves are most alike, if they are. `readings` stand for those."""
     found = []
-    for column, codes in [
-        *groupings,
-        (None, pd.factorize(np.round(readings.sum(axis=1) / readings.std(), _DIGITS))[0]),
-    ]:
-        if (alike := agreement(readings, codes, subject)[0]) > _ALIKE:
+    same = pd.factorize(np.round(readings.sum(axis=1) / readings.std(), _DIGITS))[0]
+    for column, codes in [*groupings, (None, same)]:
+        # One common curve, such as a day without steps, is no weather. So the largest occasion has no vote.
+        others = np.where(codes == np.bincount(codes + 1, minlength=2)[1:].argmax(), -1, codes)
+        if (alike := agreement(readings, others, subject)[0]) > _ALIKE:
             found.append((alike - _AS_ALIKE * (column is None), Occasions(column, codes)))
     return max(found, key=lambda pair: pair[0])[1] if found else None
 

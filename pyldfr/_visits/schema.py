@@ -14,11 +14,13 @@ from pyldfr._visits.clock import Clock
 from pyldfr._visits.columns import complete, get_column, has_column, sorted_levels, subject_ids, to_numbers
 from pyldfr._visits.curves import CurveLayout, CurveTable, find_curves
 from pyldfr._visits.spelling import find_labels, refuse_respelt_columns
-from pyldfr._visits.variables import Response, Variable, is_calendar
+from pyldfr._visits.spread import Spread
+from pyldfr._visits.variables import FACTORS, Response, Variable, is_calendar
 from pyldfr._words import quoted, setting, table_word
 from pyldfr.errors import DataError, OptionError
 
 UNKNOWN_GROUP, UNSTATED_GROUP = -1, -2
+OF_VARIANCES = ("weights", "variance_by")  # the roles that a prediction of the mean can do without
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,10 @@ class Visits:
             self.group[rows],
             tuple(projections[rows] for projections in self.projections),
         )
+
+    def values(self, variable: int | None) -> Floats:
+        """Of a variable, or else of the time."""
+        return self.time if variable is None else self.variables[:, variable]
 
     def then(self, other: "Visits") -> "Visits":
         return Visits(
@@ -72,6 +78,7 @@ class Schema:
     variables: tuple[Variable, ...] = ()
     group: Hashable = None
     groups: pd.Index | None = None  # those with a response
+    spreads: tuple[Spread, ...] = ()
 
     def role(self, visits: Visits, role: str, default: float) -> Floats:
         """The column of the offset, the trials or the weights, or `default` if the model has none."""
@@ -80,11 +87,14 @@ class Schema:
                 return visits.variables[:, j]
         return np.full(len(visits), default)
 
-    def distribution(self, visits: Visits, dispersion: float = 1.0) -> Distribution:
-        """Of the responses at these visits."""
+    def distribution(self, visits: Visits) -> Distribution:
+        """Of the responses at these visits, before its parameters are given."""
         assert self.response is not None
+        columns = [spread.columns(visits.values(spread.variable)) for spread in self.spreads]
         return FAMILIES[self.response.family](
-            dispersion, self.role(visits, "trials", 1.0), self.role(visits, "weights", 1.0)
+            trials=self.role(visits, "trials", 1.0),
+            weights=self.role(visits, "weights", 1.0),
+            spread_columns=np.hstack(columns) if columns else None,
         )
 
     def levels(self, role: str) -> pd.Index:
@@ -106,7 +116,7 @@ class Schema:
         self._check_curve_names(frame)
         variables = [
             np.full(len(frame), np.nan)
-            if v.role == "weights" and not has_column(frame, v.name)
+            if v.role in OF_VARIANCES and not has_column(frame, v.name)
             else v.read(get_column(frame, v.name, v.role), strict=strict)
             for v in self.variables
         ]
@@ -155,6 +165,7 @@ class Roles:
     family: str = "gaussian"
     variables: Sequence[tuple[Hashable, str]] = ()  # each with its role
     group: Hashable = None
+    variance_by: Sequence[Hashable] = ()  # those but the time are among the variables too
 
 
 def learn(frame: pd.DataFrame, roles: Roles) -> tuple[Schema, Visits, list[CurveTable], Ints]:
@@ -192,6 +203,11 @@ def learn(frame: pd.DataFrame, roles: Roles) -> tuple[Schema, Visits, list[Curve
         groups = pd.unique(visits.group[visits.group >= 0])
         schema = replace(schema, groups=schema.groups[groups])
         visits = replace(visits, group=np.r_[np.argsort(groups), UNKNOWN_GROUP][visits.group])
+    if roles.variance_by:
+        schema = replace(
+            schema,
+            spreads=tuple(_spread(name, schema, visits.take(visits.usable)) for name in roles.variance_by),
+        )
     return schema, visits, [table.take(order) for table in tables], order
 
 
@@ -215,7 +231,11 @@ def _learn_regression(frame: pd.DataFrame, roles: Roles, schema: Schema) -> Sche
     if (response[usable] == response.iloc[usable.argmax()]).all():
         raise DataError(f"The response {roles.response!r} is constant, so there is nothing to explain.")
 
+    labels = {roles.subject, roles.group, *(name for name, role in roles.variables if role in FACTORS)}
+
     def learnt(values: pd.Series, role: str) -> Variable:
+        if role == "variance_by" and values.name in labels:
+            values = values.astype("category")
         variable = Variable.learn(values[usable], role)
         if role != "crossed":
             return variable
@@ -231,6 +251,13 @@ def _learn_regression(frame: pd.DataFrame, roles: Roles, schema: Schema) -> Sche
         group=roles.group,
         groups=None if roles.group is None else _learn_groups(frame, roles, usable),
     )
+
+
+def _spread(name: Hashable, schema: Schema, rows: Visits) -> Spread:
+    for j, variable in enumerate(schema.variables):
+        if (variable.name, variable.role) == (name, "variance_by"):
+            return Spread.learn(name, j, rows.values(j), variable.levels)
+    return Spread.learn(name, None, rows.time, None)
 
 
 def _learn_groups(frame: pd.DataFrame, roles: Roles, usable: Flags) -> pd.Index:

@@ -8,6 +8,7 @@ from scipy.special import softmax, xlogy
 
 from pyldfr._checks import listing, name_rows
 from pyldfr._distributions import FAMILIES
+from pyldfr._distributions.links import LOG
 from pyldfr._numerics.arrays import Floats, Ints
 from pyldfr._visits.curve_names import suspect_grid
 from pyldfr._visits.curves import CurveTable
@@ -35,14 +36,14 @@ def suspect_inputs(
         yield from suspect_curves(table, ends)
     if schema.response is not None:
         family = FAMILIES[schema.response.family]
-        if not family.has_trials:  # Successes are checked against their trials.
+        if not family.has_classes:  # Successes are checked against their trials.
             yield from suspect_numbers(visits.response, labels, schema.response.name)
-        if schema.has("offset") and not (family.is_gaussian or family.has_trials):
+        if schema.has("offset") and family.link is LOG:
             yield from _unlogged_offset(schema, visits.take(visits.usable))
     for variable, values in zip(schema.variables, visits.variables.T, strict=True):
         if variable.role == "weights":
             yield from _large_weights(schema, variable.name, values)
-        elif variable.levels is None:
+        elif variable.levels is None and variable.role != "variance_by":
             yield from suspect_numbers(values, labels, variable.name)
 
     # A subject's rows stand together, in the order of time.
@@ -61,12 +62,16 @@ def suspect_inputs(
 
 
 def _large_weights(schema: Schema, name: Hashable, weights: Floats) -> Iterator[str]:
-    """A family with a scale of its own is blind to the weights' size."""
+    """Precisions count only by their ratios."""
     assert schema.response is not None
-    if FAMILIES[schema.response.family].is_discrete and (usual := np.nanmean(weights)) > _LARGE_WEIGHT:
+    if (
+        not FAMILIES[schema.response.family].weights_are_precisions
+        and (usual := np.nanmean(weights)) > _LARGE_WEIGHT
+    ):
         yield (
-            f"The weights in {name!r} average {usual:,.0f}, so each row counts as that many observations. "
-            "If they are survey weights, divide them by their mean, or the fit will follow noise."
+            f"The weights in {name!r} average {usual:,.1f}. They are taken as frequencies, so each row "
+            "counts as that many observations of its visit. If they are survey weights, divide them by their "
+            "mean, or the fit will follow noise and its intervals will be too narrow."
         )
 
 
@@ -140,7 +145,7 @@ def _shared_ids(schema: Schema, visits: Visits, rows: pd.DataFrame) -> Iterator[
     """Ids that are under two levels of a factor at once, each with a curve of its own."""
     rows = rows.drop_duplicates()
     for variable, codes in zip(schema.variables, visits.variables.T, strict=True):
-        if variable.levels is None or variable.role in ("crossed", "curves_by"):
+        if variable.levels is None or variable.role in ("crossed", "curves_by", "variance_by"):
             continue
         levels = pd.Series(codes[rows.index], rows.index).dropna()
         occasions = levels.groupby(rows["occasion"])

@@ -16,7 +16,7 @@ from pyldfr._visits.spelling import find_labels
 from pyldfr._words import either, quoted
 from pyldfr.errors import DataError, DataWarning
 
-_FACTORS = ("by", "curves_by", "crossed")
+FACTORS = ("by", "curves_by", "crossed")
 _YES = {"yes", "y", "true", "t", "1", "success", "positive", "present", "case"}
 _DATE = r"\d{4}-\d\d-\d\d"
 _TIMES = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "period", "time"}
@@ -31,21 +31,21 @@ class Variable:
     """
 
     name: Hashable
-    role: str  # "covariate", "smooth", "by", "curves_by", "crossed", "offset", "trials" or "weights"
+    role: str  # "covariate", or else the argument that named it
     levels: pd.Index | None = None
     clock: Clock | None = None
 
     @staticmethod
     def learn(values: pd.Series, role: str) -> "Variable":
         """From the rows that the mixed model will use."""
-        is_factor = role in _FACTORS or (role == "covariate" and not holds_numbers(values))
+        is_factor = role in FACTORS or (role in ("covariate", "variance_by") and not holds_numbers(values))
         if role in ("covariate", "smooth") and values.nunique() < (3 if role == "smooth" else 2):
             problem = "is constant" if values.nunique() < 2 else "has only two values, too few for a smooth,"
             raise DataError(
                 f"The covariate {values.name!r} {problem} in the rows with a response. Leave it out."
             )
         # Two values fit alike as numbers and as a factor.
-        if role not in _FACTORS and values.nunique() > 2 and _holds_times(values):
+        if role not in FACTORS and values.nunique() > 2 and _holds_times(values):
             raise DataError(
                 f"Column {values.name!r} holds dates or lengths of time, which need a unit. Turn it "
                 + either(
@@ -102,7 +102,7 @@ class Variable:
             return times
         if strict and self.role == "crossed":  # A level that the fit has not seen is no fault here.
             return codes.astype(float)
-        if strict:
+        if strict and self.role != "variance_by":
             remedy = f"The levels in the fit are {listing(self.levels, 8)}."
             refuse(values, (codes < 0) & values.notna().to_numpy(), "has an unseen level", remedy)
         return np.where(codes < 0, np.nan, codes)
@@ -149,7 +149,7 @@ class Response:
 
     @staticmethod
     def learn(values: pd.Series, family: str) -> "Response":
-        if not FAMILIES[family].has_trials or holds_numbers(plain(values)):
+        if not FAMILIES[family].has_classes or holds_numbers(plain(values)):
             return Response(values.name, family)
         levels = sorted_levels(values)
         if len(levels) != 2:

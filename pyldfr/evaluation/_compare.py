@@ -140,7 +140,7 @@ def _judge(
         model.fit(frame[fold.train])
         seconds = time.perf_counter() - start
         schema, family = model._model.schema, model._model.family
-        binary = family.has_trials and model.trials is None
+        binary = model._model.is_binary
         predict = partial(model.predict_interval, level=level, kind="mean" if binary else "observation")
         row, test_turns = {}, fold.turns
         if test_turns is not None and model.curves is None:
@@ -163,9 +163,9 @@ def _judge(
     else:
         row |= {"coverage": coverage(observed, band, subjects), "length": band_length(band, subjects)}
     row |= {"aic": model.aic_, "seconds": seconds}
-    if family.is_discrete:
+    if not family.has_scale:
         row["deviance"] = deviance(
-            observed, band["mean"].to_numpy(), subjects, trials if family.has_trials else None
+            observed, band["mean"].to_numpy(), subjects, trials if family.has_classes else None
         )
     raised = [(w.category, str(w.message)) for w in caught if issubclass(w.category, PyldfrWarning)]
     return row, raised

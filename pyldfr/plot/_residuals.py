@@ -1,8 +1,4 @@
-"""Diagnostics of the residuals, given the subjects' effects.
-
-For a response that is not Gaussian these are quantile residuals (Dunn and Smyth 1996), which are
-standard normal if the model is right. Counts need a random draw for that, and it is seeded.
-"""
+"""Plots of the quantile residuals, which are standard normal if the model is right."""
 
 from typing import TYPE_CHECKING
 
@@ -12,7 +8,6 @@ from scipy import special
 from pyldfr._checks import check_count
 from pyldfr._diagnostics.residuals import Residuals
 from pyldfr._estimators.regression import Regression
-from pyldfr._model import Model
 from pyldfr.plot import _axes
 from pyldfr.plot._responses import link_label
 
@@ -25,7 +20,7 @@ _SIMULATED_CELLS = 2_000_000  # for the band of the autocorrelation
 def qq(model: Regression, *, ax: "Axes | None" = None) -> "Axes":
     """The residuals against the quantiles of a normal law."""
     values = np.sort(Residuals(model._model).of_kind("quantile"))
-    ax = _axes.prepare(ax, "Normal quantile plot", "normal quantile", _label(model._model))
+    ax = _axes.prepare(ax, "Normal quantile plot", "normal quantile", "quantile residual")
     ax.axline((0, 0), slope=1, color="0.6", linewidth=0.8)
     ax.plot(
         special.ndtri((np.arange(len(values)) + 0.5) / len(values)),
@@ -40,7 +35,7 @@ def qq(model: Regression, *, ax: "Axes | None" = None) -> "Axes":
 def residuals(model: Regression, *, ax: "Axes | None" = None) -> "Axes":
     """The residuals against the fitted values, on the link scale."""
     found = Residuals(model._model)
-    ax = _axes.prepare(ax, "Residuals", f"fitted {link_label(model._model)}", _label(model._model))
+    ax = _axes.prepare(ax, "Residuals", f"fitted {link_label(model._model)}", "quantile residual")
     ax.axhline(0, color="0.6", linewidth=0.8)
     ax.plot(found.eta, found.of_kind("quantile"), ".", markersize=3, alpha=0.5, rasterized=True)
     return ax
@@ -67,7 +62,3 @@ def autocorrelation(model: Regression, *, n_lags: int = 10, ax: "Axes | None" = 
     ax.use_sticky_edges = False
     _axes.whole_ticks(ax.xaxis)
     return ax
-
-
-def _label(model: Model) -> str:
-    return "standardised residual" if model.family.is_gaussian else "quantile residual"

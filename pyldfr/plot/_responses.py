@@ -100,7 +100,7 @@ def trajectories(
 
 def link_label(model: Model) -> str:
     label = response_label(model)
-    return label if model.family.is_gaussian else f"{model.family.link.name} {label}"
+    return model.family.link.label(label)
 
 
 def response_label(model: Model) -> str:

@@ -1,0 +1,67 @@
+"""(y - eta) / sqrt(phi) has Student's t law with nu degrees of freedom. Below, r = y - eta and s = nu phi."""
+
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from pyldfr._distributions.base import Derivatives, Parameter
+from pyldfr._distributions.kinds import Measurements
+from pyldfr._numerics.arrays import Floats
+
+_N_SCALES = 64
+
+
+class StudentT(Measurements):
+    # As in mgcv's scat, nu is at least 3, so that the variance is finite and moderate.
+    name, parameters = "student_t", (Parameter("squared scale", reach=25), Parameter("df", 3.0, reach=11))
+    is_concave = False
+
+    @property
+    def nu(self) -> float:
+        return self.shape[0]
+
+    def starting(self, y: Floats, offset: Floats) -> Self:
+        return replace(super().starting(y, offset), shape=(8.0,))
+
+    def starting_eta(self, y: Floats) -> Floats:
+        """A wild response must not set the scale, nor begin as one that fits."""
+        low, high = np.quantile(y, [0.02, 0.98])
+        return np.clip(y, low, high) if low < high else y
+
+    def log_likelihood(self, y: Floats, eta: Floats) -> Floats:
+        nu, s = self.nu, self.nu * self.phi
+        return -special.betaln(nu / 2, 0.5) - (np.log(s) + (nu + 1) * np.log1p((y - eta) ** 2 / s)) / 2
+
+    def derivatives(self, y: Floats, eta: Floats) -> Derivatives:
+        r, pull = y - eta, self.positive_weight(y, eta)
+        share = r**2 * pull / (self.nu + 1)  # r^2 / (s + r^2)
+        return Derivatives(
+            pull * r, pull * (1 - 2 * share), 2 * r * pull**2 * (3 - 4 * share) / (self.nu + 1)
+        )
+
+    def expected_weight(self, eta: Floats) -> Floats:
+        return np.ones_like(eta) * (self.nu + 1) / (self.nu + 3) / self.phi
+
+    def positive_weight(self, y: Floats, eta: Floats) -> Floats:
+        """The expected precision of the row's error, given r (Lange, Little and Taylor 1989)."""
+        return (self.nu + 1) / (self.nu * self.phi + (y - eta) ** 2)
+
+    def steady_weight(self, y: Floats, eta: Floats) -> Floats:
+        """It equals the weight to the third order in r."""
+        s = self.nu * self.phi
+        return (self.nu + 1) / s / (1 + (y - eta) ** 2 / s) ** 3
+
+    def variance(self, mean: Floats) -> Floats:
+        return np.ones_like(mean) * self.phi * self.nu / (self.nu - 2)
+
+    def cdf(self, y: Floats, eta: Floats) -> Floats:
+        return special.stdtr(self.nu, (y - eta) / np.sqrt(self.phi))
+
+    def predictive_cdf(self, y: Floats, eta: Floats, sd: Floats) -> Floats:
+        """The error is N(0, phi / e^x), where x has the density exp(a (x - e^x)) and a = nu / 2."""
+        a = self.nu / 2
+        x = np.linspace(-7 / np.sqrt(a) - 24 / a, np.log1p(7 / np.sqrt(a) + 24 / a), _N_SCALES)
+        shares = special.softmax(a * (x - np.exp(x)))
+        return shares @ special.ndtr((y - eta) / np.sqrt(sd**2 + self.phi * np.exp(-x)[:, None]))
