@@ -33,10 +33,12 @@ plugins:
 nav:
   - index.md
   - install.md
+  - studies.md
   - Tutorials: [flights.md, sows.md]
-  - Using it: [data.md, files.md, predicting.md, inference.md, sharing.md, command-line.md, r-users.md]
+  - Using it: [data.md, files.md, families.md, inference.md, sharing.md, predicting.md, command-line.md]
+  - With R: [validation.md, r-users.md]
   - Methods: [method.md, adaptive.md]
-  - Evidence: [validation.md, paper.md, speed.md]
+  - evidence.md
   - format.md
   - reference.md
   - bibliography.md

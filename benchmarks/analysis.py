@@ -4,7 +4,7 @@
     python benchmarks/analysis.py growth
 
 An analysis is an adaptive fit, tests() and one effect(). Times are processor seconds on one core. FOLDER
-holds the real data sets that docs/speed.md describes; without it only the simulated ones are run.
+holds the real data sets that benchmarks/README.md describes; without it only the simulated ones are run.
 """
 
 import os

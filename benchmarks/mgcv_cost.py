@@ -7,7 +7,7 @@ from common import PYTHON, show
 
 from pyldfr import LDFR
 from pyldfr._mixed.fit import mgcv_cost
-from pyldfr._prediction.refit import design_of
+from pyldfr._prediction.fitted_rows import design_of
 from pyldfr.datasets import simulate_paper
 
 LDFR(**PYTHON | {"engine": "mgcv"}).fit(simulate_paper(30, seed=1).visits)  # Starts R.

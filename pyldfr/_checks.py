@@ -169,5 +169,5 @@ def gathered(*, named: bool = True) -> Iterator[Callable[[str], None]]:
         _HELD.reset(token)
         for (message, kind, first), *others in held.values():
             names = dict.fromkeys(file for *_, file in others if file != first)
-            more = f" The like holds in {listing(names, 8)}." if names else ""
+            more = f" The same holds in {listing(names, 8)}." if names else ""
             warn(f"{first}: " * named + message + more, kind)

@@ -22,6 +22,10 @@ from pyldfr._words import quoted
 from pyldfr.errors import ExtrapolationWarning, OptionError
 
 
+class TimeExtrapolationWarning(ExtrapolationWarning):
+    """The kind that every forecast gives."""
+
+
 @dataclass(frozen=True)
 class CurveModel:
     """Step 1, with what it read off each fitted visit. The curves themselves are not kept."""
@@ -65,10 +69,10 @@ class CurveModel:
             strays = self.schema.clock.restore(np.unique(time[outside]))
             strays = listing(np.round(strays, 9) if strays.dtype.kind == "f" else strays)
             warn(
-                f"{strays} in {self.schema.time!r}: outside the fitted times, {first} to {last}. "
+                f"Column {self.schema.time!r} has {strays}, outside the fitted times, {first} to {last}. "
                 "Every function of time is held at its value at the nearer end, "
                 "and bands widen with the distance.",
-                ExtrapolationWarning,
+                TimeExtrapolationWarning,
             )
 
 
@@ -83,6 +87,7 @@ class Model(CurveModel):
     # What the adaptive method would keep of each curve, for the published one's tests and intervals.
     components: tuple[Components, ...] = ()
     occasions: tuple[Occasions, ...] = ()  # for each curve that subjects share
+    given: tuple[str, ...] = ()  # "response" and "weights", if `fit` had them apart from the frame
 
     @property
     def responses(self) -> Visits:

@@ -69,7 +69,7 @@ class FallbackWarning(PyldfrWarning):
 
 
 class DynamicsWarning(PyldfrWarning):
-    """The visits cannot carry the usual dynamics, or those that were named. The message says what ran."""
+    """The visits say too little of how the curves change over time. The message says what ran."""
 
 
 class ConvergenceWarning(PyldfrWarning):

@@ -82,7 +82,7 @@ def test_unequal_variance_is_found_by_level_and_by_fitted_value():
     check = LDFR(**PYTHON).fit(visits.assign(y=signal + noise * (0.2 + visits["time"]))).checks()
     assert "variance_by='time'" in check["advice"]["unequal variance"]
     level = np.linspace(1, 9, 151)[visits["id"]]
-    check = LDFR(**PYTHON).fit(visits.assign(y=20 - level + 0.1 * level * noise)).checks()
+    check = LDFR(**PYTHON).fit(visits.assign(y=np.round(200 - 10 * level + level * noise))).checks()
     assert "fitted values" in check["advice"]["unequal variance"]
     assert "score out of a total" in check["advice"]["unequal variance"]
 
@@ -182,3 +182,11 @@ def test_shared_curves_are_noticed_without_a_column_for_them():
     assert model.checks()["value"]["shared occasions"] == pytest.approx(0.49 / 1.49, abs=0.1)
     with pytest.warns(MisfitWarning):
         assert "cannot be judged" in findings.of_terms(model)[0].headline
+
+
+@misspecified
+def test_the_curves_gain_is_the_difference_of_two_aics(visits):
+    with_curves, without = (LDFR(**PYTHON | {"curves": c}, n_knots=0).fit(visits) for c in ("w_*", None))
+    assert with_curves.checks()["value"]["curves help"] == pytest.approx(
+        without.aic_ - with_curves.aic_, abs=0.05
+    )

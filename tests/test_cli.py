@@ -1,6 +1,8 @@
 import io
 import re
+from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from support import PYTHON, everything, gap, rich
@@ -207,3 +209,15 @@ def test_times_levels_and_clock_windows_are_typed_as_text(run, start, typed, lev
     code, out, err = run("gamma m --times soon")
     assert (code, out) == (1, "")
     assert "'soon' is not a time like those of 'day'" in err
+
+
+def test_a_new_family_and_a_variance_function_reach_the_report_and_later_files(run, visits):
+    visits.assign(arm=np.where(visits["id"] % 2, "007", "b")).to_csv("visits.csv", index=False)
+    more = "--family student_t --variance-by arm --variance-by time -o m.ldfr --report r.html"
+    code, out, _ = run(f"fit visits.csv {FIT} {more}")
+    assert code == 0
+    assert "Squared scale by arm" in out
+    assert "could not" not in Path("r.html").read_text()
+    assert run("predict m.ldfr visits.csv -o p.csv")[0] == 0
+    expected = pyldfr.load("m.ldfr").predict_interval(pd.read_csv("visits.csv", dtype={"arm": str}))
+    assert np.allclose(pd.read_csv("p.csv")["upper"], expected["upper"])

@@ -83,7 +83,9 @@ def test_the_readme_quotes_the_flights_tutorial():
 
 
 def test_the_commands_that_do_not_run_here_name_files_that_exist():
-    commands = "".join(code for page in PAGES for _, code in blocks(page, "console"))
+    commands = "".join(
+        code for page in [*PAGES, ROOT / "benchmarks/README.md"] for _, code in blocks(page, "console")
+    )
     files = set(re.findall(r"[\w/]+\.(?:py|sh|yml)\b", commands))
     assert "benchmarks/paper.py" in files
     assert [name for name in files if not (ROOT / name.lstrip("/")).exists()] == []

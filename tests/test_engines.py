@@ -17,7 +17,7 @@ from pyldfr._mixed.r_engines import design_for_r
 from pyldfr._mixed.reml import criterion_for
 from pyldfr._mixed.variances import Block
 from pyldfr._numerics.arrays import chunks
-from pyldfr._prediction.refit import design_of
+from pyldfr._prediction.fitted_rows import design_of
 from pyldfr._r import session
 from pyldfr.datasets import simulate_paper
 from pyldfr.errors import ConvergenceWarning, FallbackWarning, RError, SlowFitWarning

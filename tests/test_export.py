@@ -9,7 +9,7 @@ import pytest
 from support import PYTHON, ROOT, everything, gap, misspecified, rich, small
 
 from pyldfr import LDFR, LPEER, load
-from pyldfr._prediction.refit import fitted_visits
+from pyldfr._prediction.fitted_rows import fitted_visits
 from pyldfr._r import session
 from pyldfr.errors import DataError, OptionError
 

@@ -11,7 +11,7 @@ from support import EVERY_FAMILY, PYTHON, ar1, gap, misspecified, random_lines, 
 import pyldfr
 from pyldfr import LDFR
 from pyldfr._distributions import FAMILIES, Beta, StudentT, Tweedie
-from pyldfr.errors import DataError, DataWarning, OptionError
+from pyldfr.errors import DataError, DataWarning, MisfitWarning, OptionError
 
 # The laws that support.respond draws from.
 LAWS = {
@@ -213,9 +213,19 @@ def test_wild_responses_do_not_move_a_t_fit():
         ({"family": "beta"}, {"y": lambda d: d["y"].mask(d["x"] > 1, 1)}, DataError, "ones are real"),
         ({"family": "tweedie"}, {"y": lambda d: -d["y"]}, DataError, "is negative"),
         ({"variance_by": "arm"}, {"arm": lambda d: d["arm"].mask(d.index < 2, "z")}, DataError, "level 'z'"),
+        ({"variance_by": "arm"}, {"y": lambda d: d["y"].mask(d["arm"] == "a", 0)}, DataError, "constant at"),
         ({"variance_by": "n"}, {}, DataError, "at least two values"),
     ],
 )
 def test_what_cannot_work_is_refused_with_the_reason(options, change, error, words):
     with pytest.raises(error, match=words):
         LDFR(**BARE | options).fit(study("beta").assign(**change))
+
+
+@misspecified
+def test_estimates_that_speak_against_their_family_say_so():
+    counts = study("poisson")
+    with pytest.warns(MisfitWarning, match="negative_binomial"):
+        LDFR(**BARE, family="tweedie").fit(counts)
+    with pytest.warns(MisfitWarning, match="have one value"):
+        LDFR(**BARE, family="student_t").fit(counts.assign(y=counts["y"] // 3 * counts["w"]))

@@ -11,6 +11,7 @@ from support import PYTHON, misspecified, rich, rms, without_curves
 
 from pyldfr import LDFR
 from pyldfr._distributions import Binomial, Gamma, NegativeBinomial, Poisson
+from pyldfr._inference.intervals import _largest_error
 from pyldfr.datasets import simulate_paper
 
 TIMES = np.linspace(0, 1, 15)
@@ -210,3 +211,17 @@ def test_responses_correct_the_loadings_of_step_1(seed):
 def test_each_distribution_has_scipys_probabilities(law, exact):
     y, eta = np.arange(1.0, 9), np.ones(8)
     np.testing.assert_allclose(law.cdf(y, eta), exact.cdf(y))
+
+
+def test_gammas_simultaneous_band_holds_all_its_times_at_once():
+    visits = rich(60)
+    model, times = LDFR(**PYTHON, method="adaptive").fit(visits), np.linspace(0, 1, 9)
+
+    def multiple(at):
+        band = model.gamma_interval(at, simultaneous=True)[:41]
+        return ((band["upper"] - band["lower"]) / band["se"]).mean() / 2
+
+    assert multiple(times) > multiple(times[:1]) + 0.1
+    # Twelve independent errors at twelve times have Sidak's limit.
+    largest = _largest_error(np.eye(1), np.eye(12)[:, None], np.ones((12, 1)), 1e9, 0.95)
+    assert largest == pytest.approx(special.ndtri((1 + 0.95 ** (1 / 12)) / 2), abs=0.06)

@@ -286,3 +286,10 @@ def test_two_commands_lead_from_a_station_to_a_report(monkeypatch, capsys):
     assert load("m.ldfr").effect(1, average=True, part="departure")["estimate"][0] == pytest.approx(
         1, abs=0.15
     )
+
+
+def test_a_timed_outcome_meets_the_loggers_day_in_which_it_falls():
+    sheet = outcomes([1], dates=["2024-03-14 09:00", "2024-03-14 15:00"])
+    with pytest.warns(DataWarning):  # Other days have no outcome.
+        visits = shaped(save(log().assign(id=1), "a.csv"), outcomes=sheet, time="date", day_starts=14)
+    assert visits.dropna(subset="y").set_index("y")["x_14:00"].to_dict() == {0: 14, 1: 38}

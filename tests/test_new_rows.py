@@ -35,7 +35,7 @@ def test_a_fitted_visit_with_a_rounded_time_counts_once(model, visits, error):
 
 
 def test_a_changed_curve_at_a_fitted_visit_points_to_effect(model, visits):
-    with pytest.warns(DataWarning, match=r"no what-if.*effect\(\)"):
+    with pytest.warns(DataWarning, match=r"second measurement.*effect\(\)"):
         model.predict(visits.assign(w_3=visits["w_3"] + 1))
 
 

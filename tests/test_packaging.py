@@ -57,6 +57,10 @@ def test_installed_outside_the_checkout_it_fits(source, tmp_path):
     printed = run_python(code, env=os.environ | {"PYTHONPATH": str(site)}, cwd=tmp_path)
     assert printed == f"{site / 'pyldfr/r_scripts'} True\n"
     assert (site / "pyldfr/py.typed").exists()
+    if source == "wheel":
+        on_pypi = next(site.glob("*.dist-info/METADATA")).read_text()
+        assert "(`docs/studies.md`)" in on_pypi
+        assert not re.search(r"\]\((?!https:)", on_pypi)
 
 
 def test_a_type_checker_objects_to_a_misspelt_option(tmp_path):

@@ -12,7 +12,7 @@ from pyldfr import LDFR, LFPCR, LPEER, LPFR
 from pyldfr._mixed.coordinates import Coordinates
 from pyldfr._mixed.reml import criterion_for
 from pyldfr._numerics.arrays import chunks
-from pyldfr._prediction.refit import design_of
+from pyldfr._prediction.fitted_rows import design_of
 from pyldfr._visits.clock import Clock
 from pyldfr.datasets import simulate_paper
 from pyldfr.errors import DataError, DataWarning, OptionError

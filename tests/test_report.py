@@ -199,3 +199,10 @@ def test_curves_that_do_not_last_are_reported_by_one_visits_effect():
     first = findings.of_terms(LDFR(**PYTHON, method="adaptive", n_knots=2).fit(visits))[0].points[0]
     assert "higher by 2" in first
     assert re.search(r"at one visit only, \D*(2\.9|3\.0)", first), first
+
+
+@pytest.mark.parametrize(
+    ("p", "strength"), [(0.0009, "strong"), (0.001, "some"), (0.049, "some"), (0.05, "no clear")]
+)
+def test_the_strength_of_the_evidence_follows_its_p_value(p, strength):
+    assert findings._evidence(p, "it matters").startswith(f"There is {strength} evidence that it matters")

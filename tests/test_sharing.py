@@ -14,7 +14,7 @@ import pyldfr
 from pyldfr import LDFR, LPFR
 from pyldfr._mixed.r_engines import design_for_r, variances_for_r
 from pyldfr._numerics.seasons import seasons
-from pyldfr._prediction.refit import design_of
+from pyldfr._prediction.fitted_rows import design_of
 from pyldfr._r import session
 from pyldfr.datasets import simulate_sows
 from pyldfr.errors import DataError, DataWarning, DynamicsWarning, MisfitWarning

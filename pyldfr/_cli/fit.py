@@ -80,7 +80,9 @@ def fit(
     visit_effect: Annotated[
         bool, in_panel("Model", "A random effect for each visit, for overdispersed counts.", "--visit-effect")
     ] = LDFR.visit_effect,
-    method: Annotated[str, in_panel("Model", "published or adaptive.")] = LDFR.method,
+    method: Annotated[
+        str, in_panel("Model", "adaptive (recommended), or published (the paper's).")
+    ] = LDFR.method,
     nonlinear: Annotated[
         bool, in_panel("Model", "Let the curve act nonlinearly. Needs --method adaptive.", "--nonlinear")
     ] = LDFR.nonlinear,
@@ -106,7 +108,16 @@ def fit(
     sheet: Sheet = None,
     header: Header = None,
 ) -> None:
-    """Fit a model to a file of visits, and print its summary."""
+    """Fit a model to a file of visits, and print its summary.
+
+    For example, with one row a visit, and the curve in the columns temp_0, temp_1 and so on:
+
+    pyldfr fit visits.csv --subject id --time day --response intake --curves 'temp_*' --method adaptive
+
+    Choose --method adaptive, unless you must report the paper's method, which is the default.
+
+    If subjects share their weather, add --crossed and the column of dates.
+    """
     if bool(curves) == no_curves:
         raise typer.BadParameter("Give either --curves or --no-curves.")
     if report is None and (with_r or hide_ids):

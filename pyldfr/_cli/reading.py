@@ -94,7 +94,7 @@ def read_for_model(path: Path, model: Regression, *, responses: bool, **options:
 
 def save(model: Regression, path: Path, settled: dict[str, Any]) -> None:
     """With how its file was read. In Python its rows count from 0, as those of `read_visits` do."""
-    lines, saved = model._model.index, type(model)(**model._fitted_arguments)
+    lines, saved = model._model.index, model._as_fitted()
     assert lines is not None
     saved._keep(replace(model._model, index=pd.RangeIndex(len(lines))))
     saved._file = {"options": settled, "lines": lines}

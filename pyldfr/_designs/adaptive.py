@@ -109,7 +109,7 @@ def _with_errors(
         corrections += _correction_terms(
             p, predictor, loadings[-1], spread, min(data.n_times, _CORRECTION_BASIS)
         )
-    priors = {term.label: by_theory(1 / len(data.rows)) for term in corrections} | {
+    priors = {term.variance: by_theory(1 / len(data.rows)) for term in corrections if term.variance} | {
         SCORE_ERROR: by_theory(1.0)
     }
     return replace(

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyldfr._designs.formula import Input, Term
-from pyldfr._designs.frame import COVARIATE, ModelFrame
+from pyldfr._designs.frame import ModelFrame
 from pyldfr._designs.regressors import ONE, Regressor
 from pyldfr._numerics.arrays import Floats
 from pyldfr._numerics.splines import Spline, interpolate, polynomial, truncated_lines
@@ -21,7 +21,7 @@ def baseline_terms(data: ModelFrame, line: Spline = LINE, bends: Spline | None =
     intercept = (Input(ONE, np.eye(1)),)
     terms = []
     for j, variable in enumerate(data.schema.variables):
-        label, values = f"{COVARIATE}{variable.name!r}", data.rows.variables[:, j]
+        label, values = f"covariate {variable.name!r}", data.rows.variables[:, j]
         if variable.levels is not None:
             indicators = np.eye(len(variable.levels))
             if variable.role == "by":

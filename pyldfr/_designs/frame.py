@@ -16,7 +16,6 @@ from pyldfr._options import Serial
 from pyldfr._visits.schema import Schema, Visits
 from pyldfr.errors import DataError
 
-COVARIATE = "covariate "  # begins the label of a covariate's term
 _LONG_STUDY_VISITS = 50  # a subject, on average: enough to show a baseline with fine detail
 
 
@@ -73,9 +72,15 @@ class ModelFrame:
                 "Use fewer components or covariates."
             )
         aliased = repeated_columns(gram := design.fixed.T @ design.fixed, 1e-9 * np.diag(gram))
-        for label in (formula.terms[formula.owners[j]].label for j in aliased):
-            if label.startswith(COVARIATE):
-                raise DataError(f"The {label} repeats what the time or other covariates give. Leave it out.")
+        covariates = {
+            j: v.name for j, v in enumerate(self.schema.variables) if v.role in ("covariate", "smooth")
+        }
+        for regressor in (formula.terms[formula.owners[j]].inputs[0].regressor for j in aliased):
+            if regressor.kind in ("number", "levels") and regressor.index in covariates:
+                name = covariates[regressor.index]
+                raise DataError(
+                    f"The covariate {name!r} repeats what the time or other covariates give. Leave it out."
+                )
         if aliased:
             return formula.without(aliased), replace(design, fixed=np.delete(design.fixed, aliased, axis=1))
         return formula, design

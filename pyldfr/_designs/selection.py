@@ -1,10 +1,13 @@
 """The random effects that the adaptive method takes only where the responses call for them."""
 
+from functools import partial
+
 import numpy as np
 
 from pyldfr._designs.frame import ModelFrame
 from pyldfr._designs.random_effects import TIME_EFFECT, Crossed
 from pyldfr._designs.sharing import is_few_series, stretch_codes
+from pyldfr._mixed.autocorrelation import excess_correlation
 from pyldfr._mixed.conditional import OwnEffects
 from pyldfr._mixed.design import Design, MixedFit
 from pyldfr._numerics.arrays import Floats, Ints
@@ -13,7 +16,6 @@ _MOST_DENSE = 400  # of the times and of the subjects: the cost grows as the cub
 _FEW_TIMES = 25
 _LEAST_SHARING = 3  # subjects at a time, on average, for its effect to be told from noise
 _SERIAL_Z = 2.33  # REML is asked about a serial process if the residuals show one at the 1% level
-_SIMULATED_CELLS = 20_000
 
 
 def time_effect(data: ModelFrame, scores: Floats) -> tuple[Crossed, ...]:
@@ -56,17 +58,14 @@ def shows_serial_process(data: ModelFrame, design: Design, fit: MixedFit) -> boo
     It costs about one evaluation of the criterion with a serial process, where a fit would take dozens.
     """
     law, rows = design.distribution.given(fit.variances), data.rows
-    first = np.flatnonzero((np.diff(rows.subject) == 0) & (np.diff(rows.time) > 0))
+    n_pairs = np.count_nonzero((np.diff(rows.subject) == 0) & (np.diff(rows.time) > 0))
     # With two visits the process is one more intercept, and Laplace's approximation fails for single trials.
-    if len(first) <= design.n_subjects or law.is_binary:
+    if n_pairs <= design.n_subjects or law.is_binary:
         return False
     if is_few_series(data):  # Even a weak process then matters to the tests.
         return True
-    effects, rng = OwnEffects.of(design, fit), np.random.default_rng(0)
-    n_draws, root = max(_SIMULATED_CELLS // len(rows), 1), np.sqrt(effects.weight)[:, None]
-    working = effects.draw(rng, n_draws) + rng.standard_normal((len(rows), n_draws)) / root
-    observed = law.derivatives(design.response, effects.eta).score
-    scores = np.c_[observed, effects.precision_times(working)] / root
-    correlations = (scores[first] * scores[first + 1]).mean(axis=0) / scores.var(axis=0)
-    error = np.sqrt((1 + 1 / n_draws) / len(first))
-    return bool(correlations[0] - correlations[1:].mean() > _SERIAL_Z * error)
+    effects = OwnEffects.of(design, fit)
+    observed = law.derivatives(design.response, effects.eta).score / np.sqrt(effects.weight)
+    simulate = partial(effects.simulated_scores, np.random.default_rng(0))
+    excess = excess_correlation(observed, simulate, rows.subject, rows.time)
+    return bool(excess.correlation > _SERIAL_Z * excess.error)

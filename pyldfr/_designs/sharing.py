@@ -81,8 +81,8 @@ def with_seasons(formula: Formula, data: ModelFrame) -> Formula:
     A season in both the curve and the response is one coincidence, however many visits show it. A smooth
     baseline leaves some of it to the curve. This term takes that, and so an effect rests on the weather.
     """
-    known = {term.label for term in formula.terms}
-    terms = [term for term in _season_terms(formula, data) if term.label not in known]
+    known = {term.variance for term in formula.terms}
+    terms = [term for term in _season_terms(formula, data) if term.variance not in known]
     return replace(formula, terms=formula.terms + tuple(terms))
 
 

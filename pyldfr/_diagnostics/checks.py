@@ -16,6 +16,7 @@ from pyldfr._checks import name_rows
 from pyldfr._diagnostics import remedies
 from pyldfr._diagnostics.residuals import Residuals
 from pyldfr._distributions.kinds import MAD_OF_NORMAL
+from pyldfr._mixed.autocorrelation import excess_correlation
 from pyldfr._numerics.arrays import Floats, Ints
 from pyldfr._visits.occasions import agreement
 from pyldfr._words import quoted, setting
@@ -33,7 +34,6 @@ _VARIANCE_RATIO = 2.0, 6.0
 _SHARED = 0.2  # by which shared luck raises the variance of an effect; luck that lasts raises it further
 
 _LEAST_ROWS = 20  # of pairs of visits, or in a level, for a check to have any power
-_SIMULATED_CELLS = 20_000  # enough that the simulation adds little to the chance error
 
 SHARED_OCCASIONS = "shared occasions"
 
@@ -85,14 +85,12 @@ def _outliers(residuals: Residuals, scales: Floats | float) -> Check:
 
 def _serial_correlation(residuals: Residuals) -> Check:
     """The correlation of successive residuals, less the negative one that fitted effects leave."""
-    n_draws = max(_SIMULATED_CELLS // len(residuals.eta), 1)
     # Clipped, or one outlier would decide it.
     observed = np.clip(residuals.pearson / residuals.spread, -_Z, _Z)
-    found, n_pairs = residuals.autocorrelation(np.c_[observed, residuals.simulate(n_draws)], 1)
+    rows = residuals.rows
+    excess, error, n_pairs = excess_correlation(observed, residuals.simulate, rows.subject, rows.time)
     if n_pairs < _LEAST_ROWS:
         return Check("serial correlation", np.nan)
-    excess = found[0] - found[1:].mean()
-    error = np.sqrt((1 + 1 / n_draws) / n_pairs)
     if excess < max(_CORRELATION[0], _Z * error):
         return Check("serial correlation", excess)
     remedy = remedies.for_correlation(residuals.model)

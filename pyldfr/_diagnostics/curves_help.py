@@ -11,7 +11,7 @@ from pyldfr._diagnostics.checks import Check
 from pyldfr._mixed.design import Design, MixedFit
 from pyldfr._mixed.reml import criterion_at, criterion_for, optimise, summarise
 from pyldfr._model import Model
-from pyldfr._prediction.refit import design_of
+from pyldfr._prediction.fitted_rows import design_of
 from pyldfr._words import setting
 
 _LEAST_GAIN = 4.0  # in AIC; curves without any effect pass this about once in fifty
@@ -63,13 +63,14 @@ def judged_by(own: Check, answering: Model) -> Check:
     """A fit that takes its dates as independent can gain from any weather. `answering` allows for them."""
     if (theirs := curves_help(answering)).ok:
         return own
-    advice = "The curves' gain is gone once luck that lasts from one time to the next is allowed for"
+    advice = "The curves' gain is gone once the model allows for errors that last from one time to the next"
     return Check(own.name, theirs.value, f"{advice}, so gamma may be noise. Go by tests().")
 
 
 def unjudged(own: Check) -> Check:
     advice = (
-        "Luck that subjects share would pass for the curves' help. Mend the check of shared occasions first."
+        "This cannot be judged while subjects share errors that the model lacks. Follow the advice on "
+        "shared occasions first."
     )
     return Check(own.name, own.value, advice)
 

@@ -59,8 +59,9 @@ def for_even_counts(model: Model) -> str:
         if model.schema.has("trials")
         else "Use"
     )
-    family = "tweedie" if model.schema.has("offset") and not model.schema.has("trials") else "gaussian"
-    return f"{share} {setting('family', family)}, which has a variance of its own."
+    if model.schema.has("offset"):
+        share = f"Divide {model.response.name!r} by its exposure, drop the {quoted('offset')}, and use"
+    return f"{share} {setting('family', 'gaussian')}, which has a variance of its own."
 
 
 def for_variance(model: Model, column: Hashable) -> str:
@@ -99,12 +100,12 @@ def for_mean_and_variance(model: Model, thirds: Ints, scales: Floats, *, has_out
             return f"Fit the log of {name!r} with {setting('family', 'student_t')}."
         if power > _LEAST_POWER:
             return f"Use {setting('family', 'gamma' if power > _GAMMA_POWER and y.min() > 0 else 'tweedie')}."
-        if power < 0:
+        if power < 0 and not (y % 1).any() and not model.schema.spreads:
             return (
                 f"If {name!r} is a score out of a total, use {setting('family', 'binomial')} with "
                 f"{setting('visit_effect', True)}, and a column of that total as {quoted('trials')}."
             )
-    if family.link is LOG and family.name != "tweedie" and power < 0:
+    if family.link is LOG and family.has_scale and not family.shape and power < 0:
         return f"Use {setting('family', 'tweedie')}."
     return (
         f"Give a column that tells high from low rows, such as a baseline value, as {quoted('variance_by')}."

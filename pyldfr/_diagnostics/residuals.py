@@ -142,22 +142,11 @@ class Residuals:
 
     def simulate(self, n_draws: int) -> Floats:
         """Pearson residuals over `spread` in studies drawn from the model, (N, draws). Seeded."""
-        rng, root = np.random.default_rng(0), self._root[:, None]
-        noise = rng.standard_normal((len(root), n_draws)) * np.sqrt(self._noise_share) / root
-        noise += self.effects.draw(rng, n_draws)
+        rng, errors = np.random.default_rng(0), np.zeros((len(self.rows), n_draws))
         for p, effects in self._unmodelled.items():
-            draws = score_errors.error_draws(self.trajectories.paths[p], self.rows, effects, rng, n_draws)
-            noise += np.sqrt(self._allowance) * draws
-        return self.effects.precision_times(noise) / root / self.spread[:, None]
-
-    def autocorrelation(self, values: Floats, lag: int) -> tuple[Floats, int]:
-        """Of each column, between a subject's visits `lag` apart; and the number of such pairs."""
-        subject, time = self.rows.subject, self.rows.time
-        # Trials at one time are in the order of their responses, so that only different times make a pair.
-        first = np.flatnonzero((subject[lag:] == subject[:-lag]) & (time[lag:] > time[:-lag]))
-        values = values - values.mean(axis=0)
-        products = (values[first] * values[first + lag]).sum(axis=0) / max(len(first), 1)
-        return products / values.var(axis=0), len(first)
+            errors += score_errors.error_draws(self.trajectories.paths[p], self.rows, effects, rng, n_draws)
+        errors *= np.sqrt(self._allowance)
+        return self.effects.simulated_scores(rng, n_draws, self._noise_share, errors) / self.spread[:, None]
 
     @cached_property
     def _unmodelled(self) -> dict[int, dict[float, Floats]]:

@@ -13,6 +13,7 @@ from pyldfr._distributions import predictive
 from pyldfr._distributions.links import LOG, Link
 from pyldfr._numerics.arrays import Flags, Floats, Ints
 from pyldfr._words import quoted, setting
+from pyldfr.errors import PyldfrWarning
 
 _MOST_MULTIPLE = 10  # of the largest response: a mean beyond it is far outside the data
 
@@ -253,6 +254,10 @@ class Distribution(ABC):
         return -np.inf, float(np.max(self.link.of(_MOST_MULTIPLE * y[y > 0]) - offset[y > 0]))
 
     # For checking
+
+    def cautions(self, y: Floats) -> Iterator[tuple[str, type[PyldfrWarning] | None]]:
+        """What these estimates say against the family, each with its kind of warning, or None for a note."""
+        yield from ()
 
     def deviances(self, y: Floats, eta: Floats) -> Floats:
         """Twice each row's log-likelihood at its own best eta, less that at `eta`."""

@@ -1,5 +1,6 @@
 """(y - eta) / sqrt(phi) has Student's t law with nu degrees of freedom. Below, r = y - eta and s = nu phi."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Self
 
@@ -9,6 +10,8 @@ from scipy import special
 from pyldfr._distributions.base import Derivatives, Parameter
 from pyldfr._distributions.kinds import Measurements
 from pyldfr._numerics.arrays import Floats
+from pyldfr._words import setting
+from pyldfr.errors import MisfitWarning, PyldfrWarning
 
 _N_SCALES = 64
 
@@ -58,6 +61,25 @@ class StudentT(Measurements):
 
     def cdf(self, y: Floats, eta: Floats) -> Floats:
         return special.stdtr(self.nu, (y - eta) / np.sqrt(self.phi))
+
+    def cautions(self, y: Floats) -> Iterator[tuple[str, type[PyldfrWarning] | None]]:
+        if (tied := np.unique(y, return_counts=True)[1].max() / len(y)) > 0.5:
+            yield (
+                (
+                    f"{tied:.0%} of the responses have one value, so Student's t takes the others for "
+                    "outliers and ignores them. For an amount with many zeros, use "
+                    f"{setting('family', 'tweedie')}."
+                ),
+                MisfitWarning,
+            )
+        elif self.nu < self.parameters[1].least + 0.01:
+            yield (
+                (
+                    "The degrees of freedom are at their lower limit of 3. The tails may be longer still, "
+                    "and bands for an observation then too narrow."
+                ),
+                None,
+            )
 
     def predictive_cdf(self, y: Floats, eta: Floats, sd: Floats) -> Floats:
         """The error is N(0, phi / e^x), where x has the density exp(a (x - e^x)) and a = nu / 2."""

@@ -14,7 +14,10 @@ from scipy import special
 
 from pyldfr._distributions.base import Derivatives, Distribution, Parameter, Violation
 from pyldfr._numerics.arrays import Floats
+from pyldfr._words import setting
+from pyldfr.errors import MisfitWarning, PyldfrWarning
 
+_SMALL_COUNT = 20  # larger counts are as good as continuous
 _REACH = 8  # of a sum over the number, in standard deviations
 
 
@@ -84,6 +87,19 @@ class Tweedie(Distribution):
 
     def _mass(self, up_to: Floats, y: Floats, eta: Floats, sd: Floats) -> Floats:
         return up_to * (y == 0)
+
+    def cautions(self, y: Floats) -> Iterator[tuple[str, type[PyldfrWarning] | None]]:
+        # Near the power 1 the density is a row of peaks, which can settle on the values of a count.
+        if self.p < self.parameters[1].least + 0.01:
+            is_count = not (y % 1).any() and np.median(y) < _SMALL_COUNT
+            yield (
+                (
+                    "The power is at its lower limit, so the variance grows no faster than the mean. For "
+                    "counts, this fit's AIC and dispersion cannot be trusted: use "
+                    f"{setting('family', 'negative_binomial')}."
+                ),
+                MisfitWarning if is_count else None,
+            )
 
     def deviances(self, y: Floats, eta: Floats) -> Floats:
         return np.where(y > 0, super().deviances(y, eta), -2 * self.kernel(y, eta))

@@ -2,7 +2,6 @@
 
 import copy
 import os
-import sys
 from collections.abc import KeysView, ValuesView
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Generic, Self, TypeVar
@@ -11,11 +10,12 @@ from pandas.api.types import is_hashable
 
 from pyldfr._backends import Backend
 from pyldfr._checks import suggest
+from pyldfr._estimators.scikit import not_fitted
 from pyldfr._model import CurveModel
 from pyldfr._output import storage
 from pyldfr._output.summary import Summary
 from pyldfr._visits.curves import Curve
-from pyldfr.errors import NotFittedError, OptionError
+from pyldfr.errors import OptionError
 
 Fitted = TypeVar("Fitted", bound=CurveModel)
 
@@ -59,7 +59,7 @@ class Estimator(Generic[Fitted]):
     @property
     def _model(self) -> Fitted:
         if not self.__sklearn_is_fitted__():
-            raise _not_fitted(f"This {type(self).__name__} is not fitted. Call fit(visits) first.")
+            raise not_fitted(f"This {type(self).__name__} is not fitted. Call fit(visits) first.")
         return self._fitted
 
     def _keep(self, model: Fitted) -> Self:
@@ -67,6 +67,10 @@ class Estimator(Generic[Fitted]):
         self._file: dict[str, Any] = {}  # how the command line read the visits
         self._fitted, self._fitted_arguments = model, {k: _snapshot(v) for k, v in self.get_params().items()}
         return self
+
+    def _as_fitted(self) -> Self:
+        """An unfitted estimator with the arguments of the fit, whatever `set_params` has done since."""
+        return type(self)(**self._fitted_arguments)
 
     def __getstate__(self) -> dict[str, Any]:
         """Without what was worked out from the model: that can be large, and is found again."""
@@ -85,14 +89,6 @@ class Estimator(Generic[Fitted]):
         shown = {field.name: (repr(getattr(self, field.name)), repr(field.default)) for field in fields(self)}
         changed = (f"{name}={text}" for name, (text, default) in shown.items() if text != default)
         return f"{type(self).__name__}({', '.join(changed)})"
-
-
-def _not_fitted(message: str) -> NotFittedError:
-    """It is scikit-learn's error too, if that is loaded. Nobody can be catching it otherwise."""
-    if (theirs := sys.modules.get("sklearn.exceptions")) is None:
-        return NotFittedError(message)
-    parts = {"__module__": NotFittedError.__module__, "__reduce__": lambda error: (_not_fitted, error.args)}
-    return type("NotFittedError", (NotFittedError, theirs.NotFittedError), parts)(message)
 
 
 def _snapshot(value: Any) -> Any:

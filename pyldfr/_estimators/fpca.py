@@ -1,5 +1,6 @@
 """Step 1 as an estimator of its own."""
 
+import sys
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -9,12 +10,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pyldfr._backends import Backend, FitLog
-from pyldfr._designs.regressors import Predictor
+from pyldfr._checks import check_choice
+from pyldfr._estimators import steps
 from pyldfr._estimators.base import Estimator
-from pyldfr._estimators.pipeline import read_frame
-from pyldfr._estimators.scikit import ScikitTransformer
 from pyldfr._fpca.dynamics import Paths
-from pyldfr._fpca.fit import FPCAOptions, fit_fpca
+from pyldfr._fpca.options import FPCAOptions
 from pyldfr._fpca.result import FPCAResult
 from pyldfr._model import CurveModel
 from pyldfr._numerics.arrays import Floats
@@ -25,13 +25,12 @@ from pyldfr._prediction.observations import Observations
 from pyldfr._prediction.queries import Query, along_times, at_rows, scaled_times
 from pyldfr._visits.columns import as_frame
 from pyldfr._visits.curves import Curve, Curves
-from pyldfr._visits.occasions import label_columns
 from pyldfr._visits.schema import Roles, Schema
 from pyldfr.errors import OptionError
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class LongitudinalFPCA(ScikitTransformer, Estimator[CurveModel], saved_as="LongitudinalFPCA"):
+class LongitudinalFPCA(Estimator[CurveModel], saved_as="LongitudinalFPCA"):
     """Principal components of curves seen at repeated visits (the paper's section 3.1).
 
     W_ij(s) = mean(s, t_ij) + sum_k xi_ik(t_ij) phi_k(s) + noise, where the eigenfunctions phi_k are
@@ -62,17 +61,15 @@ class LongitudinalFPCA(ScikitTransformer, Estimator[CurveModel], saved_as="Longi
         """Fit to a frame with one row a visit. `y` is ignored."""
         options = FPCAOptions(self.method, self.dynamics, self.fpca, self.pve, self.n_components, self.basis)
         log = FitLog()
-        frame = as_frame(X)
-        schema, visits, tables, order = read_frame(frame, Roles(self.subject, self.time, self.curves), log)
-        if len(tables) > 1:
+        read = steps.read_frame(as_frame(X), Roles(self.subject, self.time, self.curves), log)
+        if len(read.tables) > 1:
             raise OptionError("LongitudinalFPCA takes one functional predictor. Fit one for each.")
-        (layout,) = schema.curves
-        groupings = list(label_columns(frame, order, schema))
-        result, scores, *_ = fit_fpca(tables[0], layout.unit_grid, visits, groupings, options, log)
+        curves = steps.fit_curves(read, options, lambda *_: None, log)
         log.announce()
-        predictors, backend = (Predictor(layout.name, result),), Backend.of([result.backend], None)
-        visits = replace(visits, projections=(scores,))
-        return self._keep(CurveModel(schema, visits, predictors, backend, tuple(log.notes)))
+        backend = Backend.of([curves.predictors[0].fpca.backend], None)
+        return self._keep(
+            CurveModel(read.schema, curves.visits, curves.predictors, backend, tuple(log.notes))
+        )
 
     def transform(self, rows: Table) -> Floats:
         """The scores xi_ik(t) on each row's trajectory, (rows, K). Curves in `rows` add to what is known."""
@@ -156,6 +153,32 @@ class LongitudinalFPCA(ScikitTransformer, Estimator[CurveModel], saved_as="Longi
     def noise_variances_(self) -> Floats:
         """The variance of a visit's raw score around its trajectory, (K,)."""
         return self._result.dynamics.noise_variance(np.eye(self.n_components_))
+
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """Let `transform` return an array (`"default"`), or a `"pandas"` or `"polars"` frame."""
+        if transform is not None:
+            check_choice("transform", transform, ("default", "pandas", "polars"))
+            self._sklearn_output_config = {"transform": transform}  # sklearn.clone copies this name
+        return self
+
+    def _as_output(self, values: Floats, names: NDArray[np.object_], rows: Table) -> Any:
+        sklearn = sys.modules.get("sklearn")
+        everywhere = sklearn.get_config().get("transform_output") if sklearn else "default"
+        container = getattr(self, "_sklearn_output_config", {}).get("transform", everywhere)
+        if container == "pandas":
+            return pd.DataFrame(values, rows.index if isinstance(rows, pd.DataFrame) else None, names)
+        if container == "polars":
+            import polars
+
+            return polars.DataFrame(values, schema=list(names), orient="row")
+        return values
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import TransformerTags
+
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags = TransformerTags()
+        return tags
 
     @property
     def _result(self) -> FPCAResult:

@@ -12,8 +12,9 @@ from pyldfr._designs.formula import Formula
 from pyldfr._designs.frame import ModelFrame
 from pyldfr._designs.published import published_design
 from pyldfr._estimators.regression import Regression
-from pyldfr._fpca.fit import FPCAOptions
+from pyldfr._fpca.options import FPCAOptions
 from pyldfr._inference import effects
+from pyldfr._inference.reference import Builder
 from pyldfr._mixed.design import Design
 from pyldfr._numerics.runtime import single_threaded
 from pyldfr._options import Basis, Lag, Method, Part, StepOne, Times
@@ -85,6 +86,8 @@ class LDFR(Regression, saved_as="LDFR"):
     nonlinear: bool = False
     basis: Basis = "eigen"
 
+    _MAY_VARY = True
+
     def gamma(
         self,
         times: Times = None,
@@ -132,10 +135,14 @@ class LDFR(Regression, saved_as="LDFR"):
         return effects.beta(self._reference, regressor, times, level, by)
 
     def _design(self, data: ModelFrame) -> tuple[Formula, Design]:
-        lags = sorted({data.schema.clock.scale_lag(lag) for lag in as_list(self.lags) if lag != 0})
-        if self.method == "adaptive":
-            return adaptive_design(data, lags, nonlinear=self.nonlinear)
-        return published_design(data, lags)
+        return published_design(data, self._lags(data)) if self._is_published else self._adaptive_design(data)
+
+    @property
+    def _adaptive_design(self) -> Builder:
+        return lambda data: adaptive_design(data, self._lags(data), nonlinear=self.nonlinear)
+
+    def _lags(self, data: ModelFrame) -> list[float]:
+        return sorted({data.schema.clock.scale_lag(lag) for lag in as_list(self.lags) if lag != 0})
 
     def _fpca_options(self) -> FPCAOptions:
         return FPCAOptions(self.method, self.dynamics, self.fpca, self.pve, self.n_components, self.basis)
@@ -148,8 +155,9 @@ class LDFR(Regression, saved_as="LDFR"):
     def _engine(self) -> str:
         return "python" if (self.engine, self.method) == ("auto", "adaptive") else self.engine
 
-    def _keeps_components(self) -> bool:
+    @property
+    def _is_published(self) -> bool:
         return self.method == "published"
 
     def _title(self) -> str:
-        return f"Longitudinal dynamic functional regression ({self._fitted_arguments['method']} method)"
+        return f"Longitudinal dynamic functional regression ({self._as_fitted().method} method)"

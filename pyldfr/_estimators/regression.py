@@ -1,30 +1,37 @@
-"""The arguments that all regressions share, their fit, and how it is judged."""
+"""The estimator that all regressions share: its arguments, `fit`, and all that a fitted model answers."""
 
+import copy
 import os
 from collections.abc import Hashable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self, get_args
+from typing import Any, ClassVar, Literal, Self, get_args
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
+from scipy.special import expit
 
-from pyldfr._checks import as_list, check_choice, check_count
+from pyldfr._backends import Backend, FitLog
+from pyldfr._checks import as_list, check_choice, check_count, warn
 from pyldfr._designs.formula import Formula
 from pyldfr._designs.frame import ModelFrame
-from pyldfr._diagnostics.checks import Check
+from pyldfr._designs.regressors import Regressor
+from pyldfr._diagnostics.checks import SHARED_OCCASIONS, Check, residual_checks
 from pyldfr._diagnostics.curves_help import curves_help, ignores_lasting_luck, judged_by, unjudged
 from pyldfr._diagnostics.residuals import Residuals
 from pyldfr._distributions import FAMILIES
-from pyldfr._estimators.attributes import FittedAttributes
-from pyldfr._estimators.inference import Inference
-from pyldfr._estimators.pipeline import Specification, fit_model
-from pyldfr._estimators.prediction import Prediction
-from pyldfr._estimators.scikit import ScikitRegression
-from pyldfr._fpca.fit import FPCAOptions
+from pyldfr._estimators import steps
+from pyldfr._estimators.base import Estimator
+from pyldfr._estimators.fpca import LongitudinalFPCA, step_one
+from pyldfr._estimators.scikit import BinaryOnly
+from pyldfr._fpca.options import FPCAOptions
 from pyldfr._fpca.result import FPCAResult
+from pyldfr._inference import effects, hypotheses
+from pyldfr._inference.reference import Builder, Reference
 from pyldfr._mixed.design import Design
+from pyldfr._mixed.fit import fit_mixed
+from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats
 from pyldfr._numerics.runtime import single_threaded
 from pyldfr._options import (
@@ -33,24 +40,34 @@ from pyldfr._options import (
     Engine,
     Family,
     FPCABackend,
+    IntervalKind,
+    Lag,
+    Part,
     Random,
     ResidualKind,
+    Scale,
     Serial,
+    StepOne,
     Table,
+    Times,
+    Window,
 )
 from pyldfr._output.export import export
 from pyldfr._output.summary import Summary, summarise
 from pyldfr._prediction import estimates
-from pyldfr._prediction.refit import noting_y
-from pyldfr._visits.columns import as_frame, to_numbers, with_column
+from pyldfr._prediction.bands import Band
+from pyldfr._prediction.predict import intervals, linear_predictor
+from pyldfr._prediction.queries import along_times, at_rows
+from pyldfr._visits.columns import as_frame, has_column, subject_ids, to_numbers, with_column
 from pyldfr._visits.curves import Curves, CurveTable
 from pyldfr._visits.schema import Roles
+from pyldfr._visits.spelling import find_labels
 from pyldfr._words import quoted, setting
-from pyldfr.errors import OptionError
+from pyldfr.errors import MisfitWarning, OptionError
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class Regression(ScikitRegression, Prediction, Inference, FittedAttributes):
+class Regression(Estimator[Model]):
     """A subclass says how its design is built. Only `fit` changes the model, or needs R."""
 
     subject: Hashable = None
@@ -78,6 +95,8 @@ class Regression(ScikitRegression, Prediction, Inference, FittedAttributes):
     n_components: int | None = None
     n_knots: int = 15
 
+    _MAY_VARY: ClassVar[bool] = False  # whether gamma can change in time
+
     @single_threaded()
     def fit(self, X: Table, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None) -> Self:
         """Fit to a frame with one row a visit.
@@ -87,43 +106,62 @@ class Regression(ScikitRegression, Prediction, Inference, FittedAttributes):
         and `sample_weight` stands for a column of `weights`.
         """
         self._check()
-        passed = as_frame(X)
-        frame, weights = self._with_response(passed, y), self.weights
+        passed, log = as_frame(X), FitLog()
+        frame, given = (
+            self._with_response(passed, y),
+            steps.given_apart(passed, self.response, y, sample_weight),
+        )
         if sample_weight is not None:
-            if weights is not None:
+            if self.weights is not None:
                 raise OptionError(
                     f"Give the weights once: as the column {quoted('weights')}, or as sample_weight."
                 )
-            weights = "sample_weight"
-            frame = with_column(frame, weights, sample_weight, "sample_weight")
-        wanted = Specification(
-            roles=self._roles(weights),
-            step_one=self._fpca_options(),
-            feature_weights=self._feature_weights,
-            design=self._design,
-            random=self.random,
-            n_knots=self.n_knots,
-            # An R engine that was named might not take a process that REML chose.
-            serial="none" if self.serial == "auto" and self.engine in ("nlme", "mgcv") else self.serial,
-            visit_effect=self.visit_effect,
-            engine=self._engine(),
-            keeps_components=self._keeps_components(),
+            frame = with_column(frame, "sample_weight", sample_weight, "sample_weight")
+        if "response" in given and self.response is not None and has_column(passed, self.response):
+            log.note("The responses are those given as y, and not those in the frame's column.")
+        engine, serial = self._engine(), self.serial
+        if engine in ("nlme", "mgcv"):
+            log.takes_r("engine", engine, engine)  # Fail now, not after step 1.
+            serial = "none" if serial == "auto" else serial  # It might not take a process that REML chose.
+        read = steps.read_frame(
+            frame, self._roles(self.weights if sample_weight is None else "sample_weight"), log
         )
-        model, checks = fit_model(frame, wanted)
-        model = model if y is None else noting_y(model, passed, frame)
+
+        # Step 1: from the curves to their scores.
+        curves = steps.fit_curves(read, self._fpca_options(), self._feature_weights, log)
+        components = tuple(find() for find in curves.adaptive) if self._is_published else ()
+
+        # Step 2: the mixed model of the response on those scores.
+        data = steps.model_frame(
+            read.schema, curves, self.random, self.n_knots, serial, self.visit_effect, log
+        )
+        formula, design = self._design(data)
+        fit, engine = fit_mixed(design, engine, log)
+        log.announce()
+
+        model = Model(
+            schema=read.schema,
+            visits=curves.visits,
+            predictors=curves.predictors,
+            backend=Backend.of([predictor.fpca.backend for predictor in curves.predictors], engine),
+            notes=tuple(log.notes),
+            formula=formula,
+            fit=fit,
+            index=frame.index,
+            positions=read.order,
+            components=components,
+            occasions=curves.occasions,
+            given=given,
+        )
+        # The residuals' checks are cheap while the design is at hand.
+        checks = residual_checks(Residuals(model, (data.trajectories, design)))
+        for check in checks:
+            if check.spoils:
+                warn(check.advice, MisfitWarning)
         self._keep(model)._memo["residual checks"] = checks
         return self
 
-    def score(self, X: Table, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None) -> float:
-        """R squared of `predict`, over the rows with a response."""
-        frame = self._with_response(as_frame(X), y)
-        observed = self._model.schema.observed(frame)
-        errors = observed - self.predict(frame)
-        seen, weights = ~np.isnan(errors), np.ones(len(frame))
-        if sample_weight is not None:
-            weights = to_numbers(with_column(frame, "weight", sample_weight, "sample_weight")["weight"])
-        spread = observed[seen] - np.average(observed[seen], weights=weights[seen])
-        return float(1 - weights[seen] @ errors[seen] ** 2 / (weights[seen] @ spread**2))
+    # Judging the fit
 
     def summary(self) -> Summary:
         """The data, the back ends, the estimates and any notes. It prints as text, and shows as HTML."""
@@ -160,18 +198,399 @@ class Regression(ScikitRegression, Prediction, Inference, FittedAttributes):
         found = Residuals(self._model)
         return found.labelled(found.of_kind(kind))
 
+    def score(self, X: Table, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None) -> float:
+        """R squared of `predict`, over the rows with a response."""
+        frame = self._with_response(as_frame(X), y)
+        observed = self._model.schema.observed(frame)
+        errors = observed - self.predict(frame)
+        seen, weights = ~np.isnan(errors), np.ones(len(frame))
+        if sample_weight is not None:
+            weights = to_numbers(with_column(frame, "weight", sample_weight, "sample_weight")["weight"])
+        spread = observed[seen] - np.average(observed[seen], weights=weights[seen])
+        return float(1 - weights[seen] @ errors[seen] ** 2 / (weights[seen] @ spread**2))
+
+    # Tests and effects
+
+    @single_threaded()
+    def tests(self) -> pd.DataFrame:
+        """A `p_value` for each `term` and `hypothesis`.
+
+        Each curve is tested for `"no effect"`, and for an effect that is `"constant in time"`. Each
+        covariate, smooth, `by` and `curves_by` is tested for no effect, a factor as a whole. The tests
+        compare whole subjects, and so hold under serial correlation, unequal variances and overdispersion.
+        Where subjects are few or share their dates, they compare stretches of time. No p-value is below 1e-4.
+        """
+        if advice := self._shared_advice():
+            warn(advice, MisfitWarning)
+        if "tests" not in self._memo:
+            self._memo["tests"] = hypotheses.tests(self._reference, of_by=self._as_fitted().by is not None)
+        return self._memo["tests"].copy()
+
+    @single_threaded()
+    def effect(
+        self,
+        change: ArrayLike,
+        times: Times = None,
+        level: float = 0.95,
+        *,
+        window: Window | None = None,
+        curve: str | None = None,
+        part: Part = "trajectory",
+        by: Hashable = None,
+        average: bool = False,
+        versus_time: Hashable = None,
+        versus_by: Hashable = None,
+        ratio: bool = False,
+        from_curve: ArrayLike | None = None,
+    ) -> pd.DataFrame:
+        """What a change of the curve does to the linear predictor.
+
+        The frame has the time, `estimate`, `se`, `lower` and `upper`.
+
+        The data tell only of changes of a kind that the curves show. `.attrs["share_in_span"]` says how much
+        of this one is, and a warning comes if that is under half. With `nonlinear=True`, the effect at a
+        time is the average over the curves of that time, and is not in proportion to the change.
+
+        Args:
+            change: In the curve's units: one number for every point, or an array on the curve's grid.
+                If the data's points run downwards, as a spectrum's do, so does the array.
+                A Series that is labelled by the curve's columns or positions may be in any order.
+            times: As in `trajectories`.
+            level: Of the pointwise interval.
+            window: The start and the end of the stretch that changes, in the grid's units. Clock times such
+                as `("14:00", "18:00")` need a curve whose clock is known; see `Curve`.
+                `(6, 6)` is that one point or lag.
+            curve: The predictor's name, if there are several.
+            part: `"trajectory"` for a lasting change, at every lag, or `"departure"` for one visit's alone.
+            by: One level of `curves_by`. By default all of them, in a first column.
+            average: Whether to give the mean over `times` instead, by default over the whole study.
+            versus_time: A time whose effect is subtracted.
+            versus_by: A level of `curves_by` whose effect is subtracted.
+            ratio: Whether to give the exponential: a ratio of means (log link) or of odds (logit link).
+            from_curve: The curve to which the change is made, given as `change` is.
+                `effect(4, from_curve=20)` is 24 degrees against 20. It matters only with `nonlinear=True`.
+        """
+        check_choice("part", part, get_args(Part))
+        asked = effects.Question(
+            change,
+            times,
+            self._model.find(curve),
+            part,
+            window,
+            by,
+            average,
+            versus_time,
+            versus_by,
+            ratio,
+            from_curve,
+        )
+        return effects.effect(self._reference, asked, level)
+
+    @single_threaded()
+    def gamma_interval(
+        self,
+        times: Times = None,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        *,
+        curve: str | None = None,
+        lag: "Lag | None" = None,
+        part: Part = "trajectory",
+        by: Hashable = None,
+    ) -> pd.DataFrame:
+        """`gamma` as a long frame of the time, `position`, `estimate`, `se`, `lower` and `upper`.
+
+        The band is for the part of gamma within the span of the curves. A `simultaneous` one holds all of
+        the frame's rows at once. The other arguments are those of `LDFR.gamma`.
+        """
+        regressor = self._regressor(curve, lag, part)
+        return effects.gamma(self._reference, regressor, times, level, by, simultaneous=simultaneous)
+
+    @single_threaded()
+    def intercept(
+        self, times: Times = None, level: float = 0.95, *, step_one: StepOne = "estimated"
+    ) -> pd.DataFrame:
+        """alpha(t) for each level of `by`, with `estimate`, `se`, `lower` and `upper`, on the link scale.
+
+        It is the linear predictor of a subject with the mean curve of that time. `step_one="known"` gives
+        the mixed model's own standard errors, as R reports them, which are too small.
+        """
+        check_choice("step_one", step_one, get_args(StepOne))
+        if step_one == "known" or not self._model.predictors:
+            return estimates.intercept_functions(self._model, times, level)
+        return effects.intercept(self._reference, times, level)
+
     def smooth_effect(
         self, name: Hashable, values: ArrayLike | None = None, level: float = 0.95
     ) -> pd.DataFrame:
         """The effect of a `smooth` covariate at some of its values. It has mean zero over the fitted rows."""
         return estimates.smooth_effect(self._model, name, values, level)
 
+    # Predictions
+
+    @single_threaded()
+    def predict(
+        self,
+        rows: Table,
+        *,
+        scale: Scale | Literal["class"] = "response",
+        history: Table | None = None,
+        marginal: bool = False,
+    ) -> Floats:
+        """One value for each row, in the rows' order.
+
+        Curves in `rows` add to what is known of their subjects, and a visit that was in the fit
+        counts once. An unknown subject gets its scores from its own curves, and no subject effect.
+
+        Args:
+            rows: A frame with the subject, the time and any covariates. The curves may be absent
+                for known subjects. Its response column is never read.
+            scale: `"response"` (for the binomial family, a probability), `"link"`, or `"class"`: a
+                binary response's level, cut at 0.5.
+            history: A frame of visits whose responses update their subjects' effects, without a refit.
+            marginal: Under a log or logit link, whether to average the mean over what is unknown of the
+                linear predictor. For a new subject, False gives the mean of a typical one, whose effects
+                are zero, and True the average over the population, which observations would have.
+        """
+        check_choice("scale", scale, ("response", "link", "class"))
+        model = self._model
+        if scale == "class" and not model.family.has_classes:
+            raise OptionError(f"{setting('scale', 'class')} goes with {setting('family', 'binomial')}.")
+        if marginal and scale == "response":
+            return self.predict_interval(rows, kind="mean", history=history, marginal=True)["mean"].to_numpy()
+        eta = linear_predictor(model, at_rows(model, rows, history))
+        if scale != "class":
+            return eta if scale == "link" else model.family.mean(eta)
+        levels = model.response.levels
+        classes = pd.Series(np.asarray([0, 1] if levels is None else levels)[(eta >= 0).astype(int)])
+        return classes.where(~np.isnan(eta)).to_numpy()
+
+    @single_threaded()
+    def predict_interval(
+        self,
+        rows: Table,
+        level: float = 0.95,
+        *,
+        kind: IntervalKind = "auto",
+        scale: Scale = "response",
+        history: Table | None = None,
+        marginal: bool | None = None,
+    ) -> pd.DataFrame:
+        """`mean`, `se`, `lower` and `upper`, on the rows' index.
+
+        Args:
+            rows: As in `predict`.
+            level: The share of values that the interval should hold.
+            kind: `"observation"` for a new response, or `"mean"` for its expectation. `"auto"` is
+                the first for Gaussian responses, as in the paper, and the second for the others.
+            scale: `"response"` or `"link"`.
+            history: As in `predict`.
+            marginal: As in `predict`. It changes `mean` alone. By default it is True for an observation under
+                the adaptive method, and else False.
+        """
+        band = Band.of(self._model, level, kind, scale, marginal)
+        return intervals(self._model, at_rows(self._model, rows, history), band)
+
+    def is_known(self, rows: Table) -> pd.Series:
+        """For each row, whether its subject was in the fit. The others are predicted as new subjects."""
+        frame, fitted = as_frame(rows), self._model.schema
+        codes = find_labels(subject_ids(frame, fitted.subject), fitted.subjects)
+        return pd.Series(codes >= 0, frame.index, name="known")
+
+    @single_threaded()
+    def trajectories(
+        self,
+        times: Times = None,
+        level: float = 0.95,
+        *,
+        rows: Table | None = None,
+        kind: IntervalKind = "auto",
+        scale: Scale = "response",
+        simultaneous: bool = False,
+        history: Table | None = None,
+    ) -> pd.DataFrame:
+        """Each subject at each time: a long frame of subject, time, `mean`, `se`, `lower` and `upper`.
+
+        Between visits, each covariate (and `by`, the offset and the trials) keeps its value from the
+        subject's latest visit; before the first visit, it has the first one's.
+
+        Args:
+            times: In the time column's units. By default 41 even steps, or the visits' own lattice.
+            level: As in `predict_interval`.
+            rows: Visits of the subjects wanted, new ones too. By default, all subjects of the fit.
+            kind: As in `predict_interval`.
+            scale: As in `predict_interval`.
+            simultaneous: Whether the band should hold a subject's values at all the times at once.
+                It then takes at most 2,000 times.
+            history: As in `predict`.
+        """
+        band = Band.of(self._model, level, kind, scale)
+        query = along_times(self._model, times, rows, history)
+        return intervals(self._model, query, band, simultaneous=simultaneous)
+
     def to_r(self, visits: Table, folder: str | os.PathLike[str]) -> Path:
         """Write the data and an R script that repeats the fit without Python. Returns the script's path.
 
         `visits` is the frame that the model was fitted to.
         """
-        return export(self._model, self._fitted_arguments, as_frame(visits), Path(folder))
+        asked = self._as_fitted()
+        options = asked._fpca_options() if asked._is_published else None
+        return export(self._model, options, as_frame(visits), Path(folder))
+
+    # Estimates
+
+    @property
+    def variances_(self) -> pd.Series:
+        """`residual`, `subject`, `slope` (per squared span of the study) and `group`, as far as present.
+
+        Then `serial`, `visit`, each `crossed` column's, and that of any `time effect`.
+        """
+        return estimates.variances(self._model)
+
+    @property
+    def serial_range_(self) -> float | pd.Timedelta | None:
+        """The distance in time at which the serial process's correlation is 1 / e, if there is one."""
+        return estimates.serial_range(self._model)
+
+    @property
+    def crossed_ranges_(self) -> dict[Hashable, float | pd.Timedelta]:
+        """The same for each crossed column whose levels are a process in time, and for the `time effect`."""
+        return {
+            name: share * clock.span for name, (share, clock) in estimates.crossed_ranges(self._model).items()
+        }
+
+    @property
+    def crossed_effects_(self) -> dict[Hashable, pd.DataFrame]:
+        """For each `crossed` column, its levels' intercepts with their se."""
+        return estimates.crossed_effects(self._model)
+
+    @property
+    def correlation_(self) -> float | None:
+        """Of a subject's intercept and slope, under `random="correlated"`."""
+        return estimates.correlation(self._model)
+
+    @property
+    def dispersion_(self) -> float:
+        """The first of `family_parameters_`, or 1 for a family that has none."""
+        return float(self._model.fit.variances.dispersion)
+
+    @property
+    def family_parameters_(self) -> dict[str, float]:
+        """The family's own estimates by name, such as the `df` of Student's t or the Tweedie's `power`."""
+        return self._model.family.estimates
+
+    @property
+    def variance_ratios_(self) -> dict[Hashable, pd.Series]:
+        """For each column of `variance_by`, the factor on `dispersion_` at its levels or its quantiles."""
+        return estimates.variance_ratios(self._model)
+
+    @property
+    def coefficients_(self) -> pd.DataFrame:
+        """The `covariates`, per unit or against a factor's first level, with 95% limits and t tests."""
+        return estimates.coefficients(self._model)
+
+    @property
+    def random_effects_(self) -> pd.DataFrame:
+        """Each subject's intercept (at the first time) and slope (per span of the study), with their se."""
+        return estimates.subject_effects(self._model)
+
+    @property
+    def group_effects_(self) -> pd.DataFrame | None:
+        """Each group's intercept with its se, if the model has a `group`."""
+        return estimates.group_effects(self._model)
+
+    @property
+    def log_likelihood_(self) -> float:
+        """The marginal log-likelihood at the REML estimates; Laplace's approximation if not Gaussian."""
+        return self._model.fit.log_likelihood
+
+    @property
+    def aic_(self) -> float:
+        """From `log_likelihood_`, counting the fixed effects and the variances."""
+        return self._model.fit.aic
+
+    @property
+    def fpca_(self) -> LongitudinalFPCA | dict[str, LongitudinalFPCA]:
+        """The fitted step 1; keyed by the predictors' names if there are several."""
+        steps = {
+            p.name: step_one(self._model, j, self._fitted_arguments)
+            for j, p in enumerate(self._model.predictors)
+        }
+        return steps if len(steps) != 1 else steps.popitem()[1]
+
+    # What scikit-learn asks for
+
+    @BinaryOnly
+    def predict_proba(self, rows: Table, *, history: Table | None = None, marginal: bool = False) -> Floats:
+        """For a binary response, the probability of each of `classes_`, (rows, 2). See `predict`."""
+        if marginal:
+            chance = self.predict(rows, history=history, marginal=True)
+            return np.c_[1 - chance, chance][:, np.argsort(self._levels())]
+        log_odds = self.decision_function(rows, history=history)
+        return expit(np.c_[-log_odds, log_odds])
+
+    @BinaryOnly
+    def decision_function(self, rows: Table, *, history: Table | None = None) -> Floats:
+        """For a binary response, the log odds of `classes_[1]`, (rows,)."""
+        eta = self.predict(rows, scale="link", history=history)
+        return eta if self.classes_[1] == self._levels()[1] else -eta
+
+    @property
+    def classes_(self) -> NDArray[Any]:
+        """A binary response's two values, sorted, as scikit-learn's metrics take them to be."""
+        self._require_binary("classes_")
+        return np.sort(self._levels())
+
+    def set_fit_request(self, *, sample_weight: bool | str | None) -> Self:
+        """Under scikit-learn's metadata routing: whether, or by what name, `fit` takes the weights."""
+        return self._request("fit", sample_weight)
+
+    def set_score_request(self, *, sample_weight: bool | str | None) -> Self:
+        """Under scikit-learn's metadata routing: whether, or by what name, `score` takes the weights."""
+        return self._request("score", sample_weight)
+
+    def get_metadata_routing(self) -> Any:
+        """What scikit-learn's pipelines and searches may pass on to `fit` and `score`."""
+        from sklearn.utils.metadata_routing import MetadataRequest
+
+        if "_metadata_request" in vars(self):
+            return copy.deepcopy(self._metadata_request)
+        request = MetadataRequest(owner=type(self).__name__)
+        # None makes weights that were not asked for an error. Pipeline.score always names them.
+        request.score.add_request(param="sample_weight", alias=None)
+        request.fit.add_request(param="sample_weight", alias=None)
+        return request
+
+    def _request(self, method: str, alias: bool | str | None) -> Self:
+        request = self.get_metadata_routing()
+        getattr(request, method).add_request(param="sample_weight", alias=alias)
+        self._metadata_request: Any = request  # the name under which sklearn.clone copies it
+        return self
+
+    def _levels(self) -> NDArray[Any]:
+        levels = self._model.response.levels
+        return np.asarray([0, 1] if levels is None else levels)
+
+    def _is_binary(self) -> bool:
+        if self.__sklearn_is_fitted__():
+            return self._model.is_binary
+        return self.family in FAMILIES and FAMILIES[self.family].has_classes and self.trials is None
+
+    def _require_binary(self, name: str) -> None:
+        if not self._is_binary():
+            raise AttributeError(f"{name} is for binary responses: family='binomial', without `trials`.")
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import ClassifierTags, RegressorTags
+
+        tags = super().__sklearn_tags__()
+        if self._is_binary():
+            tags.estimator_type, tags.classifier_tags = "classifier", ClassifierTags(multi_class=False)
+        else:
+            tags.estimator_type, tags.regressor_tags = "regressor", RegressorTags()
+        return tags
+
+    # What is worked out from the fitted model, once
 
     @single_threaded()
     def _checks(self) -> list[Check]:
@@ -185,6 +604,44 @@ class Regression(ScikitRegression, Prediction, Inference, FittedAttributes):
                 found = judged_by(found, self._reference.model)
             known["curves help"] = found
         return [*self._residual_checks(), known["curves help"]]
+
+    def _residual_checks(self) -> list[Check]:
+        """A fit has made them already."""
+        if "residual checks" not in self._memo:
+            self._memo["residual checks"] = residual_checks(Residuals(self._model))
+        return self._memo["residual checks"]
+
+    def _shared_advice(self) -> str:
+        """Why the tests cannot be trusted, if subjects share their curves and their luck."""
+        checks = self._residual_checks() if self._model.occasions else []
+        return "".join(check.advice for check in checks if check.name == SHARED_OCCASIONS)
+
+    @property
+    def _reference(self) -> Reference:
+        if "reference" not in self._memo:
+            asked = self._as_fitted()
+            self._memo["reference"] = Reference.of(
+                self._model, asked.n_knots, asked._adaptive_design, may_vary=self._MAY_VARY
+            )
+        return self._memo["reference"]
+
+    def _regressor(self, curve: str | None, lag: "Lag | None", part: Part) -> Regressor:
+        check_choice("part", part, get_args(Part))
+        index = self._model.find(curve)
+        share = self._model.schema.clock.scale_lag(lag) if lag else 0.0
+        for regressor in self._model.formula.widths:
+            if (
+                regressor.kind in (part, "features")
+                and regressor.index == index
+                and np.isclose(regressor.lag, share)
+            ):
+                return regressor
+        raise OptionError(
+            f"The model has no such effect: {setting('part', part)} at {setting('lag', lag)}. See "
+            f"{quoted('method')} and {quoted('lags')}."
+        )
+
+    # The arguments
 
     def _check(self) -> None:
         check_choice("family", self.family, tuple(FAMILIES))
@@ -250,8 +707,15 @@ class Regression(ScikitRegression, Prediction, Inference, FittedAttributes):
     def _engine(self) -> str:
         return self.engine
 
-    def _keeps_components(self) -> bool:
+    @property
+    def _is_published(self) -> bool:
+        """Whether it is the paper's model, which R can build from the curves."""
         return False
+
+    @property
+    def _adaptive_design(self) -> Builder | None:
+        """The design of the model that answers for this one. A rival answers for itself."""
+        return None
 
     def _feature_weights(
         self, curves: CurveTable, time: Floats, grid: Floats, fpca: FPCAResult

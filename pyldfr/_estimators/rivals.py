@@ -83,6 +83,8 @@ class LPEER(_Rival, saved_as="LPEER"):
 
     degree: int | None = None
 
+    _MAY_VARY = True
+
     @property
     def degree_(self) -> int:
         """The degree that was fitted."""

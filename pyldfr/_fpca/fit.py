@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, TypeVar, get_args
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from pyldfr._backends import FitLog
-from pyldfr._checks import check_choice, check_count, check_share, listing, warn
+from pyldfr._checks import listing, warn
 from pyldfr._fpca import preset, refund, support
 from pyldfr._fpca.adaptive import low_rank_dynamics
 from pyldfr._fpca.components import MOST_MOVING, Components, adaptive_counts, plain_projections, with_rough
@@ -18,12 +18,12 @@ from pyldfr._fpca.gaps import GapModel, fit_with_gaps
 from pyldfr._fpca.low_rank import LowRank
 from pyldfr._fpca.marginal import Marginal, curve_intervals, time_intervals
 from pyldfr._fpca.nonparametric import N_BASIS, Schedule, fit_nonparametric
+from pyldfr._fpca.options import FPCAOptions
 from pyldfr._fpca.parametric import fit_linear, fit_stationary, linear_shortfall
 from pyldfr._fpca.result import IN_NUMPY, FPCAResult
 from pyldfr._numerics.arrays import Floats, Ints, count_for_share
 from pyldfr._numerics.runtime import progress
 from pyldfr._numerics.splines import bridge
-from pyldfr._options import Basis, DynamicsKind, FPCABackend, Method
 from pyldfr._visits.curves import CurveTable
 from pyldfr._visits.occasions import Groupings, Occasions, find_occasions
 from pyldfr._visits.schema import Visits
@@ -43,25 +43,6 @@ _LME4_SHORTFALL = 0.1  # of deviance; less is within an optimiser's tolerance, a
 _REFUND_WORK = 5e9  # refund's time grows as subjects times visits, and is some minutes here
 
 _WithMean = TypeVar("_WithMean", Marginal, GapModel)
-
-
-@dataclass(frozen=True)
-class FPCAOptions:
-    method: Method
-    dynamics: DynamicsKind
-    fpca: FPCABackend
-    pve: float
-    n_components: int | None
-    basis: Basis = "eigen"
-
-    def __post_init__(self) -> None:
-        check_choice("method", self.method, get_args(Method))
-        check_choice("dynamics", self.dynamics, get_args(DynamicsKind))
-        check_choice("fpca", self.fpca, get_args(FPCABackend))
-        check_choice("basis", self.basis, get_args(Basis))
-        check_share("pve", self.pve, one=True)
-        if self.n_components is not None:
-            check_count("n_components", self.n_components)
 
 
 class StepOne(NamedTuple):
@@ -180,7 +161,10 @@ class _Step:
                 "nonparametric" if self.options.method == "published" and self.subject.any() else "low-rank"
             )
         named = self.options.dynamics != "auto"
-        problem = f"The scores of {self.curves.name!r} cannot carry nonparametric dynamics"
+        problem = (
+            f"These visits say too little of how each subject's curves {self.curves.name!r} change over "
+            "time, for the paper's nonparametric dynamics"
+        )
         try:
             why = self._objection(marginal.first(n_leading), schedule) if kind == "nonparametric" else None
             if named or not why:
@@ -188,20 +172,24 @@ class _Step:
                     result = self._attempt(kind, marginal, n_leading, schedule)
                 if why:
                     self.log.note(
-                        f"{problem}: {why}. Trajectories may be far off. {_other_dynamics()}", DynamicsWarning
+                        f"{problem} ({why}). Trajectories may be far off. {_other_dynamics()}",
+                        DynamicsWarning,
                     )
                 return result
             leading = self._scores(plain_projections(marginal.first(n_leading), self.time))
             kind = support.likelier_parametric(self.subject, self.time, leading)
         except CannotCarry as error:
             if named:
-                raise DataError(f"{problem}: {error}. {_other_dynamics()}") from None
+                raise DataError(f"{problem} ({error}). {_other_dynamics()}") from None
             kind, why = "linear", str(error)
         result = self._attempt(kind, marginal, n_leading, schedule)
-        used = f"{'Linear' if kind == 'linear' else 'Matérn'} dynamics were used"
-        self.log.note(
-            f"{problem}: {why}. {used}; {setting('dynamics', kind)} asks for them.", DynamicsWarning
+        used = (
+            "Linear dynamics were used instead, so each subject's curves drift along a straight line"
+            if kind == "linear"
+            else "Matérn dynamics were used instead, so each subject's curves wander smoothly"
         )
+        remedy = f"That is usually harmless, and {setting('dynamics', kind)} chooses it without this warning."
+        self.log.note(f"{problem} ({why}). {used}. {remedy}", DynamicsWarning)
         return result
 
     def _objection(self, marginal: Marginal, schedule: Schedule) -> str | None:
@@ -236,7 +224,7 @@ class _Step:
     def _attempt(self, kind: str, marginal: Marginal, n_leading: int, schedule: Schedule) -> _Estimates:
         adaptive = self.options.method == "adaptive"
         # refund has two kinds of dynamics; for the others it gives the mean and the eigenfunctions.
-        theirs = kind if kind in ("nonparametric", "linear") and not adaptive else None
+        theirs = None if refund.dynamics_limit(self.options, kind) else kind
         backend, dynamics, dynamics_by = "python", None, IN_NUMPY
         if self._takes_refund(theirs, marginal, schedule):
             try:
@@ -283,19 +271,17 @@ class _Step:
         asked = self.options.fpca
         if asked == "python" or (asked == "auto" and self.options.method == "adaptive"):
             return False
-        limit = refund.curve_limit(self.grid)
+        limit = refund.curve_limit(self.options, self.grid)
         if asked == "auto":
             limit = limit or refund.lfda_limit(kind, len(self.grid), len(marginal.eigenvalues), schedule)
         if asked == "auto" and len(self.subject) * float(self.subject.max()) > _REFUND_WORK:
             limit = "refund would take many minutes for so many subjects"
-        if self.options.basis != "eigen":
-            limit = f"refund cannot take {setting('basis', self.options.basis)}"
         return self.log.takes_r("fpca", asked, "refund", limit and f"For {self.curves.name!r}, {limit}")
 
     def _refund(self, kind: str | None, marginal: Marginal, times: Floats) -> refund.FromR:
         refund.check_memory(len(self.time), len(self.grid), int(self.subject.max()) + 1, len(times))
         curves = np.vstack([block for _, block in self.gap_model.filled(self.curves, self.time, "to R")])
-        counts = refund_settings(self.options, self.time, len(self.grid), len(marginal.eigenvalues))
+        counts = refund.settings(self.options, self.time, len(self.grid), len(marginal.eigenvalues))
         return refund.run_refund(curves, self.subject, self.time, marginal, kind, times, **counts)
 
     def _processes(self, kind: str, scores: Floats, schedule: Schedule) -> list[Process]:
@@ -318,19 +304,9 @@ class _Step:
             self.subject, self.time, scores, n_leading, schedule.grid, shared, named
         )
         if has_lines:
-            message = f"The scores of {self.curves.name!r} have too few visits for free low-rank dynamics."
+            message = f"Subjects have too few visits to show a free course of {self.curves.name!r} over time."
             self.log.note(f"{message} Random lines were used where they fit better.", DynamicsWarning)
         return dynamics
-
-
-def refund_settings(options: FPCAOptions, time: Floats, n_points: int, n_components: int) -> dict[str, Any]:
-    """The arguments of ldfr_marginal(). Where it can, refund counts the components itself."""
-    by_share = options.n_components is None and options.method == "published" and options.pve < 1
-    return {
-        "pve": min(options.pve, refund.BELOW_ONE),
-        "npc": None if by_share and n_components > 1 else n_components,
-        "knots": (time_intervals(time), curve_intervals(n_points, options.method)),
-    }
 
 
 def _other_dynamics() -> str:

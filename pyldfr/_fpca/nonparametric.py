@@ -14,7 +14,7 @@ from pyldfr._numerics.splines import (
 )
 
 N_BASIS = 10  # of the mean and of each margin of the covariance: refund's default
-NO_NOISE = "a score's noise variance is estimated as 0, which some subjects have too few visits to bear"
+NO_NOISE = "a component's noise variance is estimated as 0, and some subjects have few visits"
 
 
 class Schedule:

@@ -7,8 +7,9 @@ import numpy as np
 
 from pyldfr._checks import listing, require_memory
 from pyldfr._fpca.dynamics import CannotCarry, Dynamics, Process
-from pyldfr._fpca.marginal import N_INTERVALS, Marginal
+from pyldfr._fpca.marginal import N_INTERVALS, Marginal, curve_intervals, time_intervals
 from pyldfr._fpca.nonparametric import N_BASIS, NO_NOISE, Schedule
+from pyldfr._fpca.options import FPCAOptions
 from pyldfr._fpca.result import IN_NUMPY
 from pyldfr._numerics.arrays import Floats, Ints, peak_signs
 from pyldfr._numerics.splines import cubic_basis, interpolate
@@ -36,8 +37,31 @@ class FromR(NamedTuple):
     restarted: tuple[int, ...] = ()  # the components, from 1, whose search stopped short at first
 
 
-def curve_limit(grid: Floats) -> str | None:
+def settings(options: FPCAOptions, time: Floats, n_points: int, n_components: int) -> dict[str, Any]:
+    """The arguments of ldfr_marginal(). Where it can, refund counts the components itself."""
+    by_share = options.n_components is None and options.method == "published" and options.pve < 1
+    return {
+        "pve": min(options.pve, BELOW_ONE),
+        "npc": None if by_share and n_components > 1 else n_components,
+        "knots": (time_intervals(time), curve_intervals(n_points, options.method)),
+    }
+
+
+def is_refunds(credit: str) -> bool:
+    return credit in (CREDITS["fpca.lfda"], CREDITS["fpca.sc"])
+
+
+def dynamics_limit(options: FPCAOptions, kind: str) -> str | None:
+    """Why refund cannot make these dynamics, if it cannot."""
+    if options.method == "adaptive":
+        return "the adaptive method's dynamics have no counterpart in R"
+    return None if kind in METHODS else f"refund has no {kind} dynamics"
+
+
+def curve_limit(options: FPCAOptions, grid: Floats) -> str | None:
     """What refund cannot take in these curves at all, if anything."""
+    if options.basis != "eigen":
+        return "refund has no preset basis"
     if not np.allclose(np.diff(grid), 1 / (len(grid) - 1)):
         return "refund would treat the uneven grid as even"
     if len(grid) < _LEAST_SPLINE_POINTS:

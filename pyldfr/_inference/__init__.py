@@ -1,4 +1,4 @@
-"""Tests and intervals that allow for step 1. docs/inference.md has the method and its measured levels.
+"""Tests and intervals that allow for step 1. docs/inference.md has the method.
 
 An adaptive fit answers for itself. A published fit takes its scores as known, and so its questions are put
 to the adaptive model of the same visits.

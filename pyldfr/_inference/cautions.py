@@ -64,9 +64,9 @@ def check_change(reference: Reference, p: int, change: Floats, part: str) -> flo
     ):
         what, other, its_name = _PARTS[part]
         warn(
-            f"Only {of_part:.0%} of the curves' variation of this kind {what}, so the data speak mainly of "
-            f"{other} ({setting('part', its_name)}). This estimate leans on the effect that both share, and "
-            "its interval allows for some difference.",
+            f"Only {of_part:.0%} of the curves' variation of this kind {what}, so the data mainly show the "
+            f"effect of {other} ({setting('part', its_name)}). This estimate assumes that the two effects "
+            "are similar, and its interval allows for some difference.",
             ExtrapolationWarning,
         )
     return share

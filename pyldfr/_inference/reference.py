@@ -1,11 +1,12 @@
 """The model that answers: an adaptive fit itself, and for any other fit its counterpart with priors."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeAlias
 
 import pandas as pd
 
-from pyldfr._designs.adaptive import adaptive_design
 from pyldfr._designs.formula import Formula, Values
 from pyldfr._designs.frame import ModelFrame
 from pyldfr._designs.priors import with_priors
@@ -21,6 +22,8 @@ from pyldfr._numerics.arrays import Floats
 from pyldfr._options import Serial
 from pyldfr._visits.occasions import find_occasions
 
+Builder: TypeAlias = Callable[[ModelFrame], tuple[Formula, Design]]
+
 _TOLERANCE = 0.02  # in standard errors of the variances; it moves no interval by a visible amount
 
 
@@ -33,10 +36,10 @@ class Reference:
     may_vary: bool  # whether the method lets gamma vary in time, whatever this fit found
 
     @staticmethod
-    def of(own: Model, n_knots: int, *, calibrate: bool, nonlinear: bool, may_vary: bool) -> "Reference":
-        """The rivals regress on the visit's own curve, and need not `calibrate` anything."""
+    def of(own: Model, n_knots: int, adaptive: Builder | None, *, may_vary: bool) -> "Reference":
+        """The rivals regress on the visit's own curve, and have no `adaptive` counterpart."""
         model, formula = own, own.formula
-        if calibrate and not formula.priors:
+        if adaptive and own.predictors and not formula.priors:
             pairs = [_calibrated(own, p) for p in range(len(own.predictors))]
             visits = replace(own.visits, projections=tuple(scores for _, scores in pairs))
             model = replace(own, visits=visits, predictors=tuple(predictor for predictor, _ in pairs))
@@ -52,7 +55,7 @@ class Reference:
             formula.visit_effect,
             bool(own.occasions),
         )
-        if model is own:
+        if adaptive is None or model is own:
             if not formula.priors:
                 formula = with_priors(with_seasons(with_processes(formula, data), data), data)
                 has_series = is_few_series(data) and not own.distribution(data.rows).is_binary
@@ -61,8 +64,7 @@ class Reference:
                 formula.design(own.schema, trajectories, data.rows, data.known), start=own.fit.variances
             )
         else:
-            lags = sorted({regressor.lag for regressor in formula.widths} - {0.0})
-            formula, design = adaptive_design(data, lags, nonlinear=nonlinear)
+            formula, design = adaptive(data)
         if formula is not own.formula:
             criterion = criterion_for(design)
             fit = summarise(criterion, optimise(criterion, _TOLERANCE).estimate)

@@ -34,6 +34,7 @@ Modules
       sums, by_subjects   for many subjects, who are eliminated first
       by_levels           for a few who share many dates, which are
     conditional         a subject's effects alone, for predictions and residuals
+    autocorrelation     the test for a serial process that the model lacks
     priors              those penalties
     criterion           F, with its `derivatives`: `exact` for a Gaussian response, and else `laplace`
     reml                the numpy optimiser: `newton`'s method in the variances' `coordinates`

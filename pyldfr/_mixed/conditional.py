@@ -110,15 +110,24 @@ class OwnEffects:
         score = -variances * self._weight_slope / 2
         return self._solve(score, 0 * self.unit, 0 * self.serial, 0 * self.visits)[:2]
 
-    def draw(self, rng: np.random.Generator, n_draws: int) -> Floats:
-        """The subjects' part of eta in new studies, (N, draws)."""
+    def simulated_scores(
+        self, rng: np.random.Generator, n_draws: int, noise: float = 1.0, more: Floats | float = 0.0
+    ) -> Floats:
+        """The scores over the roots of the weights in new studies, (N, draws).
+
+        The responses have this share of their `noise`, and these `more` errors in eta.
+        """
         local, unit = self.local, rng.standard_normal((*self.unit.shape, n_draws))
         draws = np.einsum("nq,nqb->nb", self.own, unit[self.subject])
         if local.chain is not None:
             draws += local.serial_sd * (local.chain.to_rows @ local.precision.draw(rng, n_draws))
         if local.visit_sd is not None:
             draws += local.visit_sd[:, None] * rng.standard_normal(draws.shape)
-        return draws
+        root = np.sqrt(np.maximum(self.weight, 1e-200))[:, None]
+        return (
+            self.precision_times(draws + more + rng.standard_normal(draws.shape) * np.sqrt(noise) / root)
+            / root
+        )
 
     def _factorise(self, weight: Floats) -> None:
         self.whitening = Whitening(self.local, weight)

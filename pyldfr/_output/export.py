@@ -14,21 +14,22 @@ import pandas as pd
 from pyldfr._designs.regressors import Regressor, Trajectories
 from pyldfr._files.write import write_csv
 from pyldfr._fpca import refund
-from pyldfr._fpca.fit import FPCAOptions, refund_settings
+from pyldfr._fpca.options import FPCAOptions
 from pyldfr._mixed.design import Design
 from pyldfr._mixed.r_engines import STEADIED_LIMIT, r_limit, variances_for_r
 from pyldfr._mixed.variances import spans
 from pyldfr._model import Model
 from pyldfr._output import r_script
+from pyldfr._prediction.fitted_rows import design_of, fitted_frame, fitted_visits
 from pyldfr._prediction.predict import fitted_predictor
-from pyldfr._prediction.refit import design_of, fitted_frame, fitted_visits
 from pyldfr._r.installation import scripts_folder
 from pyldfr._visits.schema import Visits
 from pyldfr.errors import OptionError
 
 
-def export(model: Model, arguments: dict[str, Any], frame: pd.DataFrame, folder: Path) -> Path:
-    frame = fitted_frame(model, arguments, frame)
+def export(model: Model, options: FPCAOptions | None, frame: pd.DataFrame, folder: Path) -> Path:
+    """With the `options` of its step 1, R builds the paper's design from the curves."""
+    frame = fitted_frame(model, frame)
     visits = fitted_visits(model, frame)
     design, files = design_of(model, visits), {"visits.csv": _visits(model, visits), "key.csv": _key(model)}
     if design.distribution.spread_columns is not None:
@@ -36,8 +37,8 @@ def export(model: Model, arguments: dict[str, Any], frame: pd.DataFrame, folder:
     limit = STEADIED_LIMIT if model.fit.is_steadied else r_limit("mgcv", design)
     if "nlme" not in design.distribution.r_engines and limit:
         raise OptionError(f"{limit}, so no R script can repeat this fit.")
-    if arguments.get("method") == "published" and model.formula.curves_by is None:
-        steps = [_step_one(model, p, arguments, frame, visits, files) for p in range(len(model.predictors))]
+    if options is not None and model.formula.curves_by is None:
+        steps = [_step_one(model, p, options, frame, visits, files) for p in range(len(model.predictors))]
         body = [*steps, r_script.published_design(model)]
     else:
         files["design.csv"] = _columns(design)
@@ -91,7 +92,7 @@ def _key(model: Model) -> pd.DataFrame:
 def _step_one(
     model: Model,
     p: int,
-    arguments: dict[str, Any],
+    options: FPCAOptions,
     frame: pd.DataFrame,
     visits: Visits,
     files: dict[str, Any],
@@ -114,18 +115,15 @@ def _step_one(
     curves = np.vstack([block for _, block in fpca.gap_model.filled(table, visits.time, "export")])
     files[f"curves_{p + 1}.csv"] = pd.DataFrame(curves, columns=layout.grid)
 
-    limit = refund.curve_limit(layout.unit_grid)
-    if arguments.get("basis", "eigen") != "eigen":
-        limit = "refund has no preset basis"
-    elif fpca.dynamics.kind not in refund.METHODS:
-        limit = f"refund has no {fpca.dynamics.kind} dynamics"
-    elif len(np.unique(visits.subject[seen])) < len(model.schema.subjects):
+    limit = refund.curve_limit(options, layout.unit_grid) or refund.dynamics_limit(
+        options, fpca.dynamics.kind
+    )
+    if not limit and len(np.unique(visits.subject[seen])) < len(model.schema.subjects):
         limit = "refund cannot score a subject that has no curve"
     if limit:
         return r_script.given_scores(p, len(lags), limit)
-    options = FPCAOptions("published", "auto", "refund", arguments["pve"], arguments["n_components"])
     settings = {"dynamics": refund.METHODS[fpca.dynamics.kind], "n_times": len(fpca.dynamics.grid)}
-    settings |= refund_settings(options, visits.time[seen], len(layout.grid), predictor.n_components)
+    settings |= refund.settings(options, visits.time[seen], len(layout.grid), predictor.n_components)
     return r_script.refund_scores(p, lags, settings, refund.far_level(curves, fpca.marginal))
 
 

@@ -97,9 +97,22 @@ _NEW_IN_4: dict[str, dict[str, Any]] = {
 def _from_3(content: Any) -> None:
     for record in list(_records(content)):
         record.fields.update(_NEW_IN_4.get(record.tag, {}))
+        if record.tag == "model":
+            _say_what_was_given(record, content["arguments"])
         if record.tag == "variances":
             reach = record.fields.pop("serial_range")
             record.fields["ranges"] = {"serial": reach} if "serial" in record["named"] else {}
+
+
+def _say_what_was_given(model: Stored, arguments: dict[str, Any]) -> None:
+    """Earlier formats tell of y by this note, and of sample_weight by weights that no argument names."""
+    note = "The responses are those given as y, and not those in the frame's column."
+    has_weights = any(variable["role"] == "weights" for variable in model["schema"]["variables"])
+    given = {
+        "weights": has_weights and arguments.get("weights") is None,
+        "response": arguments["response"] is None or note in model["notes"],
+    }
+    model.fields["given"] = tuple(role for role, is_given in given.items() if is_given)
 
 
 MIGRATIONS: dict[int, Callable[[Any], None]] = {

@@ -48,7 +48,7 @@ class Record:
 
 RECORDS = {
     "model": Record(
-        Model, "schema visits predictors backend notes formula fit index positions components occasions"
+        Model, "schema visits predictors backend notes formula fit index positions components occasions given"
     ),
     "curve_model": Record(CurveModel, "schema visits predictors backend notes"),
     "backend": Record(Backend, "fpca engine versions"),

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pyldfr._diagnostics.checks import Check
 from pyldfr._fpca.marginal import Marginal
+from pyldfr._fpca.refund import is_refunds
 from pyldfr._fpca.result import FPCAResult
 from pyldfr._mixed.variances import range_of
 from pyldfr._model import CurveModel, Model
@@ -128,7 +129,7 @@ def _held(marginal: Marginal, readings: Floats) -> float:
 
 def _step_one_by(steps: list[FPCAResult]) -> str:
     """refund is named alone only if it made the dynamics too."""
-    whole = (step.backend == "python" or step.dynamics_by.startswith(step.backend) for step in steps)
+    whole = (step.backend == "python" or is_refunds(step.dynamics_by) for step in steps)
     names = (
         step.backend if made else f"components by {step.backend}"
         for step, made in zip(steps, whole, strict=True)
@@ -235,13 +236,14 @@ def _notes(model: Model) -> list[str]:
         )
     if caution := few_subjects(model):
         notes.append(caution)
+    named = [factor.name for factor in formula.crossed if factor.variable is not None]
     for name in model.fit.at_boundary:
         if name == "correlation":
             notes.append(
                 f"The correlation of intercept and slope is at its boundary; {setting('random', 'slope')} "
                 "is simpler."
             )
-        elif name in ("subject", "slope", "group", "serial", "visit") or name.startswith("crossed "):
+        elif name in ("subject", "slope", "group", "serial", "visit", *named):
             notes.append(f"The {name} variance is at its boundary, 0.")
     for factor in formula.crossed:
         if range_of(factor.name) in model.fit.at_boundary and factor.name not in model.fit.at_boundary:

@@ -10,5 +10,5 @@ From rows to bands
 
 Of the fit itself
     estimates, freedom       its parts as tables, and their degrees of freedom
-    refit                    its own data and design again
+    fitted_rows              its own data and design again
 """

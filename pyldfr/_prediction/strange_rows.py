@@ -44,10 +44,10 @@ def _warn_of_what_if(changed: CurveTable) -> None:
     whole = np.concatenate([changed.count_gaps(*part) == 0 for part in changed.blocks("checking")])
     if whole.any():
         warn(
-            f"In {name_rows(changed.labels[changed.rows[whole]])} is another curve {changed.name!r} than the "
-            "fit had at that visit. It counts as one more reading of the subject, "
-            "beside the fitted curves and responses, so this is no what-if. "
-            f"For what a change of the curve does, use {call('effect')}.",
+            f"The curve {changed.name!r} in {name_rows(changed.labels[changed.rows[whole]])} differs from "
+            "the one that the fit had at that visit. It is taken as a second measurement of that subject, "
+            "so the prediction does not show what would have happened with this curve instead. For that, "
+            f"use {call('effect')}.",
             DataWarning,
         )
 

@@ -20,14 +20,14 @@ _CURVES_HELP = "curves help"
 _CHECKS = {  # what each says when it passes, and when it fails
     "outliers": ("No response lies far from the model.", "Some responses lie far from the model."),
     "serial correlation": (
-        "The model allows well enough for the likeness of successive visits.",
+        "The model allows for the correlation between successive visits.",
         "Successive visits are more alike than the model allows.",
     ),
     "dispersion": (
         "The counts scatter about as much as the model expects.",
         "The counts do not scatter as the model expects.",
     ),
-    "unequal variance": ("The scatter around the model is even enough.", "The scatter is uneven."),
+    "unequal variance": ("The variance around the model is about constant.", "The variance is not constant."),
     SHARED_OCCASIONS: (
         "The model allows well enough for what subjects with the same curve share.",
         "Subjects share more than the model allows.",
@@ -38,7 +38,7 @@ _CHECKS = {  # what each says when it passes, and when it fails
     ),
 }
 _AGAINST_THE_TESTS = (  # that check's words, where the tests point the other way
-    "The curves improve the fit, but that check trusts the model more than the tests do, so go by the tests.",
+    "The curves improve the fit, but the tests need fewer assumptions than that check, so go by the tests.",
     "The association that the tests found does not clearly improve this model's predictions.",
 )
 
@@ -106,8 +106,9 @@ def _of_curve(model: LDFR, curve: str, tests: dict[str, float]) -> Finding:
         return Finding(
             f"The association of {curve} with {response} cannot be judged from this fit",
             [
-                "Different subjects share their curves and their luck, which would pass for an association. "
-                "The failed check below says how to allow for that. Until then, the maps overstate."
+                "Different subjects have the same curves at some visits, and share other influences there "
+                "too. That can look like an association. The failed check below says how to allow for it. "
+                "Until then, the maps overstate the evidence."
             ],
             caution=True,
         )

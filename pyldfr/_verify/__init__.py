@@ -13,7 +13,7 @@ import warnings
 from pyldfr._estimators.regression import Regression
 from pyldfr._numerics.runtime import single_threaded
 from pyldfr._options import Table
-from pyldfr._prediction.refit import OtherCurvesError, fitted_frame, fitted_visits
+from pyldfr._prediction.fitted_rows import OtherCurvesError, fitted_frame, fitted_visits
 from pyldfr._verify.regression import check_regression
 from pyldfr._verify.report import COMPONENTS, Findings, Verification
 from pyldfr._verify.step_one import check_step_one
@@ -32,10 +32,10 @@ def verify(model: Regression, visits: Table) -> Verification:
     """
     if not isinstance(model, Regression):
         raise OptionError(f"verify takes a fitted LDFR, LPFR, LPEER or LFPCR, not a {type(model).__name__}.")
-    own, arguments = model._model, model._fitted_arguments
+    own = model._model
     findings = Findings(dict(own.backend.versions))
     try:
-        frame = fitted_frame(own, arguments, as_frame(visits))
+        frame = fitted_frame(own, as_frame(visits))
         rows = fitted_visits(own, frame)
     except OtherCurvesError as error:
         findings.compare(COMPONENTS, "python", [{"raw scores": math.inf}])
@@ -43,7 +43,7 @@ def verify(model: Regression, visits: Table) -> Verification:
         return findings.report()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PyldfrWarning)  # The fit gave them already.
-        options = type(model)(**arguments)._fpca_options()
+        options = model._as_fitted()._fpca_options()
         for p, layout in enumerate(own.schema.curves):
             curves = layout.read(frame)
             assert curves is not None

@@ -17,8 +17,8 @@ from pyldfr._mixed.reml import criterion_for, optimise, summarise
 from pyldfr._mixed.variances import SERIAL, Variances
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Flags, Floats
+from pyldfr._prediction.fitted_rows import design_of, fitted_visits
 from pyldfr._prediction.posterior import posteriors
-from pyldfr._prediction.refit import design_of, fitted_visits
 from pyldfr._verify.report import REGRESSION, Findings, largest
 from pyldfr.errors import DataError
 

@@ -10,10 +10,11 @@ from pyldfr._backends import Backend, FitLog
 from pyldfr._fpca import refund
 from pyldfr._fpca.components import plain_projections
 from pyldfr._fpca.dynamics import CannotCarry, Dynamics
-from pyldfr._fpca.fit import FPCAOptions, refund_settings, smooth_components
+from pyldfr._fpca.fit import smooth_components
 from pyldfr._fpca.gaps import fit_with_gaps
 from pyldfr._fpca.marginal import Marginal, curve_intervals
 from pyldfr._fpca.nonparametric import Schedule, Smoothers, fit_nonparametric
+from pyldfr._fpca.options import FPCAOptions
 from pyldfr._fpca.parametric import fit_linear, linear_shortfall
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats, Ints
@@ -31,14 +32,12 @@ def check_step_one(
     """`rows` are the fitted visits in the order of the `curves`."""
     predictor, grid = model.predictors[p], model.schema.curves[p].unit_grid
     where, kind = f"For {predictor.name!r}, ", predictor.fpca.dynamics.kind
-    limit = refund.curve_limit(grid) if options.basis == "eigen" else "refund has no preset basis"
+    limit = refund.curve_limit(options, grid)
     if findings.can_run(COMPONENTS, "refund", limit and where + limit):
         with findings.running(COMPONENTS, "refund"):
             _check_components(model, p, curves, rows, options, findings)
 
-    limit = None if kind in refund.METHODS else f"refund has no {kind} dynamics"
-    if options.method == "adaptive":
-        limit = "the adaptive method's dynamics have no counterpart in R"
+    limit = refund.dynamics_limit(options, kind)
     if findings.can_run(DYNAMICS, "refund", limit and where + limit):
         with findings.running(DYNAMICS, "refund"):
             _check_dynamics(model, p, options.pve, findings)
@@ -62,7 +61,7 @@ def _check_components(
                 f"those after number {n_smooth}."
             )
     in_numpy = in_numpy.first(n_components)
-    settings = refund_settings(options, time, len(grid), n_components)
+    settings = refund.settings(options, time, len(grid), n_components)
     theirs = refund.run_refund(curves, subject, time, in_numpy, None, grid, **settings)[0]
     if options.method == "adaptive":
         # The model's mean is flat in time along its rough components too.
@@ -144,7 +143,7 @@ def _check_dynamics(model: Model, p: int, pve: float, findings: Findings) -> Non
     scores = _Scores(pd.factorize(visits.subject[seen])[0], visits.time[seen], values[seen], own.grid, pve)
     result = scores.in_r(own.kind, list(range(predictor.n_components)))
     theirs, by = result["trajectories"], refund.CREDITS[result["by"][0]]
-    by = "refund" if by.startswith("refund") else by
+    by = "refund" if refund.is_refunds(by) else by
     findings.versions |= Backend.of(["refund"], None).versions
     if restarted := refund.restarted(result):
         findings.notes.append(refund.restart_note(predictor.name, own.kind, restarted))

@@ -256,7 +256,14 @@ def _learn_regression(frame: pd.DataFrame, roles: Roles, schema: Schema) -> Sche
 def _spread(name: Hashable, schema: Schema, rows: Visits) -> Spread:
     for j, variable in enumerate(schema.variables):
         if (variable.name, variable.role) == (name, "variance_by"):
-            return Spread.learn(name, j, rows.values(j), variable.levels)
+            flat = pd.Series(rows.response).groupby(rows.values(j)).nunique().to_numpy() == 1
+            spread = Spread.learn(name, j, rows.values(j), variable.levels)
+            if variable.levels is not None and flat.any():
+                raise DataError(
+                    f"The response is constant at level {listing(variable.levels[flat])} of {name!r}, so its "
+                    "variance there is 0. Join that level with another, or leave its rows out."
+                )
+            return spread
     return Spread.learn(name, None, rows.time, None)
 
 

@@ -12,10 +12,11 @@ from numpy.typing import ArrayLike
 
 from pyldfr._checks import check_choice, check_count, warn
 from pyldfr._estimators.regression import Regression
+from pyldfr._model import TimeExtrapolationWarning
 from pyldfr._numerics.arrays import Flags, Ints
 from pyldfr._options import Table
 from pyldfr._visits.columns import as_frame, get_column, subject_ids, with_column
-from pyldfr.errors import ExtrapolationWarning, OptionError, PyldfrWarning
+from pyldfr.errors import OptionError, PyldfrWarning
 from pyldfr.evaluation._criteria import band_length, coverage, deviance, prediction_error, true_positive_rate
 from pyldfr.evaluation._splits import (
     Fold,
@@ -176,8 +177,7 @@ def _forecast(
 ) -> pd.DataFrame:
     """Each row's band, given its subject's curves up to its own time. Others' curves do not enter."""
     with warnings.catch_warnings():
-        # Every forecast lies past the fitted times.
-        warnings.filterwarnings("ignore", ".*outside the fitted times", ExtrapolationWarning)
+        warnings.simplefilter("ignore", TimeExtrapolationWarning)
         band = predict(rows).copy()
         warnings.simplefilter("ignore", PyldfrWarning)  # That call has warned of every row.
         for turn in range(1, turns.max()):

@@ -144,7 +144,7 @@ def nonlinear(
     """
     fitted = model._model
     p, rows = fitted.find(curve), fitted.responses
-    if not model._fitted_arguments.get("nonlinear"):
+    if not getattr(model._as_fitted(), "nonlinear", False):
         raise OptionError("This picture needs a model with method='adaptive' and nonlinear=True.")
     layout, predictor = fitted.schema.curves[p], fitted.predictors[p]
     trajectories = Trajectories.of(fitted.predictors, fitted.visits, len(fitted.schema.subjects))

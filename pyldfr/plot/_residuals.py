@@ -8,6 +8,7 @@ from scipy import special
 from pyldfr._checks import check_count
 from pyldfr._diagnostics.residuals import Residuals
 from pyldfr._estimators.regression import Regression
+from pyldfr._mixed.autocorrelation import autocorrelation as correlation_at
 from pyldfr.plot import _axes
 from pyldfr.plot._responses import link_label
 
@@ -54,7 +55,7 @@ def autocorrelation(model: Regression, *, n_lags: int = 10, ax: "Axes | None" = 
     ax = _axes.prepare(ax, "Within-subject autocorrelation", "visits apart", "correlation of residuals")
     ax.axhline(0, color="0.6", linewidth=0.8)
     for lag in range(1, n_lags + 1):
-        correlations, n_pairs = found.autocorrelation(values, lag)
+        correlations, n_pairs = correlation_at(values, found.rows.subject, found.rows.time, lag)
         if n_pairs >= 10:
             centre, margin = correlations[1:].mean(), 1.96 * correlations[1:].std(ddof=1)
             ax.bar(lag, 2 * margin, 1, centre - margin, color="0.9")

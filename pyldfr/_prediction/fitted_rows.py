@@ -1,8 +1,6 @@
-"""A fitted model's own data again: its curves from the user's frame, and its design."""
+"""A fitted model's own rows again: their design, and their places in the user's frame."""
 
 from collections.abc import Hashable
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +17,6 @@ from pyldfr._visits.schema import Visits
 from pyldfr._words import table_word
 from pyldfr.errors import DataError
 
-_Y_REPLACED = "The responses are those given as y, and not those in the frame's column."
 _ROUNDING = 1e-5  # relative: twice what six significant digits can lose
 _MOST_ROUNDING = 1e-2  # of the curves' SD, however far they lie from zero
 
@@ -33,22 +30,14 @@ def design_of(model: Model, visits: Visits) -> Design:
     return model.formula.design(model.schema, trajectories, visits.take(visits.usable))
 
 
-def noting_y(model: Model, passed: pd.DataFrame, fitted: pd.DataFrame) -> Model:
-    """With a note if y took the place of other values. It is saved, and `fitted_frame` goes by it."""
-    name = model.response.name
-    if has_column(passed, name) and not np.array_equal(passed[name].astype(str), fitted[name].astype(str)):
-        return replace(model, notes=(*model.notes, _Y_REPLACED))
-    return model
-
-
-def fitted_frame(model: Model, arguments: dict[str, Any], frame: pd.DataFrame) -> pd.DataFrame:
+def fitted_frame(model: Model, frame: pd.DataFrame) -> pd.DataFrame:
     """The frame with the columns that `fit` was given apart from it, as y and sample_weight."""
     response, given = model.response, {}
     for j, variable in enumerate(model.schema.variables):
-        if variable.role == "weights" and arguments.get("weights") is None:
+        if variable.role == "weights" and "weights" in model.given:
             given[variable.name] = pd.Series(model.visits.variables[:, j])
             frame = with_column(frame, variable.name, np.ones(len(frame)), "sample_weight")
-    if arguments["response"] is None or not has_column(frame, response.name) or _Y_REPLACED in model.notes:
+    if "response" in model.given or not has_column(frame, response.name):
         y = pd.Series(model.visits.response)
         if response.levels is not None:
             y = pd.Series(pd.Categorical.from_codes(y.fillna(-1).astype(int), list(response.levels)))
@@ -108,8 +97,8 @@ def _visit_of_rows(model: Model, frame: pd.DataFrame, unknown: set[Hashable]) ->
             )
     if unknown and not as_fitted and pd.DataFrame(np.c_[own.subject, np.hstack(kept)]).duplicated().any():
         raise DataError(
-            "A subject has two like visits at one time, so y and sample_weight cannot be paired with these "
-            f"rows. Pass the {table_word()} with the order and the index that it had in the fit."
+            "A subject has two identical visits at one time, so y and sample_weight cannot be paired with "
+            f"these rows. Pass the {table_word()} with the order and the index that it had in the fit."
         )
     return visit[place]
 

@@ -1,0 +1,117 @@
+"""The parts of a fit that lead from a frame to what a design is built from."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pyldfr._backends import FitLog
+from pyldfr._designs.frame import ModelFrame
+from pyldfr._designs.regressors import Predictor, Trajectories
+from pyldfr._fpca.components import Components
+from pyldfr._fpca.fit import fit_fpca
+from pyldfr._fpca.options import FPCAOptions
+from pyldfr._fpca.result import FPCAResult
+from pyldfr._numerics.arrays import Floats, Ints
+from pyldfr._options import Serial
+from pyldfr._visits.columns import has_column
+from pyldfr._visits.curves import CurveTable
+from pyldfr._visits.occasions import Occasions, label_columns
+from pyldfr._visits.schema import Roles, Schema, Visits, learn
+from pyldfr._visits.suspects import suspect_inputs
+from pyldfr._words import setting
+from pyldfr.errors import DataError, DataWarning
+
+
+class Read(NamedTuple):
+    frame: pd.DataFrame
+    schema: Schema
+    visits: Visits
+    tables: list[CurveTable]
+    order: Ints  # the visits' positions in the frame
+
+
+class FittedCurves(NamedTuple):
+    predictors: tuple[Predictor, ...]
+    visits: Visits  # with what was read off their curves
+    occasions: tuple[Occasions, ...]
+    adaptive: list[Callable[[], Components]]  # each finds what the adaptive method would keep of a curve
+
+
+def given_apart(frame: pd.DataFrame, response: Hashable, y: Any, sample_weight: Any) -> tuple[str, ...]:
+    """The roles whose values are not the frame's own."""
+    roles = () if sample_weight is None else ("weights",)
+    is_own = y is None or (
+        response is not None
+        and has_column(frame, response)
+        and np.array_equal(frame[response].astype(str), pd.Series(np.ravel(y)).astype(str))
+    )
+    return roles if is_own else (*roles, "response")
+
+
+def read_frame(frame: pd.DataFrame, roles: Roles, log: FitLog) -> Read:
+    """With a warning and a note for each doubt about it."""
+    schema, visits, tables, order = learn(frame, roles)
+    for message in suspect_inputs(schema, visits, tables, frame.index[order]):
+        log.note(message, DataWarning)
+    return Read(frame, schema, visits, tables, order)
+
+
+def fit_curves(
+    read: Read,
+    options: FPCAOptions,
+    feature_weights: Callable[[CurveTable, Floats, Floats, FPCAResult], Floats | None],
+    log: FitLog,
+) -> FittedCurves:
+    visits, predictors, projections, occasions, adaptive = read.visits, [], [], [], []
+    groupings = list(label_columns(read.frame, read.order, read.schema)) if read.tables else []
+    for layout, table in zip(read.schema.curves, read.tables, strict=True):
+        found = fit_fpca(table, layout.unit_grid, visits, groupings, options, log)
+        weights = feature_weights(table, visits.time, layout.unit_grid, found.result)
+        predictors.append(Predictor(layout.name, found.result, weights))
+        projections.append(found.scores if weights is None else predictors[-1].read(table, visits.time))
+        occasions += [found.occasions] if found.occasions else []
+        adaptive.append(found.adaptive)
+    return FittedCurves(
+        tuple(predictors), replace(visits, projections=tuple(projections)), tuple(occasions), adaptive
+    )
+
+
+def model_frame(
+    schema: Schema,
+    curves: FittedCurves,
+    random: str,
+    n_knots: int,
+    serial: Serial,
+    visit_effect: bool,
+    log: FitLog,
+) -> ModelFrame:
+    visits = curves.visits
+    rows = visits if visits.usable.all() else visits.take(visits.usable)
+    _check_replication(schema, rows, random, serial)
+    trajectories = Trajectories.of(curves.predictors, visits, len(schema.subjects))
+    random = random if len(schema.subjects) > 1 else "none"  # One subject's effect is the intercept.
+    return ModelFrame(
+        schema, rows, trajectories, random, n_knots, serial, visit_effect, bool(curves.occasions), log
+    )
+
+
+def _check_replication(schema: Schema, rows: Visits, random: str, serial: Serial) -> None:
+    """Refuse a random effect that the responses cannot tell from noise."""
+    if serial == "exponential" and not ((np.diff(rows.subject) == 0) & (np.diff(rows.time) > 0)).any():
+        raise DataError(
+            "No subject has responses at two times, so there is no serial process. Use "
+            f"{setting('serial', 'none')}."
+        )
+    if schema.distribution(rows).link.ratio is not None:
+        return
+    if random != "none" and np.bincount(rows.subject).max() == 1:
+        raise DataError(
+            "No subject has two responses, so its effect cannot be told from noise. Use "
+            f"{setting('random', 'none')}."
+        )
+    for variable in schema.variables:
+        if variable.role == "crossed" and variable.levels is not None and len(variable.levels) == len(rows):
+            raise DataError(f"No level of {variable.name!r} has two responses, so its effect is just noise.")
