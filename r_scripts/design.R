@@ -31,7 +31,10 @@ ldfr_varying <- function(variables, basis) {
 ldfr_families <- local({
   entry <- function(make, read = function(theta, scale) scale,
                     measured = FALSE, precisions = FALSE, scaled = FALSE) {
-    list(make = make, read = read, measured = measured, precisions = precisions, scaled = scaled)
+    list(
+      make = make, read = read,
+      measured = measured, precisions = precisions, scaled = scaled
+    )
   }
   given <- function(sign, values) if (length(values)) sign * values
   list(
@@ -57,7 +60,7 @@ ldfr_families <- local({
     ),
     tweedie = entry(
       function(start, sign) {
-        # tw looks for this function on the search path, to which nothing is attached here.
+        # tw looks for this function on the search path, where mgcv is not attached.
         family <- mgcv::tw(given(sign, start$shape))
         assign("ldTweedie", mgcv::ldTweedie, environment(family$ls))
         family

@@ -16,21 +16,15 @@ ldfr_gam <- function(design, start = NULL, near = start, details = FALSE,
   if (!is.null(near)) near <- ldfr_rescale(near, conditioned, 1)
   terms <- ldfr_gam_terms(design, conditioned$columns, near)
 
-  data <- c(list(X = conditioned$columns$X), lapply(terms, "[[", "columns"))
-  data$y <- design$response / design$trials / conditioned$unit
-  data$n <- design$trials * conditioned$weights
-  data$shift <- design$offset / conditioned$unit
-  # scat's weights multiply the likelihood. Scaling the rows makes them precisions.
-  root <- if (family$measured && !family$scaled) sqrt(data$n) else 1
-  data <- c(lapply(data[names(data) != "n"], "*", root), list(n = data$n / root^2))
+  root <- ldfr_row_scale(family, conditioned$weights)
+  data <- ldfr_gam_data(design, conditioned, terms, root)
   formula <- stats::reformulate(
     c("X", names(terms), "offset(shift)"), "y",
     intercept = FALSE
   )
   penalties <- if (length(terms)) lapply(terms, "[[", "penalties")
   scaled <- conditioned$scaled
-  rows <- seq_along(data$y)
-  if (!scaled) data <- ldfr_pad(data)
+  rows <- seq_along(design$response)
 
   n <- data$n
   first <- ldfr_gam_start(design, terms, start, scaled)
@@ -65,9 +59,25 @@ ldfr_gam <- function(design, start = NULL, near = start, details = FALSE,
   fit$predictor <- (watched$model$linear.predictors - data$shift)[rows] / root
   fit$variances$spread <- start$spread
   if (details) {
-    fit$details <- ldfr_gam_details(watched$model, design, conditioned, terms, leave_out, root)
+    fit$details <- ldfr_gam_details(
+      watched$model, design, conditioned, terms, leave_out, root
+    )
   }
   ldfr_restore(design, conditioned, c(fit, converged = watched$converged))
+}
+
+# scat's weights multiply the likelihood. Scaling the rows makes them precisions.
+ldfr_row_scale <- function(family, weights) {
+  if (family$measured && !family$scaled) sqrt(weights) else 1
+}
+
+ldfr_gam_data <- function(design, conditioned, terms, root) {
+  data <- c(list(X = conditioned$columns$X), lapply(terms, "[[", "columns"))
+  data$y <- design$response / design$trials / conditioned$unit
+  data$shift <- design$offset / conditioned$unit
+  data <- lapply(data, "*", root)
+  data$n <- design$trials * conditioned$weights / root^2
+  if (conditioned$scaled) data else ldfr_pad(data)
 }
 
 ldfr_gam_details <- function(model, design, conditioned, terms, leave_out, root = 1) {

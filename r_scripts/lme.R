@@ -10,19 +10,7 @@ ldfr_lme <- function(design, start = NULL, details = FALSE, hold = FALSE) {
   design <- ldfr_uncorrelate(design, start$process_ranges)
   if (hold) design <- ldfr_hold_spread(design, start)
   conditioned <- ldfr_condition(design)
-  frame <- data.frame(y = (design$response - design$offset) / conditioned$unit)
-  for (name in names(conditioned$columns)) {
-    columns <- conditioned$columns[[name]]
-    # Bare numbers would give the name P111 to both P1's column 11 and P11's column 1.
-    dimnames(columns) <- list(NULL, sprintf("_%d", seq_len(ncol(columns))))
-    frame[[name]] <- columns
-  }
-  frame$all <- factor(1)
-  frame$group <- if (!is.null(design$group)) factor(design$group)
-  frame$subject <- if (!is.null(design$subject)) factor(design$subject)
-  frame$G <- 1
-  frame$time <- design$serial_time
-  frame$spread <- 1 / conditioned$weights
+  frame <- ldfr_lme_frame(design, conditioned)
   if (!is.null(start)) start <- ldfr_rescale(start, conditioned, 1)
 
   random <- ldfr_lme_random(design, frame, start)
@@ -71,6 +59,23 @@ ldfr_lme <- function(design, start = NULL, details = FALSE, hold = FALSE) {
   ldfr_restore(design, conditioned, c(fit, converged = watched$converged))
 }
 
+ldfr_lme_frame <- function(design, conditioned) {
+  frame <- data.frame(y = (design$response - design$offset) / conditioned$unit)
+  for (name in names(conditioned$columns)) {
+    columns <- conditioned$columns[[name]]
+    # Bare numbers would give the name P111 to both P1's column 11 and P11's column 1.
+    dimnames(columns) <- list(NULL, sprintf("_%d", seq_len(ncol(columns))))
+    frame[[name]] <- columns
+  }
+  frame$all <- factor(1)
+  frame$group <- if (!is.null(design$group)) factor(design$group)
+  frame$subject <- if (!is.null(design$subject)) factor(design$subject)
+  frame$G <- 1
+  frame$time <- design$serial_time
+  frame$spread <- 1 / conditioned$weights
+  frame
+}
+
 ldfr_lme_random <- function(design, frame, start) {
   covariance <- function(name, variance, correlated = FALSE) {
     form <- stats::reformulate(name, intercept = FALSE)
@@ -103,7 +108,8 @@ ldfr_lme_weights <- function(frame, slopes, start) {
     nlme::varExp(value, form = stats::reformulate(name))
   }, slopes, if (length(start$spread)) start$spread / 2 else numeric(length(slopes)))
   if (any(frame$spread != 1)) parts <- c(parts, list(nlme::varFixed(~spread)))
-  if (length(parts) > 1) do.call(nlme::varComb, unname(parts)) else if (length(parts)) parts[[1]]
+  if (length(parts) > 1) parts <- list(do.call(nlme::varComb, unname(parts)))
+  if (length(parts)) parts[[1]]
 }
 
 # `levels` are those of the random effects, within which subjects must nest.

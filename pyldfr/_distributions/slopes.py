@@ -41,7 +41,7 @@ def slopes(
     steps = STEP * np.eye(k, len(x))
     laws = [from_free(law, x + sign * step) for sign in (1, -1) for step in steps]
     parts = [(one.log_likelihood(y, eta), one.derivatives(y, eta).score, weight(one)) for one in laws]
-    table = np.array(parts).reshape(2, k, 3, len(y))
+    table: Floats = np.array(parts).reshape(2, k, 3, len(y))
     above, below = table[0], table[1]
     second = np.zeros((k, k, len(y)))
     second[range(k), range(k)] = above[:, 0] + below[:, 0] - 2 * here
