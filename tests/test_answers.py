@@ -189,7 +189,7 @@ def test_a_published_fit_has_the_adaptive_ones_tests_and_intervals():
 
 def test_where_nothing_lasts_a_lasting_change_leans_on_one_visits_and_says_so():
     model = LDFR(**ADAPTIVE).fit(rain())
-    with pytest.warns(ExtrapolationWarning, match="speak mainly of one visit's change"):
+    with pytest.warns(ExtrapolationWarning, match="mainly show the effect of one visit's change"):
         found = model.effect(1, window=(3, 3), average=True)
     assert_holds(found, 0.4, length=0.8)
     assert found["estimate"][0] > 0.4 / 2

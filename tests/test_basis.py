@@ -68,8 +68,8 @@ def test_a_basis_that_falls_short_says_so():
 
 def test_refund_gives_way_unless_it_was_named():
     frame, _ = simulated(WAVES, [1, 3, 2])
-    with pytest.warns(FallbackWarning, match="refund cannot take basis='fourier'"):
+    with pytest.warns(FallbackWarning, match="refund has no preset basis"):
         fpca = LongitudinalFPCA(**STEP_ONE | {"fpca": "auto"}, basis="fourier").fit(frame)
     assert fpca.backend_.fpca == "python"
-    with pytest.raises(BackendError, match="refund cannot take basis='fourier'"):
+    with pytest.raises(BackendError, match="refund has no preset basis"):
         LongitudinalFPCA(**STEP_ONE | {"fpca": "refund"}, basis="fourier").fit(frame)

@@ -78,4 +78,8 @@ def test_a_combination_is_sane_and_invariant_or_refused(seed, tmp_path):
     other[visits.filter(like="w_").columns] *= 50
     other = other.sample(frac=1, random_state=seed)
     again = pyldfr.LDFR(**options).fit(other).predict_interval(other, kind="mean").loc[visits.index] / unit
-    assert (np.abs(again - mean).div(mean["se"], axis=0) < 0.05).all(axis=None)
+    moved = np.abs(again - mean).div(mean["se"], axis=0)
+    is_vanishing = mean["se"].median() < 0.01 * observed.std()
+    assert is_vanishing == ("took up all the residual variance" in " ".join(model.summary().notes))
+    # A variance that tends to zero leaves the band's width to where the search stopped.
+    assert (moved[["mean"] if is_vanishing else moved.columns] < 0.05).all(axis=None)

@@ -188,7 +188,7 @@ def test_signs_tell_ids_apart(ids):
 def test_a_warning_about_many_files_comes_once_and_names_them():
     for name in "ABC":
         Path(f"{name}.csv").write_text(log().to_csv(index=False) + "End of file\n")
-    with pytest.warns(DataWarning, match="^A.csv: .* The like holds in 'B.csv', 'C.csv'") as said:
+    with pytest.warns(DataWarning, match="^A.csv: .* The same holds in 'B.csv', 'C.csv'") as said:
         shaped("?.csv")
     assert len(said) == 1
 

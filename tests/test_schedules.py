@@ -72,7 +72,7 @@ def waves(t):
 
 def test_scores_that_bend_get_matern_dynamics():
     visits = study(lambda rng: rng.uniform(0, 0.6) + np.arange(6) * 0.08, 60, waves)
-    with pytest.warns(DynamicsWarning, match="dynamics='matern' asks for them"):
+    with pytest.warns(DynamicsWarning, match="dynamics='matern' chooses it"):
         assert fit(visits).dynamics_ == "matern"
 
 

@@ -9,7 +9,7 @@ import pytest
 from support import PYTHON, misspecified, random_lines, rich, run_python, small
 
 from pyldfr import LDFR, LPFR, verify
-from pyldfr._estimators import pipeline
+from pyldfr._estimators import regression as estimator
 from pyldfr._fpca import fit as step_one
 from pyldfr._fpca import gaps
 from pyldfr._mixed import fit as step_two
@@ -103,7 +103,7 @@ FAULTS = {
         lambda found: [replace(p, noise=p.noise * 1.5) for p in found],
     ),
     "regression": (
-        pipeline,
+        estimator,
         "fit_mixed",
         lambda found: (replace(found[0], root=3 * found[0].root), found[1]),
     ),

@@ -11,7 +11,7 @@ from pyldfr._diagnostics.checks import Check
 from pyldfr._fpca.marginal import Marginal
 from pyldfr._fpca.refund import is_refunds
 from pyldfr._fpca.result import FPCAResult
-from pyldfr._mixed.variances import range_of
+from pyldfr._mixed.variances import SERIAL, range_of
 from pyldfr._model import CurveModel, Model
 from pyldfr._numerics.arrays import Floats
 from pyldfr._prediction import estimates
@@ -19,6 +19,7 @@ from pyldfr._prediction.cautions import few_subjects
 from pyldfr._words import setting
 
 _HIGH_SHARE = 0.3  # of variation at single visits; the paper's own simulation has 0.2
+_NO_RESIDUAL = 1e-4  # of the serial variance
 _WIDTH = 100
 
 
@@ -245,6 +246,12 @@ def _notes(model: Model) -> list[str]:
             )
         elif name in ("subject", "slope", "group", "serial", "visit", *named):
             notes.append(f"The {name} variance is at its boundary, 0.")
+    variances = model.fit.variances
+    if model.family.weights_are_precisions and variances.dispersion < _NO_RESIDUAL * variances[SERIAL]:
+        notes.append(
+            "The serial process took up all the residual variance. At a fitted visit the mean is therefore "
+            "the response itself, and its band is too narrow."
+        )
     for factor in formula.crossed:
         if range_of(factor.name) in model.fit.at_boundary and factor.name not in model.fit.at_boundary:
             notes.append(
