@@ -54,6 +54,8 @@ if [ ! -e "$stamp" ]; then
   touch "$stamp"
 fi
 export PATH="$PWD/.venv/bin:$PATH"
+# pip compiled nothing, so without Python's own cache every process would compile pandas again.
+unset PYTHONDONTWRITEBYTECODE
 
 if [ "$task" = demo ]; then
   exec pyldfr demo "$@"

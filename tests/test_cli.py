@@ -109,6 +109,7 @@ def test_the_demo_runs_through_r(run):
     assert re.search(r"residual +1\.\d\d +1\.30", out)
 
 
+@pytest.mark.slow
 def test_the_flags_of_a_design_reach_the_model_the_report_and_the_predictions(run, tmp_path):
     visits = rich(20, "poisson")
     visits["rater"] = visits["site"].map({"east": "007", "north": "7", "west": "7.0"})

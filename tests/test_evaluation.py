@@ -84,6 +84,7 @@ CELLS = [{"delta": 0}, {"delta": 5}]
 
 @misspecified
 @pytest.mark.filterwarnings("ignore:The regression leaves out")
+@pytest.mark.slow
 def test_a_study_gives_the_same_numbers_on_a_dask_cluster():
     distributed = pytest.importorskip("distributed")
     alone = ev.run_study(make_task(), 2, cells=CELLS)

@@ -37,7 +37,7 @@ def python(*arguments):
 
 
 @pytest.mark.r
-@pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.slow)])
 def test_installed_outside_the_checkout_it_fits(source, tmp_path):
     if source == "wheel":
         python("build", "--no-isolation", "--outdir", tmp_path, ROOT)
