@@ -172,7 +172,7 @@ def _is_ordered(frame: pd.DataFrame, keys: list[Hashable]) -> bool:
         return False
     owner = np.diff(pd.factorize(frame[keys[0]])[0])
     return bool(
-        ((owner > 0) | ((owner == 0) & (np.diff(frame[MOMENT].to_numpy()) > np.timedelta64(0)))).all()
+        ((owner > 0) | ((owner == 0) & (np.diff(frame[MOMENT].to_numpy()) > np.timedelta64(0, "s")))).all()
     )
 
 
