@@ -1,5 +1,6 @@
 import os
 import sys
+from collections import Counter
 
 import pytest
 from hypothesis import settings
@@ -12,6 +13,16 @@ from pyldfr._r import session
 os.environ["MPLBACKEND"] = "agg"
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)  # Before -m selects.
+def pytest_collection_modifyitems(items):
+    seen = Counter()
+    for item in items:
+        if share := item.get_closest_marker("one_in"):
+            if seen[item.function] % share.args[0]:
+                item.add_marker("slow")
+            seen[item.function] += 1
 
 
 def pytest_runtest_setup(item):

@@ -191,6 +191,7 @@ def test_effect_and_gamma_write_the_models_tables(run):
     ],
 )
 @pytest.mark.filterwarnings("ignore:This fit estimates")
+@pytest.mark.one_in(3)
 def test_times_levels_and_clock_windows_are_typed_as_text(run, start, typed, levels):
     visits = pyldfr.datasets.simulate_sows(20, n_groups=2, n_points=24, seed=1).visits
     visits = visits.rename(columns={f"temp_{60 * h}": f"temp_{(14 + h) % 24}:00" for h in range(24)})
@@ -212,6 +213,7 @@ def test_times_levels_and_clock_windows_are_typed_as_text(run, start, typed, lev
     assert "'soon' is not a time like those of 'day'" in err
 
 
+@pytest.mark.slow
 def test_a_new_family_and_a_variance_function_reach_the_report_and_later_files(run, visits):
     visits.assign(arm=np.where(visits["id"] % 2, "007", "b")).to_csv("visits.csv", index=False)
     more = "--family student_t --variance-by arm --variance-by time -o m.ldfr --report r.html"

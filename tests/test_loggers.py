@@ -255,6 +255,7 @@ def test_a_sum_that_lacks_readings_is_told_of():
         shaped(frame.drop(index=3), every="1h", combine="sum")
 
 
+@pytest.mark.slow
 def test_two_commands_lead_from_a_station_to_a_report(monkeypatch, capsys):
     pytest.importorskip("matplotlib")
     warnings.simplefilter("ignore")

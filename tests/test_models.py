@@ -41,6 +41,7 @@ R_FAMILIES = {
 
 @pytest.mark.r
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.one_in(3)
 def test_everything_at_once_equals_mgcv(family):
     visits = rich(25, family)
     model = LDFR(**everything(family) | {"random": "slope"}, n_knots=5).fit(visits)
@@ -134,6 +135,7 @@ def test_functions_and_new_subjects_bands_equal_mgcv(visits):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.one_in(5)
 def test_everything_at_once_recovers_the_truth(family):
     visits = rich(300, family)
     model = LDFR(**everything(family)).fit(visits)
@@ -213,6 +215,7 @@ def test_a_smooth_effect_is_held_outside_its_range():
         )
 
 
+@pytest.mark.slow
 def test_the_sow_model_at_full_size():
     study = simulate_sows(600, seed=1)
     new = split_subjects(study.visits, subject="sow", size=125, seed=1)

@@ -63,6 +63,7 @@ def test_installed_outside_the_checkout_it_fits(source, tmp_path):
         assert not re.search(r"\]\((?!https:)", on_pypi)
 
 
+@pytest.mark.slow
 def test_a_type_checker_objects_to_a_misspelt_option(tmp_path):
     (tmp_path / "script.py").write_text(
         "import pyldfr\n"

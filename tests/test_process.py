@@ -41,6 +41,7 @@ def test_importing_starts_no_r_and_loads_no_extras():
 
 @pytest.mark.r
 @posix_only
+@pytest.mark.slow
 def test_threads_first_and_then_workers():
     printed = run("""
         import multiprocessing
@@ -60,6 +61,7 @@ def test_threads_first_and_then_workers():
 
 @pytest.mark.r
 @posix_only
+@pytest.mark.slow
 def test_ctrl_c_stops_r_and_the_next_fit_works():
     printed = run("""
         import os, signal, subprocess
@@ -87,6 +89,7 @@ def test_ctrl_c_stops_r_and_the_next_fit_works():
 
 @pytest.mark.r
 @pytest.mark.parametrize("fpca", ["python", pytest.param("refund", marks=pytest.mark.refund)])
+@pytest.mark.slow
 def test_the_users_own_r_session_is_untouched_and_nothing_piles_up(fpca):
     printed = run(f"""
         import gc
@@ -126,6 +129,7 @@ def test_rs_conditions_become_typed():
         session.call("stop", "testing", text="no")
 
 
+CONDA = "conda install" if installation._in_conda() else None
 FALLS_BACK = """
     from pyldfr._doctor import diagnose
     from pyldfr.errors import BackendError
@@ -149,7 +153,7 @@ def assert_falls_back(printed, remedy):
 
 
 def test_without_r(no_r):
-    assert_falls_back(run(FALLS_BACK, env=no_r), "apt-get install r-base-core")
+    assert_falls_back(run(FALLS_BACK, env=no_r), CONDA or "apt-get install r-base-core")
 
 
 def test_with_a_wrong_r_home(tmp_path):
@@ -160,7 +164,8 @@ def test_with_a_wrong_r_home(tmp_path):
 def test_with_an_rpy2_that_fails_on_import(tmp_path):
     (tmp_path / "rpy2").mkdir()
     (tmp_path / "rpy2/__init__.py").write_text("raise RuntimeError('symbol R_getVar not found')")
-    assert_falls_back(run(FALLS_BACK, env=os.environ | {"PYTHONPATH": str(tmp_path)}), '--no-cache-dir "rpy2')
+    printed = run(FALLS_BACK, env=os.environ | {"PYTHONPATH": str(tmp_path)})
+    assert_falls_back(printed, CONDA or '--no-cache-dir "rpy2')
 
 
 @pytest.mark.parametrize(
@@ -172,6 +177,7 @@ def test_with_an_rpy2_that_fails_on_import(tmp_path):
     ],
 )
 def test_with_a_missing_r_package(visits, versions, remedy, monkeypatch):
+    monkeypatch.setattr(installation, "_in_conda", lambda: False)
     found = Installation({"R": "4.2.2", "lme4": "1.1"} | versions)
     monkeypatch.setattr(session, "find_installation", lambda: found)
     with pytest.warns(FallbackWarning, match=remedy):
@@ -193,6 +199,7 @@ LIBRARIES = """
 
 @pytest.mark.r
 @pytest.mark.parametrize("start", ["plain", "asked", "own session"])
+@pytest.mark.one_in(3)
 def test_the_working_folder_runs_no_code_unasked_and_both_rs_see_the_same_libraries(start, tmp_path):
     home, work = tmp_path / "home", tmp_path / "work"
     for folder in (home, work):

@@ -100,6 +100,7 @@ def test_a_simultaneous_band_holds_its_level_under_the_dense_law(bare):
 
 @misspecified
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.one_in(3)
 def test_the_gradient_is_the_criterions_in_any_chunks(family, monkeypatch):
     options = (
         everything(family) | ALL | {"covariates": "age", "visit_effect": family not in ("gaussian", "gamma")}
@@ -120,6 +121,7 @@ def test_the_gradient_is_the_criterions_in_any_chunks(family, monkeypatch):
 @misspecified
 @pytest.mark.parametrize("method", ["published", "adaptive"])
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.one_in(3)
 def test_history_and_the_file_carry_everything(family, method, tmp_path):
     visits, options = (
         study(25, family),
@@ -134,6 +136,7 @@ def test_history_and_the_file_carry_everything(family, method, tmp_path):
     assert model.trajectories().notna().all(axis=None)
 
 
+@pytest.mark.slow
 def test_the_truth_is_recovered_with_everything_in_one_model():
     simulation, rng = (
         simulate_paper(250, design=(41, 41), n_points=21, noise="low", delta=0, seed=1),

@@ -37,6 +37,7 @@ def test_fitted_values_equal_refunds(visits):
 
 
 @pytest.mark.r
+@pytest.mark.slow
 def test_fitted_values_equal_a_hand_written_gam(visits):
     theirs = run_r(
         """

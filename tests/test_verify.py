@@ -57,6 +57,7 @@ def test_a_sound_model_passes(visits, estimator):
     ],
     ids=str,
 )
+@pytest.mark.one_in(3)
 def test_r_gives_the_same_standard_errors_and_likelihoods(family, arguments):
     visits = rich(10, family).assign(k=lambda frame: 1 + frame["id"] % 3 / 2)
     report = verify(LDFR(**SMALL, family=family, dynamics="exponential", **arguments).fit(visits), visits)
@@ -137,6 +138,7 @@ def test_an_r_back_end_that_raises_is_no_pass(model, visits, monkeypatch, functi
 
 
 @pytest.mark.r
+@pytest.mark.slow
 def test_a_model_too_large_for_mgcv_is_checked_on_a_stated_subsample(monkeypatch):
     visits = small(60, family="binomial")
     model = LDFR(**SMALL, family="binomial", dynamics="linear").fit(visits)
