@@ -83,6 +83,7 @@ def test_students_t_and_the_beta_are_scipys():
     ]:
         assert gap(law.log_likelihood(y, eta), exact.logpdf(y)) < 1e-12
         assert gap(law.predictive_cdf(y, eta, 0 * y), exact.cdf(y)) < 1e-7
+        assert gap(law.predictive_sd(eta, 0 * y), exact.std()) < 1e-7
         best = [max(law.log_likelihood(0 * (x := np.linspace(-6, 6, 60_001)) + one, x)) for one in y]
         assert gap(law.deviances(y, eta), 2 * (best - exact.logpdf(y))) < 1e-5
 

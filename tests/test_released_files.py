@@ -5,9 +5,10 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from support import FAMILIES, ROOT
+from support import FAMILIES, ROOT, random_lines
 
 import pyldfr
+from pyldfr._prediction.fitted_rows import fitted_frame
 
 FOLDER = ROOT / "tests/data/format-1/families"
 
@@ -42,3 +43,9 @@ def test_a_later_file_gives_its_recorded_bands(version, name):
     folder = ROOT / f"tests/data/format-{version}"
     band = pyldfr.load(folder / f"{name}.ldfr").predict_interval(pd.read_csv(folder / "rows.csv"))
     np.testing.assert_allclose(band, pd.read_csv(folder / f"{name}.csv"), rtol=0, atol=1e-8)
+
+
+def test_a_released_fit_remembers_that_its_response_was_given_as_y():
+    visits = random_lines(14, n_points=9, times=lambda rng: np.arange(5) / 4).round(3)
+    model = pyldfr.load(ROOT / "tests/data/format-3/given-y.ldfr")
+    np.testing.assert_allclose(fitted_frame(model._model, visits)["y"], visits["y"] + 10)

@@ -94,6 +94,10 @@ def test_a_date_between_two_fitted_ones_takes_from_both():
     )
     unknown = model.predict(visits[hidden].assign(date=pd.NaT))
     assert gap(model.predict(visits[hidden]) - unknown, weights @ effects) < 1e-8
+    own = model._model
+    rows = own.schema.read(visits[hidden], responses=False)
+    left = own.formula.crossed[0].given_levels(rows, own.fit.variances)[2]
+    assert gap(left / model.variances_["date"], 1 - weights @ np.exp(-np.abs(days - 30) / reach)) < 1e-8
 
 
 @pytest.mark.parametrize(

@@ -23,3 +23,4 @@ models = {"published": LDFR(**small), "nonlinear": LDFR(**small, method="adaptiv
 for name, model in models.items():
     model.fit(visits).save(folder / f"{name}.ldfr")
     model.predict_interval(rows).to_csv(folder / f"{name}.csv", index=False)
+LDFR(**small).fit(visits, visits["y"] + 10).save(folder / "given-y.ldfr")
