@@ -68,7 +68,7 @@ mypy & typing=$!
 lint-imports --no-logo
 Rscript -e 'lints <- lintr::lint_dir("r_scripts"); print(lints); quit(status = length(lints) > 0)'
 mkdocs build --strict --quiet
-wait $typing
 # Here R is installed, so that a test that would skip for want of it fails instead.
 # The workers fill the cores, and BLAS's own threads would only get in their way.
 PYLDFR_REQUIRE_R=1 OPENBLAS_NUM_THREADS=1 pytest -n auto --maxprocesses 4 "$@"
+wait $typing

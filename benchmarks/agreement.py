@@ -78,9 +78,9 @@ def small(study):
         f"fpca.lfda by a median of {plain['stock'].median():.0e} SD, and at most {plain['stock'].max():.0e}."
     )
     print(f"In {len(results) - len(apart)} of {len(results)} numpy agrees with it to 0.01 residual SD.")
-    print(f"The median difference is {results['gap'].median():.0e}. The others:")
+    print(f"The median difference is {results['gap'].median():.0e}.")
     for row in apart.itertuples():
-        print(f"- {row.gap:.2g}: {row.notes}")
+        print(f"- One differs by {row.gap:.2g}: {row.notes}")
 
 
 if __name__ == "__main__":
