@@ -7,7 +7,7 @@ import numpy as np
 from pyldfr._designs.frame import ModelFrame
 from pyldfr._designs.random_effects import TIME_EFFECT, Crossed
 from pyldfr._designs.sharing import is_few_series, stretch_codes
-from pyldfr._mixed.autocorrelation import excess_correlation
+from pyldfr._mixed.autocorrelation import excess_correlation, pairs
 from pyldfr._mixed.conditional import OwnEffects
 from pyldfr._mixed.design import Design, MixedFit
 from pyldfr._numerics.arrays import Floats, Ints
@@ -58,7 +58,7 @@ def shows_serial_process(data: ModelFrame, design: Design, fit: MixedFit) -> boo
     It costs about one evaluation of the criterion with a serial process, where a fit would take dozens.
     """
     law, rows = design.distribution.given(fit.variances), data.rows
-    n_pairs = np.count_nonzero((np.diff(rows.subject) == 0) & (np.diff(rows.time) > 0))
+    n_pairs = len(pairs(rows.subject, rows.time))
     # With two visits the process is one more intercept, and Laplace's approximation fails for single trials.
     if n_pairs <= design.n_subjects or law.is_binary:
         return False

@@ -361,8 +361,7 @@ class Regression(Estimator[Model]):
         eta = linear_predictor(model, at_rows(model, rows, history))
         if scale != "class":
             return eta if scale == "link" else model.family.mean(eta)
-        levels = model.response.levels
-        classes = pd.Series(np.asarray([0, 1] if levels is None else levels)[(eta >= 0).astype(int)])
+        classes = pd.Series(self._levels()[(eta >= 0).astype(int)])
         return classes.where(~np.isnan(eta)).to_numpy()
 
     @single_threaded()
@@ -512,11 +511,11 @@ class Regression(Estimator[Model]):
     @property
     def fpca_(self) -> LongitudinalFPCA | dict[str, LongitudinalFPCA]:
         """The fitted step 1; keyed by the predictors' names if there are several."""
-        steps = {
+        fits = {
             p.name: step_one(self._model, j, self._fitted_arguments)
             for j, p in enumerate(self._model.predictors)
         }
-        return steps if len(steps) != 1 else steps.popitem()[1]
+        return fits if len(fits) != 1 else fits.popitem()[1]
 
     # What scikit-learn asks for
 

@@ -14,6 +14,7 @@ from pyldfr._fpca.components import Components
 from pyldfr._fpca.fit import fit_fpca
 from pyldfr._fpca.options import FPCAOptions
 from pyldfr._fpca.result import FPCAResult
+from pyldfr._mixed.autocorrelation import pairs
 from pyldfr._numerics.arrays import Floats, Ints
 from pyldfr._options import Serial
 from pyldfr._visits.columns import has_column
@@ -100,7 +101,7 @@ def model_frame(
 
 def _check_replication(schema: Schema, rows: Visits, random: str, serial: Serial) -> None:
     """Refuse a random effect that the responses cannot tell from noise."""
-    if serial == "exponential" and not ((np.diff(rows.subject) == 0) & (np.diff(rows.time) > 0)).any():
+    if serial == "exponential" and not len(pairs(rows.subject, rows.time)):
         raise DataError(
             "No subject has responses at two times, so there is no serial process. Use "
             f"{setting('serial', 'none')}."

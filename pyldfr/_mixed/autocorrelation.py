@@ -19,10 +19,15 @@ class Excess(NamedTuple):
     n_pairs: int
 
 
+def pairs(subject: Ints, time: Floats, lag: int = 1) -> Ints:
+    """The first row of each pair of a subject's visits that are `lag` apart."""
+    # Trials at one time are in the order of their responses, so that only different times make a pair.
+    return np.flatnonzero((subject[lag:] == subject[:-lag]) & (time[lag:] > time[:-lag]))
+
+
 def autocorrelation(values: Floats, subject: Ints, time: Floats, lag: int) -> tuple[Floats, int]:
     """Of each column, between a subject's visits `lag` apart; and the number of such pairs."""
-    # Trials at one time are in the order of their responses, so that only different times make a pair.
-    first = np.flatnonzero((subject[lag:] == subject[:-lag]) & (time[lag:] > time[:-lag]))
+    first = pairs(subject, time, lag)
     values = values - values.mean(axis=0)
     products = (values[first] * values[first + lag]).sum(axis=0) / max(len(first), 1)
     return products / values.var(axis=0), len(first)
