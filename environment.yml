@@ -1,6 +1,5 @@
 # From the root of a checkout: conda env create -f environment.yml
-# conda-forge has no rpy2 for Windows. Delete that line there, and pyldfr runs on numpy.
-# refund is left out, as conda-forge lacks two of its dependencies on ARM. docs/install.md says how to add it.
+# conda-forge lacks some of refund's dependencies on ARM, and rpy2 on Windows. Delete that line there.
 name: pyldfr
 channels:
   - conda-forge
@@ -16,12 +15,13 @@ dependencies:
   - threadpoolctl>=3.2
   - tqdm>=4.66
   - typer>=0.20
-  - matplotlib>=3.8
+  - matplotlib-base>=3.8
   - openpyxl>=3.1
   - pyreadstat>=1.2.7
   - xlrd>=2.0.1
-  - rpy2>=3.5.17,<3.7
-  - r-base>=4.4
+  - rpy2>=3.5.11,<3.7
+  - r-base>=4.3
+  - r-refund>=0.1_37
   - r-mgcv>=1.9 # refund needs it, and its own recipe does not say so
   - r-nlme
   - r-lme4

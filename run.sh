@@ -1,59 +1,117 @@
 #!/usr/bin/env bash
-# Sets up R and a virtual environment (.venv), then runs the demo or the checks.
+# Makes an environment with R inside the checkout, then runs the demo or the checks.
 #   ./run.sh demo [flags of pyldfr demo]
-#   ./run.sh test [flags of pytest]
-# On Debian it installs what is missing. Elsewhere, install R, nlme and mgcv first.
+#   ./run.sh test [--quick] [flags of pytest]
+# With micromamba, mamba or conda it is .conda/pyldfr, from environment.yml.
+# Otherwise it is .venv, beside the system's R, which has no refund unless you add it.
 set -euo pipefail
+trap 'exit 130' INT TERM
 cd "$(dirname "$0")"
 
 task=${1:-}
 case "$task" in
   demo) extras=plot,files ;;
   test) extras=dev ;;
-  *) echo "usage: ./run.sh demo | test" >&2; exit 2 ;;
+  *) echo "usage: ./run.sh demo | test [--quick]" >&2; exit 2 ;;
 esac
 shift
 
+# A stamp is written last, so that an interrupted set-up has none. An environment cannot be moved.
+checksum() { { pwd -P; cat "$@"; } | cksum | cut -d' ' -f1; }
 has_r_package() { Rscript -e "quit(status = !nzchar(system.file(package = '$1')))" >/dev/null 2>&1; }
 has_debian_package() { dpkg-query -W -f '${Status}' "$1" 2>/dev/null | grep -q 'ok installed'; }
 
-missing=()
-for package in nlme mgcv; do has_r_package "$package" || missing+=("r-cran-$package"); done
-if [ "$task" = test ]; then
-  has_r_package lintr || missing+=(r-cran-lintr)
-  command -v git >/dev/null || missing+=(git)
-fi
-python3 -c 'import ensurepip' 2>/dev/null || missing+=(python3-venv)
-# pip compiles rpy2 against the headers of Python and of R.
-python3 -c 'import os, sys, sysconfig; sys.exit(not os.path.exists(sysconfig.get_path("include") + "/Python.h"))' \
-  2>/dev/null || missing+=(python3-dev)
-if command -v dpkg-query >/dev/null && [[ "$(command -v R || echo /usr/bin/R)" =~ ^(/usr)?/bin/R$ ]]; then
-  for package in r-base-core r-base-dev libtirpc-dev; do has_debian_package "$package" || missing+=("$package"); done
-fi
+# A shell's hook sets the two variables, where the program itself is not on the PATH.
+conda=$(type -P micromamba mamba conda "${MAMBA_EXE:-}" "${CONDA_EXE:-}" | head -n 1) || true
+environment=$PWD/.conda/pyldfr
+made=$environment/made-$(checksum environment.yml)
 
-if [ ${#missing[@]} -gt 0 ]; then
+make_conda_environment() {
+  echo "Making the environment .conda/pyldfr with ${conda##*/}. It is kept until environment.yml changes."
+  rm -rf "$environment"
+  mkdir -p .conda
+  CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true "$conda" env create -q -p "$environment" -f environment.yml \
+    >.conda/setup.log 2>&1 </dev/null || { rm -rf "$environment"; return 1; }
+  touch "$made"
+}
+
+use_conda_environment() {
+  # Another R's packages, or the user's own Python packages, would not suit this environment.
+  unset R_HOME R_LIBS R_LIBS_SITE
+  export PATH="$environment/bin:$PATH" R_LIBS_USER="$environment/lib/R/library" PYTHONNOUSERSITE=1
+  installed=$environment/installed-$extras-$(checksum pyproject.toml)
+  if [ ! -e "$installed" ]; then
+    rm "$made"
+    python -m pip install -q --no-compile -e ".[$extras]" >>.conda/setup.log 2>&1 ||
+      { tail -n 20 .conda/setup.log >&2; exit 1; }
+    touch "$installed" "$made"
+  fi
+  required=(--require r --require refund)
+  # lintr has its own R. Adding it to the environment would change the versions that users get.
+  lint_r=$PWD/.conda/lintr/bin/Rscript
+  linter=.conda/lintr/made-$(checksum /dev/null)
+  if [ "$task" = test ] && [ ! -e "$linter" ]; then
+    rm -rf .conda/lintr
+    "${conda:?is needed once more, for lintr}" create -y -q -p "$PWD/.conda/lintr" --override-channels \
+      -c conda-forge 'r-lintr>=3.2' >>.conda/setup.log 2>&1 </dev/null || { tail -n 20 .conda/setup.log >&2; exit 1; }
+    touch "$linter"
+  fi
+}
+
+install_debian_packages() {
+  missing=()
+  for package in nlme mgcv; do has_r_package "$package" || missing+=("r-cran-$package"); done
+  if [ "$task" = test ]; then
+    has_r_package lintr || missing+=(r-cran-lintr)
+    command -v git >/dev/null || missing+=(git)
+  fi
+  python3 -c 'import ensurepip' 2>/dev/null || missing+=(python3-venv)
+  # pip compiles rpy2 against the headers of Python and of R.
+  python3 -c 'import os, sys, sysconfig; sys.exit(not os.path.exists(sysconfig.get_path("include") + "/Python.h"))' \
+    2>/dev/null || missing+=(python3-dev)
+  if command -v dpkg-query >/dev/null && [[ "$(command -v R || echo /usr/bin/R)" =~ ^(/usr)?/bin/R$ ]]; then
+    for package in r-base-core r-base-dev libtirpc-dev; do has_debian_package "$package" || missing+=("$package"); done
+  fi
+  [ ${#missing[@]} -gt 0 ] || return 0
   command -v apt-get >/dev/null || { echo "Please install your system's equivalents of: ${missing[*]}" >&2; exit 1; }
   echo "Installing these Debian packages with apt-get: ${missing[*]}"
   as_root=(env DEBIAN_FRONTEND=noninteractive)
   [ "$(id -u)" = 0 ] || as_root=(sudo "${as_root[@]}")
   "${as_root[@]}" apt-get update -qq
   "${as_root[@]}" apt-get install -qq -y --no-install-recommends "${missing[@]}" >/dev/null
-fi
+}
 
-# Installed again only when the requirements or R have changed.
-r_version=$(Rscript -e 'cat(format(getRversion()))')
-stamp=".venv/ready-$extras-R$r_version-$(cksum <pyproject.toml | cut -d' ' -f1)"
-if [ ! -e "$stamp" ]; then
-  echo "Making the virtual environment .venv, with the rpy2 that suits R $r_version"
-  python3 -m venv .venv
-  rm -f .venv/ready-*
-  .venv/bin/pip install -q --no-compile -e ".[$extras]"
-  rpy2=$(.venv/bin/python -c "from pyldfr._r.installation import rpy2_requirement as r; print(r('$r_version'))")
-  .venv/bin/pip uninstall -q -y rpy2 rpy2-rinterface rpy2-robjects 2>/dev/null
-  .venv/bin/pip install -q --no-cache-dir "$rpy2"
-  touch "$stamp"
+# $1 says why there is no conda environment, and how to get refund.
+use_system_r() {
+  required=(--require r)
+  lint_r=Rscript
+  if has_r_package refund; then
+    required+=(--require refund)
+  else
+    echo "refund will not run, so step 1 is done in numpy and refund's tests are skipped, because $1."
+  fi
+  install_debian_packages
+  r_version=$(Rscript -e 'cat(format(getRversion()))')
+  ready=.venv/ready-R$r_version-$(checksum pyproject.toml)
+  if [ ! -e "$ready-$extras" ] && [ ! -e "$ready-dev" ]; then
+    echo "Making the virtual environment .venv, with the rpy2 that suits R $r_version"
+    rm -rf .venv
+    python3 -m venv .venv
+    .venv/bin/pip install -q --no-compile -e ".[$extras]"
+    rpy2=$(.venv/bin/python -c "from pyldfr._r.installation import rpy2_requirement as r; print(r('$r_version'))")
+    .venv/bin/pip install -q --no-cache-dir "$rpy2"
+    touch "$ready-$extras"
+  fi
+  export PATH="$PWD/.venv/bin:$PATH"
+}
+
+if [ -e "$made" ] || { [ -n "$conda" ] && make_conda_environment; }; then
+  use_conda_environment
+elif [ -n "$conda" ]; then
+  use_system_r "${conda##*/} could not make the environment (see .conda/setup.log); on ARM, get it with install.packages(c(\"mgcv\", \"refund\")) in R"
+else
+  use_system_r "no conda was found; to get it, install micromamba, mamba or conda and run this again"
 fi
-export PATH="$PWD/.venv/bin:$PATH"
 # pip compiled nothing, so without Python's own cache every process would compile pandas again.
 unset PYTHONDONTWRITEBYTECODE
 
@@ -64,11 +122,9 @@ fi
 pyldfr doctor
 ruff check .
 ruff format --check .
-mypy & typing=$!
+mypy
 lint-imports --no-logo
-Rscript -e 'lints <- lintr::lint_dir("r_scripts"); print(lints); quit(status = length(lints) > 0)'
+env -u R_LIBS_USER "$lint_r" -e 'lints <- lintr::lint_dir("r_scripts"); print(lints); quit(status = length(lints) > 0)'
 mkdocs build --strict --quiet
-# Here R is installed, so that a test that would skip for want of it fails instead.
 # The workers fill the cores, and BLAS's own threads would only get in their way.
-PYLDFR_REQUIRE_R=1 OPENBLAS_NUM_THREADS=1 pytest -n auto --maxprocesses 4 "$@"
-wait $typing
+OPENBLAS_NUM_THREADS=1 exec pytest -n auto --maxprocesses 4 "${required[@]}" "$@"

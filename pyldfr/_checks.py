@@ -17,6 +17,7 @@ from typing import Any
 import pandas as pd
 from pandas.api.types import is_list_like
 
+from pyldfr._installers import pip
 from pyldfr._words import bare, setting
 from pyldfr.errors import MissingDependencyError, OptionError, PyldfrWarning, TooLargeError
 
@@ -87,7 +88,8 @@ def import_extra(module: str, extra: str) -> ModuleType:
     except ImportError as error:
         package = module.partition(".")[0]
         raise MissingDependencyError(
-            f"This needs the package {package}, part of pyldfr's extra [{extra}]. Run: pip install {package}"
+            f"This needs the package {package}, part of pyldfr's extra [{extra}]. "
+            f"Run: {pip('install', package)}"
         ) from error
 
 

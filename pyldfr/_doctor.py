@@ -3,8 +3,9 @@
 import importlib.metadata
 
 from pyldfr._backends import python_versions
+from pyldfr._installers import pip
 from pyldfr._r import session
-from pyldfr._r.installation import PACKAGES, find_installation, install_extra, install_package
+from pyldfr._r.installation import PACKAGES, find_installation, install_package
 from pyldfr.errors import BackendError
 
 _EXTRAS = {
@@ -31,7 +32,7 @@ def diagnose() -> str:
         lines.append(f"  {backend:<12}{state}")
     lines += ["", "Extras"]
     for package, purpose in _EXTRAS.items():
-        state = _version(package) or f"not found; for {purpose}, run: {install_extra(package)}"
+        state = _version(package) or f"not found; for {purpose}, run: {pip('install', package)}"
         lines.append(f"  {package:<12}{state}")
     return "\n".join(lines)
 

@@ -1,6 +1,5 @@
 import os
 import sys
-from collections import Counter
 
 import pytest
 from hypothesis import settings
@@ -14,22 +13,31 @@ os.environ["MPLBACKEND"] = "agg"
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
 
+NEEDS = {"r": ("nlme", "mgcv"), "refund": ("refund",)}  # for each marker, its back ends
 
-@pytest.hookimpl(tryfirst=True)  # Before -m selects.
-def pytest_collection_modifyitems(items):
-    seen = Counter()
-    for item in items:
-        if share := item.get_closest_marker("one_in"):
-            if seen[item.function] % share.args[0]:
-                item.add_marker("slow")
-            seen[item.function] += 1
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="leave out the slow tests, and those that need R")
+    parser.addoption(
+        "--require",
+        action="append",
+        default=[],
+        choices=NEEDS,
+        help="fail, and do not skip, for want of this",
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("quick"):
+        config.option.markexpr = " and ".join(f"not {name}" for name in ["slow", *NEEDS])
 
 
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("r") and (obstacle := session.obstacle("nlme") or session.obstacle("mgcv")):
-        (pytest.fail if os.environ.get("PYLDFR_REQUIRE_R") else pytest.skip)(obstacle.reason)
-    if item.get_closest_marker("refund") and (obstacle := session.obstacle("refund")):
-        pytest.skip(obstacle.reason)
+    for marker, backends in NEEDS.items():
+        for obstacle in filter(
+            None, map(session.obstacle, backends if item.get_closest_marker(marker) else ())
+        ):
+            (pytest.fail if marker in item.config.getoption("require") else pytest.skip)(obstacle.reason)
 
 
 @pytest.fixture

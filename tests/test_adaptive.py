@@ -62,7 +62,6 @@ def own_curve_study(n_subjects, n_visits, n_points, seed=0):
 
 
 @pytest.mark.parametrize(("n_subjects", "n_visits", "n_points"), [(200, 3, 200), (6, 300, 40), (4, 1500, 24)])
-@pytest.mark.one_in(3)
 def test_a_visits_own_curve_is_used_from_3_visits_to_1500(n_subjects, n_visits, n_points):
     visits = own_curve_study(n_subjects, n_visits, n_points)
     held = np.random.default_rng(1).random(len(visits)) < 0.2
@@ -107,7 +106,6 @@ def test_the_published_summary_points_to_it_when_single_visits_dominate(model):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.one_in(3)
 def test_every_family_and_argument_works(family):
     visits = rich(60, family)
     model = LDFR(**everything(family), method="adaptive", lags=0.1).fit(visits)
@@ -124,7 +122,6 @@ def test_named_dynamics_are_used(visits, dynamics):
 
 @pytest.mark.r
 @pytest.mark.parametrize("engine", ["nlme", "mgcv"])
-@pytest.mark.one_in(2)
 def test_r_gives_the_same_fit(engine):
     visits = small(25, design=(10, 12))
     ours, theirs = (LDFR(**ADAPTIVE | {"engine": name}, n_knots=6).fit(visits) for name in ("python", engine))

@@ -68,7 +68,6 @@ def said(model):
 @pytest.mark.parametrize(
     "engine", ["python", *(pytest.param(e, marks=pytest.mark.r) for e in ("nlme", "mgcv"))]
 )
-@pytest.mark.one_in(3)
 def test_components_that_do_not_last_are_left_out_by_every_engine(engine):
     model = LDFR(**LINES | {"engine": engine}).fit(sites())
     assert "in components 2, 3, 4, 5. Subjects hardly differ" in " ".join(model.summary().notes)

@@ -88,7 +88,6 @@ SAME = {
 
 @every_back_end
 @pytest.mark.parametrize("case", SAME)
-@pytest.mark.one_in(2)
 def test_the_same_data_in_another_form(visits, case, back_end):
     change, arguments = SAME[case]
     frame = change(visits)
@@ -170,7 +169,6 @@ NOT_FOR_REFUND = {
 
 @pytest.mark.parametrize("back_end", BACK_ENDS[:3])
 @pytest.mark.parametrize("case", NOT_FOR_REFUND)
-@pytest.mark.one_in(3)
 def test_short_uneven_and_rank_one_curves_fit(case, back_end):
     visits = NOT_FOR_REFUND[case]
     model = LDFR(**COLUMNS, **back_end).fit(visits)

@@ -20,7 +20,6 @@ def failed(model):
 
 @pytest.mark.parametrize("method", ["published", "adaptive"])
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.one_in(3)
 def test_a_model_that_is_right_passes(family, method):
     model = LDFR(**everything(family), method=method, n_knots=5).fit(rich(60, family))
     assert model.checks().index.tolist() == NAMES

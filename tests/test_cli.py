@@ -102,10 +102,13 @@ def test_verify_and_doctor(run, visits):
 
 
 @pytest.mark.r
-def test_the_demo_runs_through_r(run):
-    code, out, _ = run("demo")
-    assert code == 0
-    assert "engine: nlme" in out
+@pytest.mark.refund
+def test_the_demo_runs_through_r_and_leaves_a_report(run, tmp_path):
+    code, out, err = run("demo")
+    assert (code, err) == (0, "")
+    assert "fpca: refund, engine: nlme" in out
+    assert "PASSED: R confirmed the components" in out
+    assert "R agrees" in (tmp_path / "pyldfr-demo.html").read_text()
     assert re.search(r"residual +1\.\d\d +1\.30", out)
 
 
@@ -191,7 +194,6 @@ def test_effect_and_gamma_write_the_models_tables(run):
     ],
 )
 @pytest.mark.filterwarnings("ignore:This fit estimates")
-@pytest.mark.one_in(3)
 def test_times_levels_and_clock_windows_are_typed_as_text(run, start, typed, levels):
     visits = pyldfr.datasets.simulate_sows(20, n_groups=2, n_points=24, seed=1).visits
     visits = visits.rename(columns={f"temp_{60 * h}": f"temp_{(14 + h) % 24}:00" for h in range(24)})

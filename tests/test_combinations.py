@@ -43,9 +43,7 @@ def answers(model, visits):
     return band, model.predict_interval(visits, kind="mean"), model.effect(1, average=True)
 
 
-@pytest.mark.parametrize(
-    "seed", [*range(8), *(pytest.param(k, marks=pytest.mark.slow) for k in range(8, 24))]
-)
+@pytest.mark.parametrize("seed", range(24))
 def test_a_combination_is_sane_and_invariant_or_refused(seed, tmp_path):
     visits, options = drawn(seed)
     warnings.simplefilter("ignore", PyldfrWarning)  # The model is seldom the true one.

@@ -39,7 +39,6 @@ def unaided(monkeypatch):
 @pytest.mark.parametrize(
     "features", [SERIAL, WEIGHTS, CROSSED, SERIAL | WEIGHTS, SERIAL | WEIGHTS | CROSSED], ids="+".join
 )
-@pytest.mark.one_in(2)
 def test_gaussian_fits_equal_hand_written_lme(features, unaided):
     visits, serial, weighted, crossed = study(), *(k in features for k in SERIAL | WEIGHTS | CROSSED)
     r = run_r(
@@ -81,7 +80,6 @@ def test_gaussian_fits_equal_hand_written_lme(features, unaided):
         ("gamma", "Gamma('log')"),
     ],
 )
-@pytest.mark.one_in(3)
 def test_weights_and_crossed_equal_hand_written_gam(family, in_r, unaided):
     visits, trials = study(family), {"trials": "n"} if family == "binomial" else {}
     r = run_r(

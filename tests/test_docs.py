@@ -13,6 +13,7 @@ import pyldfr
 refresh = SimpleNamespace(**runpy.run_path(str(ROOT / "docs/refresh.py")))
 
 MARKS = {
+    "README": [pytest.mark.r, pytest.mark.refund],
     "r-users": [pytest.mark.refund],
     "flights": [pytest.mark.r, pytest.mark.slow],
     "validation": [pytest.mark.r],

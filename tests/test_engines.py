@@ -47,7 +47,6 @@ def starts(monkeypatch):
 @pytest.mark.parametrize(("random", "group"), STRUCTURES)
 @pytest.mark.parametrize("family", FAMILIES)
 @misspecified
-@pytest.mark.one_in(3)
 def test_numpy_agrees_with_r(family, random, group, starts):
     visits = rich(20, family)
     arguments = PYTHON | {"family": family, "random": random, "group": group, "n_knots": 5, "offset": "shift"}

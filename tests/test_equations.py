@@ -120,7 +120,6 @@ def test_the_likelihood_and_the_errors_are_those_of_the_dense_model(order, seria
         ("tweedie", True, False, True),
     ],
 )
-@pytest.mark.one_in(5)
 def test_the_gradient_with_a_shared_process(order, family, serial, visit, spread):
     design = replace(study(family, serial=serial, visit=visit)[0], priors={"a": Prior(0.1, 0.5, 2.0)})
     if spread:

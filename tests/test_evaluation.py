@@ -58,7 +58,6 @@ def test_compare_gives_each_models_own_errors():
 @pytest.mark.filterwarnings("ignore::pyldfr.errors.ExtrapolationWarning")
 @pytest.mark.parametrize("split", ["random_visits", "last_visits", "subjects"])
 @misspecified
-@pytest.mark.one_in(3)
 def test_compare_is_the_same_in_parallel(split):
     visits, models = rich(30, "poisson"), {"counts": LDFR(**PYTHON, family="poisson", n_knots=3)}
     one, two = (

@@ -116,7 +116,6 @@ def test_y_in_place_of_a_column_is_remembered(tmp_path):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
-@pytest.mark.one_in(2)
 def test_every_argument_is_carried_over(family, tmp_path):
     visits = rich(20, family)
     rerun(LDFR(**everything(family), lags=0.1, n_knots=3).fit(visits), visits, tmp_path)
@@ -131,7 +130,6 @@ def test_every_argument_is_carried_over(family, tmp_path):
     ],
 )
 @misspecified
-@pytest.mark.one_in(3)
 def test_what_r_cannot_rebuild_is_exported_and_said(model, said, tmp_path):
     assert said in rerun(model.fit(small(25)), small(25), tmp_path)
 
@@ -145,7 +143,6 @@ def test_what_r_cannot_rebuild_is_exported_and_said(model, said, tmp_path):
     ],
 )
 @misspecified
-@pytest.mark.one_in(3)
 def test_random_effects_and_weights_are_carried_over(arguments, tmp_path):
     visits = rich(10, "negative_binomial").sample(frac=1, random_state=0)
     rerun(LDFR(**PYTHON | arguments, n_knots=2).fit(visits), visits, tmp_path)

@@ -109,7 +109,6 @@ def test_the_tweedies_density_integrates_to_its_cdf_and_its_moments(dispersion, 
         ("tweedie", "tw()", "c(fit$reml.scale, theta)", "w"),
     ],
 )
-@pytest.mark.one_in(2)
 def test_a_family_agrees_with_mgcv(family, in_r, parameters, weights, engine):
     visits = study(family)
     theirs = run_r(
@@ -130,7 +129,6 @@ def test_a_family_agrees_with_mgcv(family, in_r, parameters, weights, engine):
 @pytest.mark.r
 @pytest.mark.parametrize("engine", ["python", "nlme"])
 @pytest.mark.parametrize("serial", ["none", "exponential"])
-@pytest.mark.one_in(3)
 def test_a_variance_for_each_level_agrees_with_nlme(serial, engine):
     visits = study("gaussian", seed=2)
     errors = visits["y"] - visits["eta"] + (serial != "none") * 0.7 * ar1(visits, "time", 0.3)
@@ -163,7 +161,6 @@ def test_a_variance_for_each_level_agrees_with_nlme(serial, engine):
         ("gaussian", {"variance_by": "time"}),
     ],
 )
-@pytest.mark.one_in(2)
 def test_r_verifies_and_repeats_it(family, options, tmp_path):
     visits = random_lines(30, times=lambda rng: np.linspace(0, 1, 11))
     rng = np.random.default_rng(0)
@@ -175,7 +172,6 @@ def test_r_verifies_and_repeats_it(family, options, tmp_path):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "student_t", "gamma", "tweedie", "beta", "negative_binomial"])
-@pytest.mark.one_in(2)
 def test_a_smooth_variance_is_recovered(family):
     visits = study(family, 250, 12, spread=lambda frame: np.exp(2 * frame["time"] - 1).to_numpy())
     model = LDFR(**BARE, family=family, variance_by="time").fit(visits)

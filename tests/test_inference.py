@@ -122,7 +122,6 @@ def test_a_constant_effect_is_not_called_changing(kind, arguments):
 
 @either_method
 @pytest.mark.parametrize("family", FAMILIES[1:])
-@pytest.mark.one_in(3)
 def test_each_family_gives_its_ratio(family, kind):
     trials = "n" if family == "binomial" else None
     model = fit(kind, study(lambda d: 1 + 0.6 * d.height, family), family=family, trials=trials)
@@ -384,7 +383,6 @@ RELEASED = sorted(path for path in (ROOT / "tests/data").rglob("*.ldfr") if path
 @pytest.mark.filterwarnings("ignore::pyldfr.errors.ExtrapolationWarning")
 @pytest.mark.filterwarnings("ignore:Level .* has fewer than", "ignore:3 subjects are too few")
 @pytest.mark.parametrize("path", RELEASED, ids=lambda path: path.stem)
-@pytest.mark.one_in(3)
 def test_a_released_file_answers(path):
     model = pyldfr.load(path)
     tests, *tables = answers(model, curve=model.tests()["term"][0])

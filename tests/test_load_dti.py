@@ -1,6 +1,5 @@
 """`load_dti`, against the real refund and against an R that lacks it."""
 
-import shutil
 import subprocess
 import sys
 
@@ -12,10 +11,9 @@ from pyldfr.errors import BackendError, RError
 SUMS = 'data(DTI, package = "refund"); cat(sum(DTI$cca, na.rm = TRUE), sum(is.na(DTI$rcst)))'
 
 
+@pytest.mark.refund
 def test_the_data_are_those_of_refund():
-    ask = ["Rscript", "-e", SUMS]
-    if not shutil.which("Rscript") or (r := subprocess.run(ask, capture_output=True, text=True)).returncode:
-        pytest.skip("R with the package refund is not installed")
+    r = subprocess.run(["Rscript", "-e", SUMS], capture_output=True, text=True, check=True)
     total, gaps = map(float, r.stdout.split())
 
     dti = load_dti()
@@ -31,7 +29,7 @@ def test_the_data_are_those_of_refund():
 def test_without_r(monkeypatch, tmp_path):
     monkeypatch.delenv("R_HOME", raising=False)
     monkeypatch.setenv("PATH", str(tmp_path))
-    with pytest.raises(BackendError, match=r"R is not on the PATH.*r-refund"):
+    with pytest.raises(BackendError, match=r"R is not on the PATH.*environment"):
         load_dti()
 
 
@@ -44,7 +42,7 @@ def test_a_wrong_r_home_is_not_passed_over(monkeypatch, tmp_path):
 @pytest.mark.skipif(sys.platform == "win32", reason="the stand-in for Rscript is a shell script")
 @pytest.mark.parametrize(
     ("status", "error", "message"),
-    [(3, BackendError, "refund, which is missing.*r-refund"), (1, RError, "R's own words")],
+    [(3, BackendError, "refund, which is missing.*environment"), (1, RError, "R's own words")],
 )
 def test_an_r_that_fails(monkeypatch, tmp_path, status, error, message):
     rscript = tmp_path / "bin" / "Rscript"

@@ -41,7 +41,6 @@ R_FAMILIES = {
 
 @pytest.mark.r
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.one_in(3)
 def test_everything_at_once_equals_mgcv(family):
     visits = rich(25, family)
     model = LDFR(**everything(family) | {"random": "slope"}, n_knots=5).fit(visits)
@@ -135,7 +134,6 @@ def test_functions_and_new_subjects_bands_equal_mgcv(visits):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.one_in(5)
 def test_everything_at_once_recovers_the_truth(family):
     visits = rich(300, family)
     model = LDFR(**everything(family)).fit(visits)

@@ -21,13 +21,14 @@ def test_environment_pyproject_and_r_scripts_agree():
     extras = PROJECT["optional-dependencies"]
     python = {f"python{PROJECT['requires-python']}", "pip", ".", *PROJECT["dependencies"]}
     python |= {requirement for extra in ("r", "plot", "files") for requirement in extras[extra]}
-    assert {entry for entry in conda + pip["pip"] if not entry.startswith("r-")} == python
+    listed = {entry.replace("matplotlib-base", "matplotlib") for entry in conda + pip["pip"]}
+    assert {entry for entry in listed if not entry.startswith("r-")} == python
 
     code = "".join(re.sub("#.*", "", path.read_text()) for path in (ROOT / "r_scripts").glob("*.R"))
     loaded = set(re.findall(r"(\w+)::", code)) - BASE_R
     assert "library(" not in code
     from_conda = {re.split("[>=]", entry)[0][2:] for entry in conda if entry.startswith("r-")}
-    assert from_conda == loaded - {"refund"} | {"base"}  # With refund, it could not be solved on ARM.
+    assert from_conda == loaded | {"base"}
     assert {package for packages in PACKAGES.values() for package in packages} == loaded
     assert "r-mgcv>=1.9" in conda
 
@@ -42,10 +43,12 @@ def test_installed_outside_the_checkout_it_fits(source, tmp_path):
     if source == "wheel":
         python("build", "--no-isolation", "--outdir", tmp_path, ROOT)
         requirement = next(tmp_path.glob("*.whl"))
-    elif (ROOT / ".git").exists():
-        requirement = f"git+{ROOT.as_uri()}"
     else:
-        pytest.skip("not a git checkout")
+        git = ["git", "--git-dir", tmp_path / "repository", "--work-tree", ROOT]
+        author = ["-c", "user.name=test", "-c", "user.email=test@example.org", "-c", "commit.gpgsign=false"]
+        for command in (["init"], ["add", "."], [*author, "commit", "-m", "The working tree"]):
+            subprocess.run([*git, *command], cwd=ROOT, check=True, capture_output=True)
+        requirement = f"git+{(tmp_path / 'repository').as_uri()}"
     site = tmp_path / "site"
     python("pip", "install", "--no-deps", "--no-build-isolation", "--no-index", "--target", site, requirement)
     code = """

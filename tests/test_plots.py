@@ -101,7 +101,6 @@ def test_quantile_residuals_are_normal_under_the_true_model(family):
 
 
 @pytest.mark.parametrize("start", [pd.Timestamp("2024-01-01", tz="UTC"), pd.Timedelta(0)])
-@pytest.mark.one_in(2)
 def test_names_and_units_are_the_users_own(visits, start):
     names = {"time": "when", "y": r"cost $\nonsense$"}
     visits = visits.assign(time=start + pd.to_timedelta(40 * visits["time"], "D").dt.round("D")).rename(
@@ -217,7 +216,6 @@ def test_a_ratio_is_drawn_against_one():
     ("spelling", "places"),
     [("%H:%M", (1200, 1680)), ("%H%M", (1200, 1680)), (None, (360, 840)), (None, (None, None))],
 )
-@pytest.mark.one_in(2)
 def test_clock_times_label_the_curve(spelling, places):
     visits = simulate_sows(20, n_groups=2, n_points=48, seed=1).visits
     if places[0] is None:

@@ -78,7 +78,6 @@ def test_a_new_subject_gets_its_groups_effect():
 
 @pytest.mark.parametrize("method", ["published", "adaptive"])
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "negative_binomial"])
-@pytest.mark.one_in(3)
 def test_history_gives_a_new_subject_the_effects_of_a_fitted_one(family, method):
     visits = rich(30, family)
     model = LDFR(**everything(family), method=method, n_knots=4).fit(visits)

@@ -77,7 +77,6 @@ def test_the_variances_are_the_mode_of_nlmes_likelihood_times_the_priors():
     ],
     ids=str,
 )
-@pytest.mark.one_in(4)
 def test_r_gives_the_same_fit_at_those_variances(arguments, tmp_path):
     visits = rich(10, arguments.get("family", "gaussian"))
     trials = "n" if arguments.get("family") == "binomial" else None
@@ -93,7 +92,6 @@ def test_r_gives_the_same_fit_at_those_variances(arguments, tmp_path):
 
 @pytest.mark.parametrize("method", ["published", "adaptive"])
 @pytest.mark.parametrize(("of_y", "of_curves"), [(1e-6, 1e3), (1e6, 1e-3)])
-@pytest.mark.one_in(2)
 def test_the_answers_do_not_depend_on_the_units(method, of_y, of_curves):
     visits = random_lines(seed=1)
     scaled = visits.assign(y=visits["y"] * of_y)

@@ -1,7 +1,6 @@
 """R inside a Python process: threads, workers, Ctrl-C, broken installations, and the user's own session."""
 
 import os
-import platform
 import subprocess
 import sys
 import textwrap
@@ -12,6 +11,7 @@ import pytest
 from support import COLUMNS, run_python
 
 from pyldfr import LDFR
+from pyldfr._installers import conda_has
 from pyldfr._r import installation, session, startup
 from pyldfr._r.installation import Installation, rpy2_requirement
 from pyldfr.errors import BackendError, FallbackWarning, RError, RMessage, RWarning
@@ -129,7 +129,7 @@ def test_rs_conditions_become_typed():
         session.call("stop", "testing", text="no")
 
 
-CONDA = "conda install" if installation._in_conda() else None
+IN_CONDA = conda_has("r-base")
 FALLS_BACK = """
     from pyldfr._doctor import diagnose
     from pyldfr.errors import BackendError
@@ -153,7 +153,9 @@ def assert_falls_back(printed, remedy):
 
 
 def test_without_r(no_r):
-    assert_falls_back(run(FALLS_BACK, env=no_r), CONDA or "apt-get install r-base-core")
+    assert_falls_back(
+        run(FALLS_BACK, env=no_r), "export PATH=" if IN_CONDA else "apt-get install r-base-core"
+    )
 
 
 def test_with_a_wrong_r_home(tmp_path):
@@ -165,19 +167,19 @@ def test_with_an_rpy2_that_fails_on_import(tmp_path):
     (tmp_path / "rpy2").mkdir()
     (tmp_path / "rpy2/__init__.py").write_text("raise RuntimeError('symbol R_getVar not found')")
     printed = run(FALLS_BACK, env=os.environ | {"PYTHONPATH": str(tmp_path)})
-    assert_falls_back(printed, CONDA or '--no-cache-dir "rpy2')
+    assert_falls_back(printed, "--force-reinstall" if IN_CONDA else "install --no-cache-dir")
 
 
 @pytest.mark.parametrize(
     ("versions", "remedy"),
     [
-        ({"mgcv": "1.9.3"}, r'install.packages\("refund"\)'),
+        ({"mgcv": "1.9.3"}, r'install.packages\(c\("mgcv", "refund"\)\)'),
         ({"refund": "0.1.38"}, r'install.packages\("mgcv"\)'),
         ({"refund": "0.1.38", "mgcv": "1.8.41"}, "needs mgcv 1.9"),
     ],
 )
 def test_with_a_missing_r_package(visits, versions, remedy, monkeypatch):
-    monkeypatch.setattr(installation, "_in_conda", lambda: False)
+    monkeypatch.setattr(installation, "conda_has", lambda _: False)
     found = Installation({"R": "4.2.2", "lme4": "1.1"} | versions)
     monkeypatch.setattr(session, "find_installation", lambda: found)
     with pytest.warns(FallbackWarning, match=remedy):
@@ -199,7 +201,6 @@ LIBRARIES = """
 
 @pytest.mark.r
 @pytest.mark.parametrize("start", ["plain", "asked", "own session"])
-@pytest.mark.one_in(3)
 def test_the_working_folder_runs_no_code_unasked_and_both_rs_see_the_same_libraries(start, tmp_path):
     home, work = tmp_path / "home", tmp_path / "work"
     for folder in (home, work):
@@ -256,29 +257,6 @@ def test_r_is_found_in_the_windows_registry(place, hives, chosen, tmp_path, monk
     rscript.parent.mkdir(parents=True)
     rscript.touch()
     assert startup.find_rscript() == str(rscript)
-
-
-def test_conda_users_and_no_others_get_conda_remedies(tmp_path, monkeypatch):
-    def remedies(system="Linux", machine="x86_64"):
-        monkeypatch.setattr(platform, "system", lambda: system)
-        monkeypatch.setattr(platform, "machine", lambda: machine)
-        return [
-            installation.find_installation.__wrapped__().obstacle.remedy,
-            installation.install_rpy2("4.4.0"),
-            installation.install_extra("pyarrow"),
-            installation.install_package("refund"),
-        ]
-
-    monkeypatch.setattr(installation, "find_rscript", lambda: None)
-    monkeypatch.delenv("R_HOME", raising=False)
-    monkeypatch.setattr(sys, "prefix", str(tmp_path))
-    assert not any("conda" in remedy for remedy in remedies())
-    (tmp_path / "conda-meta").mkdir()
-    assert remedies()[-1].startswith("Run install.packages")  # This R is not conda's.
-    (tmp_path / "conda-meta/r-base-4.4.3-0.json").touch()
-    assert all("conda install" in remedy and "pip" not in remedy for remedy in remedies())
-    assert remedies("Darwin", "arm64")[-1].startswith("Run install.packages")
-    assert "pip install" in remedies("Windows", "AMD64")[1]
 
 
 def test_the_rpy2_that_suits_an_r():

@@ -100,7 +100,6 @@ def test_a_simultaneous_band_holds_its_level_under_the_dense_law(bare):
 
 @misspecified
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.one_in(3)
 def test_the_gradient_is_the_criterions_in_any_chunks(family, monkeypatch):
     options = (
         everything(family) | ALL | {"covariates": "age", "visit_effect": family not in ("gaussian", "gamma")}
@@ -121,7 +120,6 @@ def test_the_gradient_is_the_criterions_in_any_chunks(family, monkeypatch):
 @misspecified
 @pytest.mark.parametrize("method", ["published", "adaptive"])
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
-@pytest.mark.one_in(3)
 def test_history_and_the_file_carry_everything(family, method, tmp_path):
     visits, options = (
         study(25, family),

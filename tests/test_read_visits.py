@@ -5,7 +5,6 @@ import datetime
 import gzip
 import io
 import lzma
-import shutil
 import subprocess
 import sys
 import warnings
@@ -311,8 +310,6 @@ saveRDS(structure(list(a = 1:1e9), class = "data.frame", row.names = c(NA, -1e9L
 @pytest.fixture(scope="module")
 def r_files(tmp_path_factory):
     pytest.importorskip("rdata")
-    if not shutil.which("Rscript"):
-        pytest.skip("R is not installed")
     folder = tmp_path_factory.mktemp("r")
     (folder / "write.R").write_text(R_FILES)
     subprocess.run(["Rscript", folder / "write.R", folder], check=True)
@@ -322,6 +319,7 @@ def r_files(tmp_path_factory):
 @pytest.mark.parametrize(
     ("name", "sheet"), [("d.rds", None), ("old.rds", None), ("one.RData", None), ("two.RData", "d")]
 )
+@pytest.mark.r
 def test_r_data_frames(r_files, name, sheet):
     visits = read_visits(r_files / name, sheet=sheet, text=["id"])
     expected = {
@@ -348,6 +346,7 @@ def test_r_data_frames(r_files, name, sheet):
     assert visits["at"][0].hour == 14
 
 
+@pytest.mark.r
 def test_r_files_that_are_refused(r_files, monkeypatch):
     monkeypatch.setattr("pyldfr._checks._available_memory", lambda: 1e10)
     with pytest.raises(DataError, match=r"'d', 'other'.*option sheet"):
@@ -535,7 +534,7 @@ def test_any_text_raises_only_our_own_errors(read, cells, junk, options):
             assert len(read(content, **options)) > 0
 
 
-@pytest.mark.parametrize("kind", ["csv", "xlsx", "parquet", "rds"])
+@pytest.mark.parametrize("kind", ["csv", "xlsx", "parquet", pytest.param("rds", marks=pytest.mark.r)])
 def test_damaged_files_raise_only_our_own_errors(read, request, kind):
     sound = {
         "csv": CLEAN.encode,

@@ -271,7 +271,6 @@ def test_refund_is_not_credited_with_our_own_dynamics(tmp_path):
 
 @pytest.mark.r
 @pytest.mark.parametrize("seed", range(6))
-@pytest.mark.one_in(3)
 def test_the_search_for_the_smoothness_ends_where_mgcvs_does(seed):
     """GCV has several minima in such studies. This needs no refund."""
     visits, grid = random_lines(seed=seed), np.arange(21) / 20

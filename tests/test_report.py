@@ -152,7 +152,6 @@ def test_numbers_are_hidden_as_ids_and_kept_as_counts():
     ],
     ids=lambda options: options["family"],
 )
-@pytest.mark.one_in(4)
 def test_every_kind_of_model_gets_a_whole_report(options, tmp_path, drawn):
     visits = rich(20, options["family"])
     model = LDFR(**QUICK | options, n_components=2).fit(visits)

@@ -138,7 +138,6 @@ def test_trajectories_know_the_dates_between_a_subjects_visits():
 
 
 @pytest.mark.parametrize("method", ["adaptive", "published"])
-@pytest.mark.one_in(2)
 def test_lasting_luck_is_no_effect_and_placebo_weather_does_not_help(method):
     """With the dates taken as independent, about half of these studies find an effect."""
     models = [LDFR(**PYTHON, method=method, crossed="date").fit(barn(seed)) for seed in range(10)]
@@ -190,7 +189,6 @@ def test_the_command_line_names_a_column_that_it_was_not_given(run):
 @pytest.mark.r
 @misspecified
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
-@pytest.mark.one_in(2)
 def test_r_confirms_a_fit_with_a_shared_process(family, tmp_path):
     visits = barn(n=12, m=14, batch=4, wait=9)
     if family == "poisson":

@@ -27,7 +27,6 @@ def test_clone_copies_the_arguments_and_not_the_fit(visits):
 
 @pytest.mark.parametrize("n_jobs", [None, 2])
 @pytest.mark.parametrize("engine", ["python", pytest.param("nlme", marks=pytest.mark.r)])
-@pytest.mark.one_in(4)
 def test_cross_validation_by_subject(engine, n_jobs):
     visits, folds, arguments = small(90), selection.GroupKFold(3), PYTHON | {"engine": engine, "n_knots": 5}
     scores = selection.cross_val_score(

@@ -51,7 +51,6 @@ def test_format_1_still_opens_and_predicts(name):
     ],
     ids=lambda model: type(model).__name__,
 )
-@pytest.mark.one_in(2)
 def test_every_estimator_survives_saving_pickle_and_deepcopy(model, tmp_path):
     visits = rich()
     rows = pd.concat([visits, visits.assign(id=visits["id"] + 100)])

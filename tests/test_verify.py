@@ -57,7 +57,6 @@ def test_a_sound_model_passes(visits, estimator):
     ],
     ids=str,
 )
-@pytest.mark.one_in(3)
 def test_r_gives_the_same_standard_errors_and_likelihoods(family, arguments):
     visits = rich(10, family).assign(k=lambda frame: 1 + frame["id"] % 3 / 2)
     report = verify(LDFR(**SMALL, family=family, dynamics="exponential", **arguments).fit(visits), visits)

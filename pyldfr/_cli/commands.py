@@ -1,6 +1,5 @@
 """The list of commands, and the short ones. Their flags mirror the Python arguments."""
 
-import sys
 from pathlib import Path
 from typing import Annotated, cast
 
@@ -8,7 +7,7 @@ import pandas as pd
 import typer
 
 from pyldfr import _verify
-from pyldfr._cli import fit, inference, reshape
+from pyldfr._cli import demo, fit, inference, reshape
 from pyldfr._cli.files import (
     CodesText,
     CsvOutput,
@@ -19,20 +18,15 @@ from pyldfr._cli.files import (
     File,
     Header,
     ModelFile,
-    Report,
     Sheet,
     check_csv_output,
-    check_report,
     reading_options,
 )
 from pyldfr._cli.reading import load_regression, read_for_model
 from pyldfr._doctor import diagnose
-from pyldfr._estimators.ldfr import LDFR
 from pyldfr._files.write import write_csv
 from pyldfr._options import IntervalKind, Scale
-from pyldfr._report import command_line, write_report
 from pyldfr._version import __version__
-from pyldfr.datasets import simulate_sows
 
 app = typer.Typer(
     help="Regression of a repeated response on a repeated curve whose effect changes over time.",
@@ -132,29 +126,4 @@ def doctor() -> None:
     print(diagnose())
 
 
-@app.command()
-def demo(report: Report = None) -> None:
-    """Fit the paper's sow model to a small simulated study, and show it beside the truth."""
-    check_report(report)
-    print(
-        "Simulated data: 100 sows in 10 groups, up to 21 days each, a temperature every half hour.\n",
-        flush=True,
-    )
-    study = simulate_sows(100, n_groups=10, n_points=48, seed=1)
-    model = LDFR(
-        subject="sow",
-        time="day",
-        response="intake",
-        curves="temp_*",
-        by="parity",
-        group="group",
-        random="slope",
-    )
-    print(model.fit(study.visits).summary())
-    deviations = pd.DataFrame({"estimate": model.variances_, "truth": study.variances}) ** 0.5
-    print("\nStandard deviations", deviations.round(2).to_string(), sep="\n")
-    days = model.trajectories([1, 7, 14, 21], rows=study.visits[study.visits["sow"] == 1])
-    print("\nSow 1's intake (kg), with 95% prediction bands", days.round(2).to_string(index=False), sep="\n")
-    if report is not None:
-        command = command_line(sys.argv[1:], [report])
-        write_report(model, study.visits, report, source="simulated data", command=command)
+app.command("demo")(demo.demo)

@@ -6,10 +6,12 @@ import platform
 import re
 import subprocess
 import sys
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 
+from pyldfr._installers import conda_activate, conda_has, conda_install, in_conda, pip
 from pyldfr._r.startup import OPTIONS, find_rscript, probe_environment, skips_local_profile
 from pyldfr._r.startup import version_key as version_key
 
@@ -21,8 +23,8 @@ _REPORT = (
     'for (p in c("refund", "mgcv", "nlme", "lme4")) '
     'if (nzchar(system.file(package = p))) cat(paste0("@", p), format(packageVersion(p)), "\\n")'
 )
-_CONDA = "conda install -c conda-forge"
-_CONDA_R = f"{_CONDA} r-base r-nlme r-mgcv rpy2"
+_ENGINES = ("r-base", "r-mgcv", "r-nlme")
+_ENVIRONMENT = "the conda environment of pyldfr's environment.yml, which has refund"
 
 
 @dataclass(frozen=True)
@@ -42,16 +44,13 @@ class Installation:
     obstacle: Obstacle | None = None  # to starting R at all
 
     def package_obstacle(self, backend: str) -> Obstacle | None:
-        too_old = backend == "refund" and version_key(self.versions.get("mgcv", "9")) < (1, 9)
         for package in PACKAGES[backend]:
             if package not in self.versions:
                 remedy = install_package(package)
-                if too_old:
-                    remedy += ". It needs a newer mgcv too, 1.9 or later"
                 if skips_local_profile():
                     remedy += ". If ./.Rprofile names its library, as with renv, set R_PROFILE_USER=.Rprofile"
                 return Obstacle(f"The R package {package} is not installed", remedy)
-        if too_old:
+        if backend == "refund" and version_key(self.versions["mgcv"]) < (1, 9):
             reason = f"refund needs mgcv 1.9 or later, and R has {self.versions['mgcv']}"
             return Obstacle(reason, install_package("mgcv"))
         return None
@@ -77,7 +76,7 @@ def find_installation() -> Installation:
         remedy = "Unset R_HOME, or set it to the folder that `R RHOME` prints"
         return Installation(obstacle=Obstacle(f"R_HOME is {home!r}, which holds no R", remedy))
     if rscript is None:
-        return Installation(obstacle=Obstacle("R is not on the PATH", _install_r()))
+        return Installation(obstacle=Obstacle("R is not on the PATH", install_r()))
     try:
         run = subprocess.run(
             [rscript, *OPTIONS, "-e", _REPORT],
@@ -93,9 +92,7 @@ def find_installation() -> Installation:
         output, complaint = "", str(error)
     versions = dict(re.findall(r"@(\w+) (\S+)", output))
     if "R" not in versions:
-        return Installation(
-            obstacle=Obstacle(f"{rscript} does not start ({complaint.strip()})", _install_r())
-        )
+        return Installation(obstacle=Obstacle(f"{rscript} does not start ({complaint.strip()})", install_r()))
     try:
         versions["rpy2"] = importlib.metadata.version("rpy2")
     except importlib.metadata.PackageNotFoundError:
@@ -105,46 +102,65 @@ def find_installation() -> Installation:
 
 def install_rpy2(r_version: str) -> str:
     """The remedy for an rpy2 that is missing or does not suit this R."""
-    if _conda_has_rpy2():
-        return f"Run: {_CONDA_R}"
+    if _has_unused_r():
+        return _activate()
     # rpy2 3.6 is three distributions, which would shadow the files of 3.5.
-    pip = f"{Path(sys.executable).name} -m pip"
-    return (
-        f"Run: {pip} uninstall -y rpy2 rpy2-rinterface rpy2-robjects && "
-        f'{pip} install --no-cache-dir "{rpy2_requirement(r_version)}"'
-    )
+    remove = pip("uninstall", "-y", "rpy2", "rpy2-rinterface", "rpy2-robjects")
+    if _conda_has_rpy2():
+        return f"Run: {remove} && {conda_install('rpy2', *_lacking(_ENGINES))}"
+    return f"Run: {remove} && {pip('install', '--no-cache-dir', rpy2_requirement(r_version))}"
 
 
 def install_package(name: str) -> str:
     """The remedy for an R package that is missing, old or broken."""
-    in_r = f'Run install.packages("{name}") in R'
-    if not _in_conda():
-        return in_r
-    if name == "refund" and platform.machine().lower() in ("arm64", "aarch64"):
-        return f"{in_r}, as conda-forge lacks some of its dependencies on ARM"
-    if any(Path(sys.prefix, "conda-meta").glob("r-base-*.json")):
-        return f"Run: {_CONDA} r-{name}"
-    # This R is not conda's, and would not see conda's packages.
-    return f"{in_r}, or take R from conda too: {_CONDA_R} r-{name}" if _conda_has_rpy2() else in_r
+    if _has_unused_r():
+        return _activate()
+    # refund needs a newer mgcv than some systems have.
+    names = 'c("mgcv", "refund")' if name == "refund" else f'"{name}"'
+    in_r = f"un install.packages({names}) in R"
+    if name == "refund" and _is_arm():
+        return f"R{in_r}, as conda-forge lacks some of its dependencies on ARM"
+    if not conda_has("r-base"):
+        return f"Use {_ENVIRONMENT}, or r{in_r}" if name == "refund" else f"R{in_r}"
+    if name == "refund" and not conda_has("r-refund"):
+        return f"Use {_ENVIRONMENT}. Or, if refund can be had for this Python, run: {_with_refund()}"
+    return f"Run: {conda_install(f'r-{name}')}"
 
 
-def install_extra(name: str) -> str:
-    """The command for an optional Python package. environment.yml too takes rdata from pip."""
-    return f"{_CONDA} {name}" if _in_conda() and name != "rdata" else f"pip install {name}"
-
-
-def _install_r() -> str:
+def install_r() -> str:
+    if _has_unused_r():
+        return _activate()
     if _conda_has_rpy2():
-        return f"Activate the conda environment, and run: {_CONDA_R}"
+        return f"Run: {conda_install(*_ENGINES, 'rpy2')} && {conda_activate()}"
     if platform.system() in ("Windows", "Darwin"):
-        return "Install R with CRAN's installer, then rpy2 with pip"
-    return "Install R (Debian: apt-get install r-base-core r-cran-nlme r-cran-mgcv), then rpy2 with pip"
+        return "Install R with CRAN's installer, and then ask `pyldfr doctor` which rpy2 suits it"
+    debian = "apt-get install r-base-core r-base-dev libtirpc-dev r-cran-nlme r-cran-mgcv"
+    return f"Use {_ENVIRONMENT}. Or install R (Debian: {debian}), and ask `pyldfr doctor` which rpy2 suits it"
 
 
-def _in_conda() -> bool:
-    """Of the Python that is running: CONDA_PREFIX may belong to the shell alone."""
-    return Path(sys.prefix, "conda-meta").is_dir()
+def _with_refund() -> str:
+    return conda_install(*_lacking([*_ENGINES, "r-refund", "r-lme4"]))
+
+
+def _lacking(packages: Iterable[str]) -> list[str]:
+    return [package for package in packages if not conda_has(package)]
+
+
+def _has_unused_r() -> bool:
+    """Whether this conda environment has an R of its own, which is not the one found."""
+    found = find_rscript()
+    is_own = found is not None and Path(found).resolve().is_relative_to(Path(sys.prefix).resolve())
+    return conda_has("r-base") and not is_own
+
+
+def _activate() -> str:
+    unset = "unset R_HOME && " if os.environ.get("R_HOME") else ""
+    return f"Activate this Python's conda environment, which has its own R, or run: {unset}{conda_activate()}"
 
 
 def _conda_has_rpy2() -> bool:
-    return _in_conda() and platform.system() != "Windows"
+    return in_conda() and platform.system() != "Windows"
+
+
+def _is_arm() -> bool:
+    return platform.machine().lower() in ("arm64", "aarch64")

@@ -48,15 +48,20 @@ def write_report(
     source: str,
     command: str,
     warned: Sequence[str] = (),
-    verify: bool = False,
+    verify: bool | _verify.Verification = False,
     hide_ids: bool = False,
 ) -> None:
-    """`source` names the data, and `warned` has the warnings from reading and fitting them."""
+    """`source` names the data, and `warned` has the warnings from reading and fitting them.
+
+    `verify` is R's verdict, or whether to ask for one.
+    """
     redactor = Redactor(model._model.schema.subjects if hide_ids else [])
     shown = without_ids_as_levels(model) if hide_ids else model
     with recorded_warnings() as later:
         terms, verdicts = findings.of_terms(shown), [findings.of_checks(shown)]
-        if verify:
+        if isinstance(verify, _verify.Verification):
+            verdicts.append(findings.of_verification(verify))
+        elif verify:
             verdicts.append(_verdict_of_r(model, visits))
         sections = _pictures(shown, visits, redactor, hide_ids=hide_ids)
 

@@ -3,6 +3,7 @@
 import copy
 import re
 import shlex
+import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -43,13 +44,14 @@ def without_ids_as_levels(model: LDFR) -> LDFR:
 
 
 class Redactor:
-    """Takes ids out of text that the report did not write itself. Without ids it changes nothing."""
+    """Takes ids, and the folder that a remedy names, out of text that the report did not write itself."""
 
     def __init__(self, ids: Iterable[object]) -> None:
         self._ids = {str(one).strip().casefold() for one in ids}
         self._telling = {one for one in self._ids if not _COMMONPLACE.fullmatch(one)}
 
     def message(self, text: str) -> str:
+        text = text.replace(sys.prefix, "ENVIRONMENT") if len(sys.prefix) > len("/usr") else text
         if not self._ids:
             return text
         text = _NAMED_SUBJECTS.sub(rf"\1 {HIDDEN}", text)

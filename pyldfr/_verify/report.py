@@ -80,6 +80,9 @@ class Verification:
             lines.append(f"{step}: {verdict}" + (f" by {names}" if verdict == CONFIRMED else ""))
         return lines
 
+    def _in_brief(self) -> str:
+        return "\n  ".join([self._headline(), *self._verdicts()])
+
     def _remarks(self) -> list[str]:
         skipped = [f"Not compared with {name}: {reason}" for name, reason in self.not_compared.items()]
         versions = ", ".join(f"{name} {version}" for name, version in self.versions.items())
@@ -87,8 +90,7 @@ class Verification:
 
     def __repr__(self) -> str:
         table = self.table.to_string(index=False, float_format="{:.1e}".format) if len(self.table) else ""
-        top = "\n  ".join([self._headline(), *self._verdicts()])
-        return "\n\n".join(filter(None, [top, table, "\n".join(self._remarks())]))
+        return "\n\n".join(filter(None, [self._in_brief(), table, "\n".join(self._remarks())]))
 
     def _repr_html_(self) -> str:
         table = self.table.to_html(index=False, float_format="{:.1e}".format, border=0)

@@ -9,6 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from pyldfr._files import read_visits
+from pyldfr._r.installation import install_package, install_r
 from pyldfr.errors import BackendError, RError
 
 CREDIT = (
@@ -17,7 +18,6 @@ CREDIT = (
 )
 
 _NO_REFUND = 3
-_INSTALL = 'Run install.packages("refund") in R, or: conda install -c conda-forge r-refund'
 # 17 digits carry every bit of a double.
 _SCRIPT = f"""
 if (!nzchar(system.file(package = "refund"))) quit(status = {_NO_REFUND})
@@ -57,10 +57,11 @@ def load_dti() -> pd.DataFrame:
             )
         except (OSError, subprocess.TimeoutExpired) as error:
             raise BackendError(f"{rscript} does not run ({error}). Install R again.") from None
+        remedy = install_package("refund")
         if run.returncode == _NO_REFUND:
-            raise BackendError(f"The DTI data come with the R package refund, which is missing. {_INSTALL}")
+            raise BackendError(f"The DTI data come with the R package refund, which is missing. {remedy}.")
         if run.returncode or not table.exists():
-            raise RError(f"R could not read the DTI data ({run.stderr.strip()}). {_INSTALL}")
+            raise RError(f"R could not read the DTI data ({run.stderr.strip()}). {remedy}.")
         visits = read_visits(table)
     visits.attrs["credit"] = CREDIT
     return visits
@@ -75,5 +76,5 @@ def _find_rscript() -> str:
             f"R_HOME is {home!r}, which holds no R. Unset it, or set it to the folder that `R RHOME` prints."
         )
     raise BackendError(
-        f"The DTI data come with the R package refund, and R is not on the PATH. Install R. {_INSTALL}"
+        f"The DTI data come with the R package refund, and R is not on the PATH. {install_r()}."
     )
