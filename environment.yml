@@ -3,7 +3,6 @@
 name: pyldfr
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - python>=3.11
   - numpy>=1.26

@@ -30,8 +30,9 @@ make_conda_environment() {
   echo "Making the environment .conda/pyldfr with ${conda##*/}. It is kept until environment.yml changes."
   rm -rf "$environment"
   mkdir -p .conda
-  CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true "$conda" env create -q -p "$environment" -f environment.yml \
-    >.conda/setup.log 2>&1 </dev/null || { rm -rf "$environment"; return 1; }
+  # A user's settings may add the channel "defaults". Some condas fail on the file's own way to refuse that.
+  CONDA_DEFAULT_CHANNELS=conda-forge CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true \
+    "$conda" env create -q -p "$environment" -f environment.yml >.conda/setup.log 2>&1 </dev/null || { rm -rf "$environment"; return 1; }
   touch "$made"
 }
 

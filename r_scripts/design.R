@@ -62,7 +62,7 @@ ldfr_families <- local({
       function(start, sign) {
         # tw looks for this function on the search path, where mgcv is not attached.
         family <- mgcv::tw(given(sign, start$shape))
-        assign("ldTweedie", mgcv::ldTweedie, environment(family$ls))
+        list2env(list(ldTweedie = mgcv::ldTweedie), environment(family$ls))
         family
       },
       function(theta, scale) c(scale, theta),

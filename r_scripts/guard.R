@@ -10,7 +10,7 @@ ldfr_guard <- function(scripts) {
     on.exit({
       options(before)
       if (!is.null(seed)) {
-        assign(".Random.seed", seed, globalenv())
+        list2env(list(.Random.seed = seed), globalenv())
       } else if (exists(".Random.seed", globalenv(), inherits = FALSE)) {
         rm(".Random.seed", envir = globalenv())
       }
