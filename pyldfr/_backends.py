@@ -44,11 +44,12 @@ class FitLog:
     """What one fit decided by itself. The summary repeats it."""
 
     notes: list[str] = field(default_factory=list)
+    quiet: bool = False  # for a fit that the user did not ask for, and is not warned of
     _fallbacks: list[tuple[str, str]] = field(default_factory=list)  # each an argument and a reason
 
     def note(self, message: str, category: type[PyldfrWarning] | None = None) -> None:
         self.notes.append(message)
-        if category is not None:
+        if category is not None and not self.quiet:
             warn(message, category)
 
     def takes_r(self, argument: str, asked: str, backend: str, limit: str | None = None) -> bool:

@@ -1,6 +1,7 @@
 """Everything that a fit leaves behind, and how new rows join it."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from pyldfr._designs.formula import Formula
 from pyldfr._designs.regressors import Predictor
 from pyldfr._distributions import FAMILIES, Distribution
 from pyldfr._fpca.components import Components
+from pyldfr._fpca.expansion import Expansion
 from pyldfr._mixed.design import MixedFit
 from pyldfr._numerics.arrays import Floats, Ints
 from pyldfr._visits.clock import TIME_ROUNDING
@@ -84,10 +86,22 @@ class Model(CurveModel):
     fit: MixedFit
     index: pd.Index | None  # of the fitted frame; a file of format 1 has none
     positions: Ints | None  # of the visits in that frame
-    # What the adaptive method would keep of each curve, for the published one's tests and intervals.
-    components: tuple[Components, ...] = ()
+    # What a published fit keeps of each curve, to fit step 1 again. Formats 3 and 4 kept components.
+    kept: tuple[Expansion | Components, ...] = ()
     occasions: tuple[Occasions, ...] = ()  # for each curve that subjects share
     given: tuple[str, ...] = ()  # "response" and "weights", if `fit` had them apart from the frame
+
+    @cached_property
+    def expansions(self) -> tuple[Expansion, ...]:
+        """Of a published fit's curves. Those of an older file are rebuilt from the scores that it has."""
+        own = zip(self.predictors, self.visits.projections, strict=True)
+        kept = self.kept or [Components(p.fpca.marginal, p.n_components, scores) for p, scores in own]
+        return tuple(
+            one
+            if isinstance(one, Expansion)
+            else Expansion.of_scores(one.marginal, one.scores, self.visits.time, layout.unit_grid)
+            for one, layout in zip(kept, self.schema.curves, strict=True)
+        )
 
     @property
     def responses(self) -> Visits:

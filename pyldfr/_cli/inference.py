@@ -115,4 +115,6 @@ def describe_tests(model: Regression) -> str:
     table = model.tests()
     if table.empty:
         return "The model has no curve or covariate to test."
-    return "Tests\n" + table.to_string(index=False, float_format="{:.4f}".format)
+    return f"Tests of the {table['model'].iloc[0]} model\n" + table.drop(columns="model").to_string(
+        index=False, float_format="{:.4f}".format
+    )

@@ -1,5 +1,7 @@
 """The paper's model (section 2.2): alpha(t) + sum_k xi_ik(t) beta_k(t), in truncated linear splines."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import orth
 
@@ -10,8 +12,8 @@ from pyldfr._designs.frame import ModelFrame, repeated_columns
 from pyldfr._designs.regressors import Regressor
 from pyldfr._fpca.components import FAINT
 from pyldfr._mixed.design import Design
-from pyldfr._numerics.arrays import group_sum
-from pyldfr._numerics.splines import truncated_lines
+from pyldfr._numerics.arrays import Floats, group_sum
+from pyldfr._numerics.splines import Spline, truncated_lines
 from pyldfr._words import setting
 from pyldfr.errors import DynamicsWarning
 
@@ -20,7 +22,7 @@ def published_design(data: ModelFrame, lags: list[float]) -> tuple[Formula, Desi
     """The K coefficient functions of a predictor share one variance, and each lag has its own."""
     terms, bends = baseline_terms(data), truncated_lines(data.time_knots())
     for p, predictor in enumerate(data.trajectories.predictors):
-        lasting = np.delete(np.eye(predictor.n_components), _unidentified(data, p), axis=1)
+        lasting = _lasting(data, p, bends)
         for number, lag in enumerate([0.0, *lags]):
             scores = (Input(Regressor("trajectory", p, lag), lasting),)
             label = f"curve {predictor.name}" + (f", lag {number}" if number else "")
@@ -28,7 +30,25 @@ def published_design(data: ModelFrame, lags: list[float]) -> tuple[Formula, Desi
     return data.build(Formula.of(terms, data.random))
 
 
-def _unidentified(data: ModelFrame, p: int) -> list[int]:
+def with_lasting_components(formula: Formula, data: ModelFrame) -> Formula:
+    """A published formula, for another step 1."""
+    bends = next((term.basis for term in formula.terms if term.variance == "intercept"), truncated_lines(0))
+    lasting = [_lasting(data, p, bends) for p in range(len(data.trajectories.predictors))]
+    terms = [
+        replace(term, inputs=(Input(regressor, lasting[regressor.index]),))
+        if (regressor := term.inputs[0].regressor).is_of_curve
+        else term
+        for term in formula.terms
+    ]
+    return replace(formula, terms=Formula.of(terms, formula.random).terms, aliased=())
+
+
+def _lasting(data: ModelFrame, p: int, bends: Spline) -> Floats:
+    every = np.eye(data.trajectories.predictors[p].n_components)
+    return np.delete(every, _unidentified(data, p, bends), axis=1)
+
+
+def _unidentified(data: ModelFrame, p: int, bends: Spline) -> list[int]:
     """The components whose trajectories hardly differ between subjects, beyond what earlier ones give.
 
     Their coefficients are unpenalised, and would be noise divided by almost nothing.
@@ -42,7 +62,7 @@ def _unidentified(data: ModelFrame, p: int) -> list[int]:
     # alpha(t) takes up whatever all subjects share.
     times, codes = np.unique(rows.time, return_inverse=True)
     root = np.sqrt(np.bincount(codes))[:, None]
-    basis = orth(root * np.c_[LINE(times), truncated_lines(data.time_knots())(times)])
+    basis = orth(root * np.c_[LINE(times), bends(times)])
     shared = basis.T @ (group_sum(scores, codes, len(times)) / root)
     left_out = repeated_columns(scores.T @ scores - shared.T @ shared, FAINT * len(rows) * variances)
 

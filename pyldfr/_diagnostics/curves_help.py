@@ -6,7 +6,6 @@ import numpy as np
 
 from pyldfr._designs.formula import Formula
 from pyldfr._designs.regressors import Trajectories
-from pyldfr._designs.sharing import FEWEST_UNITS
 from pyldfr._diagnostics.checks import Check
 from pyldfr._mixed.design import Design, MixedFit
 from pyldfr._mixed.reml import criterion_at, criterion_for, optimise, summarise
@@ -51,20 +50,6 @@ def curves_help(model: Model) -> Check:
         else f"Try {setting('method', 'adaptive')}, or else use {setting('curves', None)}."
     )
     return Check("curves help", gain, f"{finding}, so gamma may be noise. {remedy}")
-
-
-def ignores_lasting_luck(model: Model) -> bool:
-    """Whether the model that answers for this one may have a process in time that it lacks."""
-    is_tied = bool(model.occasions or model.formula.crossed) or len(model.schema.subjects) < FEWEST_UNITS
-    return is_tied and bool(model.predictors) and not model.formula.priors
-
-
-def judged_by(own: Check, answering: Model) -> Check:
-    """A fit that takes its dates as independent can gain from any weather. `answering` allows for them."""
-    if (theirs := curves_help(answering)).ok:
-        return own
-    advice = "The curves' gain is gone once the model allows for errors that last from one time to the next"
-    return Check(own.name, theirs.value, f"{advice}, so gamma may be noise. Go by tests().")
 
 
 def unjudged(own: Check) -> Check:

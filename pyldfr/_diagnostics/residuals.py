@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from pyldfr._designs.regressors import Trajectories
+from pyldfr._fpca.components import FAINT
 from pyldfr._mixed.conditional import OwnEffects
 from pyldfr._mixed.design import Design
 from pyldfr._mixed.reml import criterion_at
 from pyldfr._model import Model
-from pyldfr._numerics.arrays import Floats
+from pyldfr._numerics.arrays import Floats, descending_eigen
 from pyldfr._numerics.tridiagonal import Tridiagonal
 from pyldfr._options import ResidualKind
 from pyldfr._prediction import score_errors
@@ -130,11 +131,11 @@ class Residuals:
         values = {r: x for r, x in formula.values(self.trajectories, self.rows).items() if r.is_of_curve}
         dense = replace(formula, crossed=()).contrast(values, self.rows.time, formula.level(self.rows))
         fitted = dense @ model.fit.coefficients[: dense.shape[1]]
-        whole = [np.c_[kept.scores, kept.readings(model.visits.time)] for kept in model.components]
-        scores = np.hstack(whole or model.visits.projections)
+        whole = [one.coefficients for one in model.expansions] if model.kept else model.visits.projections
+        scores = np.hstack([_principal_scores(one) for one in whole])
         # The other terms may have taken up a part of that effect, so their size is fitted again too.
         rest = self.design.times(model.fit.coefficients) - fitted
-        columns = np.c_[fitted, rest, np.nan_to_num(scores[model.visits.usable])]
+        columns = np.c_[fitted, rest, scores[model.visits.usable]]
         fitted, scores = np.split(self.effects.precision_times(columns) / root[:, None], [1], axis=1)
         left = self.pearson + fitted[:, 0]
         left -= scores @ np.linalg.lstsq(scores, left, rcond=None)[0]
@@ -183,3 +184,10 @@ class Residuals:
     def _noise_share(self) -> float:
         """A free variance has taken up the scores' error, and this much of it is the response's own."""
         return 1 - self.law.has_scale * self._allowance * float(self._score_variance.mean())
+
+
+def _principal_scores(curves: Floats) -> Floats:
+    """Less the faint ones, which could fit any effect of a few shared curves."""
+    centred = np.nan_to_num(curves - np.nanmean(curves, axis=0))
+    variances, axes = descending_eigen(centred.T @ centred)
+    return centred @ axes[:, variances > FAINT * variances[0]]

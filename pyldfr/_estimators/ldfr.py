@@ -14,7 +14,6 @@ from pyldfr._designs.published import published_design
 from pyldfr._estimators.regression import Regression
 from pyldfr._fpca.options import FPCAOptions
 from pyldfr._inference import effects
-from pyldfr._inference.reference import Builder
 from pyldfr._mixed.design import Design
 from pyldfr._numerics.runtime import single_threaded
 from pyldfr._options import Basis, Lag, Method, Part, StepOne, Times
@@ -132,14 +131,12 @@ class LDFR(Regression, saved_as="LDFR"):
         regressor = self._regressor(curve, lag, part)
         if step_one == "known":
             return estimates.coefficient_functions(self._model, regressor, times, level, by)
-        return effects.beta(self._reference, regressor, times, level, by)
+        return effects.beta(self._uncertainty(), regressor, times, level, by)
 
     def _design(self, data: ModelFrame) -> tuple[Formula, Design]:
-        return published_design(data, self._lags(data)) if self._is_published else self._adaptive_design(data)
-
-    @property
-    def _adaptive_design(self) -> Builder:
-        return lambda data: adaptive_design(data, self._lags(data), nonlinear=self.nonlinear)
+        if self._is_published:
+            return published_design(data, self._lags(data))
+        return adaptive_design(data, self._lags(data), nonlinear=self.nonlinear)
 
     def _lags(self, data: ModelFrame) -> list[float]:
         return sorted({data.schema.clock.scale_lag(lag) for lag in as_list(self.lags) if lag != 0})
@@ -159,5 +156,9 @@ class LDFR(Regression, saved_as="LDFR"):
     def _is_published(self) -> bool:
         return self.method == "published"
 
+    @property
+    def _name(self) -> str:
+        return self._as_fitted().method
+
     def _title(self) -> str:
-        return f"Longitudinal dynamic functional regression ({self._as_fitted().method} method)"
+        return f"Longitudinal dynamic functional regression ({self._name} method)"

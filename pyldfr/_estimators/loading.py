@@ -39,7 +39,7 @@ def load(path: str | os.PathLike[str], kind: type[Estimator[Any]] = Estimator) -
         estimator._file = content["file"]
         model = estimator._model  # A summary touches every part of it.
         if isinstance(model, Model):
-            summarise(model, "", [])
+            summarise(model, "", "", [])
         else:
             estimator.summary()
     except Exception as error:

@@ -16,9 +16,10 @@ from pyldfr._backends import Backend, FitLog
 from pyldfr._checks import as_list, check_choice, check_count, warn
 from pyldfr._designs.formula import Formula
 from pyldfr._designs.frame import ModelFrame
-from pyldfr._designs.regressors import Regressor
+from pyldfr._designs.regressors import Regressor, Trajectories
 from pyldfr._diagnostics.checks import SHARED_OCCASIONS, Check, residual_checks
-from pyldfr._diagnostics.curves_help import curves_help, ignores_lasting_luck, judged_by, unjudged
+from pyldfr._diagnostics.curves_help import curves_help, unjudged
+from pyldfr._diagnostics.departures import DEPARTURES, departures_check
 from pyldfr._diagnostics.residuals import Residuals
 from pyldfr._distributions import FAMILIES
 from pyldfr._estimators import steps
@@ -28,7 +29,9 @@ from pyldfr._estimators.scikit import BinaryOnly
 from pyldfr._fpca.options import FPCAOptions
 from pyldfr._fpca.result import FPCAResult
 from pyldfr._inference import effects, hypotheses
-from pyldfr._inference.reference import Builder, Reference
+from pyldfr._inference.bootstrap import Bootstrap
+from pyldfr._inference.intervals import Uncertainty
+from pyldfr._inference.reference import Reference
 from pyldfr._mixed.design import Design
 from pyldfr._mixed.fit import fit_mixed
 from pyldfr._model import Model
@@ -60,7 +63,7 @@ from pyldfr._prediction.predict import intervals, linear_predictor
 from pyldfr._prediction.queries import along_times, at_rows
 from pyldfr._visits.columns import as_frame, has_column, subject_ids, to_numbers, with_column
 from pyldfr._visits.curves import Curves, CurveTable
-from pyldfr._visits.schema import Roles
+from pyldfr._visits.schema import Roles, Schema
 from pyldfr._visits.spelling import find_labels
 from pyldfr._words import quoted, setting
 from pyldfr.errors import MisfitWarning, OptionError
@@ -119,53 +122,51 @@ class Regression(Estimator[Model]):
             frame = with_column(frame, "sample_weight", sample_weight, "sample_weight")
         if "response" in given and self.response is not None and has_column(passed, self.response):
             log.note("The responses are those given as y, and not those in the frame's column.")
-        engine, serial = self._engine(), self.serial
-        if engine in ("nlme", "mgcv"):
-            log.takes_r("engine", engine, engine)  # Fail now, not after step 1.
-            serial = "none" if serial == "auto" else serial  # It might not take a process that REML chose.
+        if self.engine in ("nlme", "mgcv"):
+            log.takes_r("engine", self.engine, self.engine)  # Fail now, not after step 1.
         read = steps.read_frame(
             frame, self._roles(self.weights if sample_weight is None else "sample_weight"), log
         )
-
-        # Step 1: from the curves to their scores.
         curves = steps.fit_curves(read, self._fpca_options(), self._feature_weights, log)
-        components = tuple(find() for find in curves.adaptive) if self._is_published else ()
+        return self._fit_responses(read.schema, curves, self._engine(), log, (frame.index, read.order, given))
 
-        # Step 2: the mixed model of the response on those scores.
-        data = steps.model_frame(
-            read.schema, curves, self.random, self.n_knots, serial, self.visit_effect, log
-        )
+    def _fit_responses(
+        self, schema: Schema, curves: steps.FittedCurves, engine: str, log: FitLog, origin: steps.Origin
+    ) -> Self:
+        """Step 2: the mixed model of the response on the curves' scores."""
+        # An engine that was named might not take a process that the data chose.
+        serial = "none" if self.serial == "auto" and self.engine in ("nlme", "mgcv") else self.serial
+        data = steps.model_frame(schema, curves, self.random, self.n_knots, serial, self.visit_effect, log)
         formula, design = self._design(data)
         fit, engine = fit_mixed(design, engine, log)
         log.announce()
 
+        index, positions, given = origin
         model = Model(
-            schema=read.schema,
+            schema=schema,
             visits=curves.visits,
             predictors=curves.predictors,
             backend=Backend.of([predictor.fpca.backend for predictor in curves.predictors], engine),
             notes=tuple(log.notes),
             formula=formula,
             fit=fit,
-            index=frame.index,
-            positions=read.order,
-            components=components,
+            index=index,
+            positions=positions,
+            kept=curves.expansions if self._is_published else (),
             occasions=curves.occasions,
             given=given,
         )
         # The residuals' checks are cheap while the design is at hand.
-        checks = residual_checks(Residuals(model, (data.trajectories, design)))
-        for check in checks:
-            if check.spoils:
+        for check in self._keep(model)._residual_checks((data.trajectories, design)):
+            if check.spoils and not log.quiet:
                 warn(check.advice, MisfitWarning)
-        self._keep(model)._memo["residual checks"] = checks
         return self
 
     # Judging the fit
 
     def summary(self) -> Summary:
         """The data, the back ends, the estimates and any notes. It prints as text, and shows as HTML."""
-        return summarise(self._model, self._title(), self._checks())
+        return summarise(self._model, self._title(), self._name, self._checks())
 
     def checks(self) -> pd.DataFrame:
         """Whether the model fits: `ok`, `value` and, for a check that failed, `advice`.
@@ -178,6 +179,8 @@ class Regression(Estimator[Model]):
         - `"unequal variance"`: the largest ratio between a factor's levels, or between the thirds of the
           time, of a covariate or of the fitted values;
         - `"shared occasions"`: only if subjects share curves, the correlation of their residuals there;
+        - `"departures"`: only for a published fit, the effect of a visit's departure from its subject's
+          trajectory, over that of the trajectory. The paper takes it to be 0;
         - `"curves help"`: the gain in AIC over the same model without curves.
         """
         rows = {check.name: (check.ok, float(check.value), check.advice) for check in self._checks()}
@@ -213,17 +216,22 @@ class Regression(Estimator[Model]):
 
     @single_threaded()
     def tests(self) -> pd.DataFrame:
-        """A `p_value` for each `term` and `hypothesis`.
+        """A `p_value` for each `term` and `hypothesis`, and the `model` that it is from.
+
+        The paper has no tests, and so those of a published fit are the ones of `method="adaptive"`.
 
         Each curve is tested for `"no effect"`, and for an effect that is `"constant in time"`. Each
         covariate, smooth, `by` and `curves_by` is tested for no effect, a factor as a whole. The tests
         compare whole subjects, and so hold under serial correlation, unequal variances and overdispersion.
         Where subjects are few or share their dates, they compare stretches of time. No p-value is below 1e-4.
         """
+        if self._as_fitted()._is_published:
+            return self._as_adaptive().tests()
         if advice := self._shared_advice():
             warn(advice, MisfitWarning)
         if "tests" not in self._memo:
-            self._memo["tests"] = hypotheses.tests(self._reference, of_by=self._as_fitted().by is not None)
+            table = hypotheses.tests(self._reference, of_by=self._as_fitted().by is not None)
+            self._memo["tests"] = table.assign(model=self._name)
         return self._memo["tests"].copy()
 
     @single_threaded()
@@ -245,7 +253,8 @@ class Regression(Estimator[Model]):
     ) -> pd.DataFrame:
         """What a change of the curve does to the linear predictor.
 
-        The frame has the time, `estimate`, `se`, `lower` and `upper`.
+        The frame has the time, `estimate`, `se`, `lower` and `upper`. A published fit's standard errors come
+        from a bootstrap of both steps, which is run on first use.
 
         The data tell only of changes of a kind that the curves show. `.attrs["share_in_span"]` says how much
         of this one is, and a warning comes if that is under half. With `nonlinear=True`, the effect at a
@@ -284,7 +293,7 @@ class Regression(Estimator[Model]):
             ratio,
             from_curve,
         )
-        return effects.effect(self._reference, asked, level)
+        return effects.effect(self._uncertainty(), asked, level)
 
     @single_threaded()
     def gamma_interval(
@@ -304,7 +313,7 @@ class Regression(Estimator[Model]):
         the frame's rows at once. The other arguments are those of `LDFR.gamma`.
         """
         regressor = self._regressor(curve, lag, part)
-        return effects.gamma(self._reference, regressor, times, level, by, simultaneous=simultaneous)
+        return effects.gamma(self._uncertainty(), regressor, times, level, by, simultaneous=simultaneous)
 
     @single_threaded()
     def intercept(
@@ -318,7 +327,7 @@ class Regression(Estimator[Model]):
         check_choice("step_one", step_one, get_args(StepOne))
         if step_one == "known" or not self._model.predictors:
             return estimates.intercept_functions(self._model, times, level)
-        return effects.intercept(self._reference, times, level)
+        return effects.intercept(self._uncertainty(), times, level)
 
     def smooth_effect(
         self, name: Hashable, values: ArrayLike | None = None, level: float = 0.95
@@ -485,8 +494,13 @@ class Regression(Estimator[Model]):
 
     @property
     def coefficients_(self) -> pd.DataFrame:
-        """The `covariates`, per unit or against a factor's first level, with 95% limits and t tests."""
-        return estimates.coefficients(self._model)
+        """The `covariates`, per unit or against a factor's first level, with 95% limits and t tests.
+
+        They are this fit's own, and trust its variances. `.attrs["model"]` names it.
+        """
+        table = estimates.coefficients(self._model)
+        table.attrs["model"] = self._name
+        return table
 
     @property
     def random_effects_(self) -> pd.DataFrame:
@@ -599,15 +613,16 @@ class Regression(Estimator[Model]):
             found = curves_help(self._model)
             if found.ok and self._shared_advice():
                 found = unjudged(found)
-            elif found.ok and ignores_lasting_luck(self._model):
-                found = judged_by(found, self._reference.model)
             known["curves help"] = found
         return [*self._residual_checks(), known["curves help"]]
 
-    def _residual_checks(self) -> list[Check]:
-        """A fit has made them already."""
+    def _residual_checks(self, known: tuple[Trajectories, Design] | None = None) -> list[Check]:
+        """A fit makes them at once, with what it has at hand."""
         if "residual checks" not in self._memo:
-            self._memo["residual checks"] = residual_checks(Residuals(self._model))
+            residuals = Residuals(self._model, known)
+            is_papers = self._model.predictors and self._as_fitted()._is_published
+            more = [departures_check(residuals)] if is_papers else []
+            self._memo["residual checks"] = residual_checks(residuals) + more
         return self._memo["residual checks"]
 
     def _shared_advice(self) -> str:
@@ -618,11 +633,40 @@ class Regression(Estimator[Model]):
     @property
     def _reference(self) -> Reference:
         if "reference" not in self._memo:
-            asked = self._as_fitted()
             self._memo["reference"] = Reference.of(
-                self._model, asked.n_knots, asked._adaptive_design, may_vary=self._MAY_VARY
+                self._model, self._as_fitted().n_knots, may_vary=self._MAY_VARY
             )
         return self._memo["reference"]
+
+    @property
+    def _bootstrap(self) -> Bootstrap:
+        if "bootstrap" not in self._memo:
+            self._memo["bootstrap"] = Bootstrap(self._model, self._as_fitted()._fpca_options())
+        return self._memo["bootstrap"]
+
+    def _uncertainty(self) -> Uncertainty:
+        """With a warning if the published method's intervals cannot be trusted."""
+        if not self._as_fitted()._is_published:
+            return self._reference
+        if caution := self._caution():
+            warn(caution, MisfitWarning)
+        return self._bootstrap
+
+    def _caution(self) -> str:
+        """Which of the published method's assumptions fails, if any."""
+        failed = (check.advice for check in self._residual_checks() if check.name == DEPARTURES)
+        return "".join(failed) or self._bootstrap.caution()
+
+    @single_threaded()
+    def _as_adaptive(self) -> Self:
+        """The fit that method="adaptive" would have made of the same visits, in numpy."""
+        if "adaptive" not in self._memo:
+            asked, model = self._as_fitted().set_params(method="adaptive", fpca="python"), self._model
+            log = FitLog(quiet=True)
+            curves = steps.adaptive_curves(model, asked._fpca_options(), log)
+            origin = model.index, model.positions, model.given
+            self._memo["adaptive"] = asked._fit_responses(model.schema, curves, "python", log, origin)
+        return self._memo["adaptive"]
 
     def _regressor(self, curve: str | None, lag: "Lag | None", part: Part) -> Regressor:
         check_choice("part", part, get_args(Part))
@@ -712,9 +756,9 @@ class Regression(Estimator[Model]):
         return False
 
     @property
-    def _adaptive_design(self) -> Builder | None:
-        """The design of the model that answers for this one. A rival answers for itself."""
-        return None
+    def _name(self) -> str:
+        """Of the fitted model, as a p-value's label."""
+        return self._saved_as
 
     def _feature_weights(
         self, curves: CurveTable, time: Floats, grid: Floats, fpca: FPCAResult

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,20 +10,25 @@ import pandas as pd
 from pyldfr._backends import FitLog
 from pyldfr._designs.frame import ModelFrame
 from pyldfr._designs.regressors import Predictor, Trajectories
-from pyldfr._fpca.components import Components
-from pyldfr._fpca.fit import fit_fpca
+from pyldfr._fpca.components import MOST_MOVING
+from pyldfr._fpca.expansion import Expansion
+from pyldfr._fpca.fit import fit_fpca, refit_adaptive
 from pyldfr._fpca.options import FPCAOptions
 from pyldfr._fpca.result import FPCAResult
 from pyldfr._mixed.autocorrelation import pairs
+from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats, Ints
 from pyldfr._options import Serial
 from pyldfr._visits.columns import has_column
 from pyldfr._visits.curves import CurveTable
-from pyldfr._visits.occasions import Occasions, label_columns
+from pyldfr._visits.occasions import Occasions, find_occasions, label_columns, named_groupings
 from pyldfr._visits.schema import Roles, Schema, Visits, learn
 from pyldfr._visits.suspects import suspect_inputs
 from pyldfr._words import setting
 from pyldfr.errors import DataError, DataWarning
+
+# The fitted frame's index, the visits' positions in it, and the roles that were given apart from it.
+Origin: TypeAlias = tuple[pd.Index | None, Ints | None, tuple[str, ...]]
 
 
 class Read(NamedTuple):
@@ -38,7 +43,7 @@ class FittedCurves(NamedTuple):
     predictors: tuple[Predictor, ...]
     visits: Visits  # with what was read off their curves
     occasions: tuple[Occasions, ...]
-    adaptive: list[Callable[[], Components]]  # each finds what the adaptive method would keep of a curve
+    expansions: tuple[Expansion, ...] = ()
 
 
 def given_apart(frame: pd.DataFrame, response: Hashable, y: Any, sample_weight: Any) -> tuple[str, ...]:
@@ -66,17 +71,37 @@ def fit_curves(
     feature_weights: Callable[[CurveTable, Floats, Floats, FPCAResult], Floats | None],
     log: FitLog,
 ) -> FittedCurves:
-    visits, predictors, projections, occasions, adaptive = read.visits, [], [], [], []
-    groupings = list(label_columns(read.frame, read.order, read.schema)) if read.tables else []
+    visits, predictors, projections, occasions, expansions = read.visits, [], [], [], []
+    columns = list(label_columns(read.frame, read.order, read.schema)) if read.tables else []
     for layout, table in zip(read.schema.curves, read.tables, strict=True):
-        found = fit_fpca(table, layout.unit_grid, visits, groupings, options, log)
+        found = fit_fpca(table, layout.unit_grid, visits, named_groupings(read.schema, visits), options, log)
         weights = feature_weights(table, visits.time, layout.unit_grid, found.result)
         predictors.append(Predictor(layout.name, found.result, weights))
         projections.append(found.scores if weights is None else predictors[-1].read(table, visits.time))
-        occasions += [found.occasions] if found.occasions else []
-        adaptive.append(found.adaptive)
+        expansions.append(found.expansion)
+
+        present = found.expansion.present
+        readings = found.expansion.project(found.result.marginal.first(MOST_MOVING).score_weights)[present]
+        groupings = [(name, codes[present]) for name, codes in columns]
+        if shared := find_occasions(groupings, visits.subject[present], readings):
+            occasions.append(shared.among(present, len(visits)))
+    visits = replace(visits, projections=tuple(projections))
+    return FittedCurves(tuple(predictors), visits, tuple(occasions), tuple(expansions))
+
+
+def adaptive_curves(model: Model, options: FPCAOptions, log: FitLog) -> FittedCurves:
+    """The adaptive method's step 1, from what a published fit kept of its curves."""
+    predictors, projections, groupings = [], [], named_groupings(model.schema, model.visits)
+    for predictor, layout, curves in zip(
+        model.predictors, model.schema.curves, model.expansions, strict=True
+    ):
+        fpca, scores = refit_adaptive(
+            predictor.fpca, predictor.name, curves, layout.unit_grid, model.visits, groupings, options, log
+        )
+        predictors.append(replace(predictor, fpca=fpca))
+        projections.append(scores)
     return FittedCurves(
-        tuple(predictors), replace(visits, projections=tuple(projections)), tuple(occasions), adaptive
+        tuple(predictors), replace(model.visits, projections=tuple(projections)), model.occasions
     )
 
 

@@ -1,10 +1,10 @@
 """Which directions of the curves a method keeps, and each visit's scores along them."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pyldfr._fpca.expansion import Expansion
 from pyldfr._fpca.marginal import Marginal
 from pyldfr._numerics.arrays import (
     Floats,
@@ -13,7 +13,7 @@ from pyldfr._numerics.arrays import (
     count_for_share,
     descending_eigen,
     group_sum,
-    orthonormal,
+    null_space,
     peak_signs,
 )
 from pyldfr._numerics.splines import Spline
@@ -62,29 +62,22 @@ def plain_projections(marginal: Marginal, time: Floats) -> Marginal:
 
 
 def with_rough(
-    smooth: Marginal,
-    n_leading: int,
-    project: Callable[[Floats], Floats],
-    subject: Ints,
-    time: Floats,
-    size: int | None,
+    smooth: Marginal, n_leading: int, curves: Expansion, subject: Ints, time: Floats, size: int | None
 ) -> Components:
-    """The smooth components, then the principal axes of what they leave. `project` gives curves x weights.
+    """The smooth components, then the principal axes of what they leave.
 
     Nothing in a curve tells a month's real rain from an instrument's noise, but the responses can. So an axis
     is kept unless it is faint beside the way in which a subject's curves vary most, or up to a given `size`.
     """
     weights, k = smooth.weights, len(smooth.eigenvalues)
-    most = max(size or 0, MOST_KEPT, k)
-    waves = np.cos(np.pi * np.outer(np.cumsum(weights) - weights / 2, np.arange(min(len(weights), most + k))))
-    functions = orthonormal(np.c_[smooth.eigenfunctions, waves], weights, most)
-    functions[:, :k] = smooth.eigenfunctions
-    scores = project(weights[:, None] * functions)
+    within_basis = (curves.basis.T * weights) @ smooth.eigenfunctions
+    functions = np.c_[smooth.eigenfunctions, curves.basis @ null_space(within_basis.T)]
+    scores = curves.project(weights[:, None] * functions)
     total, within = _covariances(scores, smooth.mean.combine(weights[:, None] * functions), subject, time)
 
     variances, axes = descending_eigen(total[k:, k:])
     least = max(0 if size else FAINT * np.linalg.eigvalsh(within)[-1], _ROUNDING * smooth.total_variance)
-    variances = variances[variances > least][: size and max(size - k, 0)]
+    variances = variances[variances > least][: max((size or MOST_KEPT) - k, 0)]
     axes = axes[:, : len(variances)] * peak_signs(functions[:, k:] @ axes[:, : len(variances)])
     marginal = plain_projections(_extended(smooth, functions[:, k:] @ axes, variances), time)
     if n_leading == k:  # Where nothing smooth stands out, the others are no less likely to matter.

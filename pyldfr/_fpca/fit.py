@@ -1,8 +1,6 @@
 """Step 1 from start to end: the choice of components, of dynamics and of back end."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -14,6 +12,7 @@ from pyldfr._fpca import preset, refund, support
 from pyldfr._fpca.adaptive import low_rank_dynamics
 from pyldfr._fpca.components import MOST_MOVING, Components, adaptive_counts, plain_projections, with_rough
 from pyldfr._fpca.dynamics import MOST_LATTICE_TIMES, CannotCarry, Dynamics, Process, time_grid
+from pyldfr._fpca.expansion import Expansion, expansion_basis
 from pyldfr._fpca.gaps import GapModel, fit_with_gaps
 from pyldfr._fpca.low_rank import LowRank
 from pyldfr._fpca.marginal import Marginal, curve_intervals, time_intervals
@@ -48,68 +47,86 @@ _WithMean = TypeVar("_WithMean", Marginal, GapModel)
 class StepOne(NamedTuple):
     result: FPCAResult
     scores: Floats  # the visits' raw scores; NaN without a curve
-    adaptive: Callable[[], Components]  # finds what the adaptive method would keep of the same curves
-    occasions: Occasions | None
+    expansion: Expansion
 
 
 def fit_fpca(
     curves: CurveTable, grid: Floats, visits: Visits, groupings: Groupings, options: FPCAOptions, log: FitLog
 ) -> StepOne:
-    along = curve_intervals(len(grid), options.method)
-    whole, gap_model, gaps = fit_with_gaps(curves, visits.time, grid, along)
+    """`groupings` are the columns that were named, and under which subjects may share their curves."""
+    whole, gap_model, gaps = fit_with_gaps(curves, visits.time, grid, curve_intervals(len(grid)))
     present = np.flatnonzero(gaps < len(grid))
-    subject, ids = pd.factorize(visits.subject[present])
-    if len(ids) == len(present) or (len(ids) == 1 and visits.subject.any()):
+    n_subjects = len(pd.unique(visits.subject[present]))
+    if n_subjects == len(present) or (n_subjects == 1 and visits.subject.any()):
         raise DataError(
             f"The curves {curves.name!r} must come from several subjects, some seen more than once."
         )
-    if len(ids) == 1 and options.dynamics != "auto":
+    if n_subjects == 1 and options.dynamics != "auto":
         raise DataError(
             f"{setting('dynamics', options.dynamics)} says how subjects differ, and there is only one. Use "
             "'auto'."
         )
-    groupings = [(name, codes[present]) for name, codes in groupings]
-    step = _Step(
-        curves.take(present), grid, subject, visits.time[present], groupings, gap_model, options, log
+    presets = None
+    if options.basis != "eigen":
+        presets = smooth_components(whole, grid, options, curves.name, FitLog(quiet=True))[0].eigenfunctions
+    filled = gap_model.filled(curves, visits.time, "scores")
+    expansion = Expansion.of(filled, len(visits), grid, expansion_basis(grid, presets))
+    step = _Step.of(curves.name, expansion, grid, visits, groupings, options, log)
+    step = replace(step, measured=(curves.take(present), gap_model))
+    # The adaptive method starts from the expansion alone, so that a published fit can repeat it exactly.
+    result, scores = step.run(whole if options.method == "published" else None, gap_model)
+    counts = int(np.count_nonzero(gaps[present])), int(gaps[present].sum())
+    result = replace(result, n_filled_curves=counts[0], n_filled_points=counts[1])
+    return StepOne(result, _of_all_visits(scores, present, len(visits)), expansion)
+
+
+def refit_adaptive(
+    fitted: FPCAResult,
+    name: str,
+    curves: Expansion,
+    grid: Floats,
+    visits: Visits,
+    groupings: Groupings,
+    options: FPCAOptions,
+    log: FitLog,
+) -> tuple[FPCAResult, Floats]:
+    """The adaptive method's step 1 and scores, for the curves of a published fit."""
+    result, scores = _Step.of(name, curves, grid, visits, groupings, options, log).run(None, fitted.gap_model)
+    result = replace(result, n_filled_curves=fitted.n_filled_curves, n_filled_points=fitted.n_filled_points)
+    return result, _of_all_visits(scores, curves.present, len(visits))
+
+
+def refit_published(
+    fitted: FPCAResult, curves: Expansion, grid: Floats, visits: Visits, options: FPCAOptions
+) -> tuple[FPCAResult, Floats]:
+    """Step 1 and its scores for a resample, with as many components as were `fitted`, and those dynamics."""
+    step = _Step.of("", curves, grid, visits, [], options, FitLog(quiet=True))
+    whole, kind = step.curves.marginal(step.time, grid, ""), fitted.dynamics.kind
+    if options.basis == "eigen":
+        marginal = whole.first(len(fitted.marginal.eigenvalues))
+    else:
+        marginal = preset.along(whole, fitted.marginal.eigenfunctions)
+    if marginal.eigenvalues.shape != fitted.marginal.eigenvalues.shape:
+        raise DataError("The resample has fewer components than the fit.")
+    schedule, scores = Schedule(step.subject, step.time, fitted.dynamics.grid), step.scores(marginal)
+    try:
+        if kind == "nonparametric":
+            schedule.check(_LEAST_TIMES)
+        processes = step.processes(kind, scores, schedule)
+    except CannotCarry:  # A fit would do the same.
+        kind, processes = "linear", step.processes("linear", scores, schedule)
+    dynamics = replace(fitted.dynamics, kind=kind, processes=tuple(processes))
+    return replace(fitted, marginal=marginal, dynamics=dynamics), _of_all_visits(
+        scores, curves.present, len(visits)
     )
-    found = step.run(*smooth_components(whole, grid, options, curves.name, log))
-    marginal, n_leading = found.components.marginal, found.components.n_leading
-    if options.basis == "eigen" and len(marginal.eigenvalues) < (options.n_components or 0):
-        warn(
-            f"The curves {curves.name!r} have only {len(marginal.eigenvalues)} components; all are used.",
-            DataWarning,
-        )
-    if wild := support.wild_trajectories(found.dynamics, subject, step.time, found.components.scores):
-        log.note(
-            f"Some trajectories of {curves.name!r} cannot be true: {wild}. {_other_dynamics()}",
-            DynamicsWarning,
-        )
 
-    def of_all_visits(scores: Floats) -> Floats:
-        if len(present) == len(visits):
-            return scores
-        table = np.full((len(visits), scores.shape[1]), np.nan)
-        table[present] = scores
-        return table
 
-    def adaptive() -> Components:
-        n_moving, n_smooth = adaptive_counts(whole, options.pve)
-        kept = step.with_rough(whole.first(n_smooth), n_moving, None)
-        return replace(kept, scores=of_all_visits(kept.scores))
-
-    # Where visits are few, the surface swings wildly between them, and would spoil a new curve's scores.
-    seen = pd.unique(step.time)
-    filled = int(np.count_nonzero(gaps[present])), int(gaps[present].sum())
-    bridged = _bridged(marginal, seen)
-    is_same = gap_model.mean is marginal.mean
-    parts = (
-        bridged,
-        found.dynamics,
-        replace(gap_model, mean=bridged.mean) if is_same else _bridged(gap_model, seen),
-    )
-    result = FPCAResult(found.backend, *parts, n_leading, *filled, found.dynamics_by)
-    occasions = found.occasions and found.occasions.among(present, len(visits))
-    return StepOne(result, of_all_visits(found.components.scores), adaptive, occasions)
+def _of_all_visits(scores: Floats, present: Ints, n: int) -> Floats:
+    if len(present) == n:
+        return scores
+    table = np.full((n, scores.shape[1]), np.nan)
+    table[present] = scores
+    return table
 
 
 def _bridged(part: _WithMean, time: Floats) -> _WithMean:
@@ -137,23 +154,66 @@ class _Estimates(NamedTuple):
     components: Components
     dynamics: Dynamics
     dynamics_by: str
-    occasions: Occasions | None
 
 
 @dataclass(frozen=True)
 class _Step:
     """The visits that have a curve, and what was asked for."""
 
-    curves: CurveTable
+    name: str
+    curves: Expansion
     grid: Floats
     subject: Ints
     time: Floats
     groupings: Groupings
-    gap_model: GapModel
     options: FPCAOptions
     log: FitLog
+    measured: tuple[CurveTable, GapModel] | None = None  # the curves themselves, which refund needs
 
-    def run(self, marginal: Marginal, n_leading: int) -> _Estimates:
+    @staticmethod
+    def of(
+        name: str,
+        curves: Expansion,
+        grid: Floats,
+        visits: Visits,
+        groupings: Groupings,
+        options: FPCAOptions,
+        log: FitLog,
+    ) -> "_Step":
+        present = curves.present
+        curves = curves if len(present) == len(visits) else curves.take(present)
+        groupings = [(column, codes[present]) for column, codes in groupings]
+        subject = pd.factorize(visits.subject[present])[0]
+        return _Step(name, curves, grid, subject, visits.time[present], groupings, options, log)
+
+    def run(self, whole: Marginal | None, gap_model: GapModel) -> tuple[FPCAResult, Floats]:
+        """`whole` has all the smooth components, if they are at hand."""
+        options, name = self.options, self.name
+        whole = whole or self.curves.marginal(self.time, self.grid, name)
+        found = self._estimates(*smooth_components(whole, self.grid, options, name, self.log))
+        marginal, scores = found.components.marginal, found.components.scores
+        if (
+            options.basis == "eigen"
+            and len(marginal.eigenvalues) < (options.n_components or 0)
+            and not self.log.quiet
+        ):
+            warn(
+                f"The curves {name!r} have only {len(marginal.eigenvalues)} components; all are used.",
+                DataWarning,
+            )
+        if wild := support.wild_trajectories(found.dynamics, self.subject, self.time, scores):
+            self.log.note(
+                f"Some trajectories of {name!r} cannot be true: {wild}. {_other_dynamics()}", DynamicsWarning
+            )
+        # Where visits are few, the surface swings wildly between them, and would spoil a new curve's scores.
+        seen = pd.unique(self.time)
+        bridged = _bridged(marginal, seen)
+        is_same = gap_model.mean is marginal.mean
+        gap_model = replace(gap_model, mean=bridged.mean) if is_same else _bridged(gap_model, seen)
+        parts = bridged, found.dynamics, gap_model, found.components.n_leading
+        return FPCAResult(found.backend, *parts, 0, 0, found.dynamics_by), scores
+
+    def _estimates(self, marginal: Marginal, n_leading: int) -> _Estimates:
         schedule = Schedule(self.subject, self.time, time_grid(self.time))
         kind: str = self.options.dynamics
         if kind == "auto":
@@ -162,7 +222,7 @@ class _Step:
             )
         named = self.options.dynamics != "auto"
         problem = (
-            f"These visits say too little of how each subject's curves {self.curves.name!r} change over "
+            f"These visits say too little of how each subject's curves {self.name!r} change over "
             "time, for the paper's nonparametric dynamics"
         )
         try:
@@ -176,7 +236,7 @@ class _Step:
                         DynamicsWarning,
                     )
                 return result
-            leading = self._scores(plain_projections(marginal.first(n_leading), self.time))
+            leading = self.scores(plain_projections(marginal.first(n_leading), self.time))
             kind = support.likelier_parametric(self.subject, self.time, leading)
         except CannotCarry as error:
             if named:
@@ -202,7 +262,7 @@ class _Step:
         why = support.unseen_part(schedule)
         if not why and support.is_thin(schedule):
             try:
-                scores = self._scores(marginal)
+                scores = self.scores(marginal)
                 why = support.poor_estimate(schedule, self.time, scores, self.options.pve, named=named)
             except CannotCarry:
                 if not named:  # If they were named, the attempt itself says whether they can be fitted.
@@ -211,10 +271,9 @@ class _Step:
             raise CannotCarry(limit)
         return why
 
-    def _scores(self, marginal: Marginal) -> Floats:
+    def scores(self, marginal: Marginal) -> Floats:
         weights = marginal.score_weights
-        projections = self.gap_model.project(self.curves, self.time, weights)
-        return projections - marginal.mean.combine(weights)(self.time)
+        return self.curves.project(weights) - marginal.mean.combine(weights)(self.time)
 
     @property
     def _turns_for_refund(self) -> bool:
@@ -231,36 +290,32 @@ class _Step:
                 marginal, dynamics, dynamics_by, restarted = self._refund(theirs, marginal, schedule.grid)
                 backend = "refund"
                 if restarted:
-                    self.log.note(refund.restart_note(self.curves.name, kind, restarted))
+                    self.log.note(refund.restart_note(self.name, kind, restarted))
             except (BackendError, TooLargeError) as error:
                 if theirs == "nonparametric" and self._turns_for_refund:
                     raise CannotCarry(str(error).rstrip(".")) from error
                 self.log.give_way("fpca", self.options.fpca, error)
         if adaptive:
-            kept = self.with_rough(marginal, n_leading, self.options.n_components)
+            kept = with_rough(
+                marginal, n_leading, self.curves, self.subject, self.time, self.options.n_components
+            )
             shared = find_occasions(self.groupings, self.subject, kept.readings(self.time))
             dynamics = self._adaptive_dynamics(kind, kept, schedule, shared)
-            return _Estimates(backend, kept, dynamics, dynamics_by, shared)
-        scores = self._scores(marginal)
+            return _Estimates(backend, kept, dynamics, dynamics_by)
+        scores = self.scores(marginal)
         if dynamics is None:
-            processes = tuple(self._processes(kind, scores, schedule))
+            processes = tuple(self.processes(kind, scores, schedule))
             dynamics = Dynamics(kind, processes, np.eye(len(processes)), schedule.grid)
         elif kind == "linear":
             self._check_lme4(dynamics, scores)
-        kept = Components(marginal, scores.shape[1], scores)
-        shared = find_occasions(self.groupings, self.subject, kept.readings(self.time))
-        return _Estimates(backend, kept, dynamics, dynamics_by, shared)
-
-    def with_rough(self, smooth: Marginal, n_leading: int, size: int | None) -> Components:
-        project = partial(self.gap_model.project, self.curves, self.time)
-        return with_rough(smooth, n_leading, project, self.subject, self.time, size)
+        return _Estimates(backend, Components(marginal, scores.shape[1], scores), dynamics, dynamics_by)
 
     def _check_lme4(self, dynamics: Dynamics, scores: Floats) -> None:
         """refund's result stands, but lme4 can stop at a variance of zero that is not the optimum."""
         pairs = enumerate(zip(scores.T, dynamics.processes, strict=True), 1)
         short = [k for k, pair in pairs if linear_shortfall(self.subject, self.time, *pair) > _LME4_SHORTFALL]
         if short:
-            where = f"for component {listing(short)} of {self.curves.name!r}"
+            where = f"for component {listing(short)} of {self.name!r}"
             message = (
                 f"Within refund, lme4 stopped short of the optimum {where}. {setting('fpca', 'python')} "
                 "reaches it."
@@ -276,15 +331,17 @@ class _Step:
             limit = limit or refund.lfda_limit(kind, len(self.grid), len(marginal.eigenvalues), schedule)
         if asked == "auto" and len(self.subject) * float(self.subject.max()) > _REFUND_WORK:
             limit = "refund would take many minutes for so many subjects"
-        return self.log.takes_r("fpca", asked, "refund", limit and f"For {self.curves.name!r}, {limit}")
+        return self.log.takes_r("fpca", asked, "refund", limit and f"For {self.name!r}, {limit}")
 
     def _refund(self, kind: str | None, marginal: Marginal, times: Floats) -> refund.FromR:
         refund.check_memory(len(self.time), len(self.grid), int(self.subject.max()) + 1, len(times))
-        curves = np.vstack([block for _, block in self.gap_model.filled(self.curves, self.time, "to R")])
+        assert self.measured is not None
+        table, gap_model = self.measured
+        curves = np.vstack([block for _, block in gap_model.filled(table, self.time, "to R")])
         counts = refund.settings(self.options, self.time, len(self.grid), len(marginal.eigenvalues))
         return refund.run_refund(curves, self.subject, self.time, marginal, kind, times, **counts)
 
-    def _processes(self, kind: str, scores: Floats, schedule: Schedule) -> list[Process]:
+    def processes(self, kind: str, scores: Floats, schedule: Schedule) -> list[Process]:
         if kind == "nonparametric":
             return fit_nonparametric(schedule, scores, self.options.pve)
         each = progress(scores.T, "dynamics")
@@ -299,12 +356,12 @@ class _Step:
         self, kind: str, kept: Components, schedule: Schedule, shared: Occasions | None
     ) -> Dynamics:
         scores, n_leading = kept.scores, kept.n_leading
-        named = None if kind == "low-rank" else (kind, self._processes(kind, scores[:, :n_leading], schedule))
+        named = None if kind == "low-rank" else (kind, self.processes(kind, scores[:, :n_leading], schedule))
         dynamics, has_lines = low_rank_dynamics(
             self.subject, self.time, scores, n_leading, schedule.grid, shared, named
         )
         if has_lines:
-            message = f"Subjects have too few visits to show a free course of {self.curves.name!r} over time."
+            message = f"Subjects have too few visits to show a free course of {self.name!r} over time."
             self.log.note(f"{message} Random lines were used where they fit better.", DynamicsWarning)
         return dynamics
 

@@ -15,15 +15,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from pyldfr._numerics.arrays import Floats, descending_eigen, group_sum, peak_signs
+from pyldfr._numerics.arrays import Floats, chunks, descending_eigen, group_sum, peak_signs
 from pyldfr._numerics.smoothing import diagonalise, smoothing_spline
 from pyldfr._numerics.splines import Spline, cell_weights, cubic_basis
 from pyldfr.errors import DataError
 
 N_INTERVALS = 35  # refund's default, so that the two back ends agree
 _LEAST_TIME_INTERVALS = 3  # a floor for studies with few distinct times
-_POINTS_PER_INTERVAL = 3  # the adaptive method's finest splines, which still average over points
-_MOST_CURVE_INTERVALS = 60  # bounds the cost of the pass over long curves
 _PENALTIES = np.exp(np.linspace(-20, 20, 100))  # the grid that refund's GCV searches
 
 # Below these shares, a quantity is rounding error.
@@ -63,11 +61,9 @@ def time_intervals(time: Floats) -> int:
     return int(np.clip(len(pd.unique(time)) - 2, _LEAST_TIME_INTERVALS, N_INTERVALS))
 
 
-def curve_intervals(n_points: int, method: str) -> int:
-    """The intervals along the curve. The adaptive method takes more, as a spectrum has narrow peaks."""
-    finer = min(max(n_points // _POINTS_PER_INTERVAL, N_INTERVALS), _MOST_CURVE_INTERVALS)
-    wanted = N_INTERVALS if method == "published" else finer
-    return min(wanted, n_points - 4)  # There are intervals + 3 splines, and GCV needs a point to spare.
+def curve_intervals(n_points: int) -> int:
+    """There are intervals + 3 splines along the curve, and GCV needs a point to spare."""
+    return min(N_INTERVALS, n_points - 4)
 
 
 class CurveSums:
@@ -97,12 +93,32 @@ class CurveSums:
         if not self.n:  # A large common level would cost the sums of squares their digits.
             self.level = float(curves.mean())
         curves -= self.level
-        projections = curves @ self.projector
+        squares = np.einsum("ij,ij->j", curves, curves) @ self._relative
+        self._add(time, curves @ self.projector, squares, np.ones(len(time)) @ curves)
+
+    def add_expanded(
+        self, time: Floats, basis: Floats, coefficients: Floats, squares: Floats, mean: Floats
+    ) -> None:
+        """Curves in a basis that spans the splines, with the `squares` and the `mean` of the rest."""
+        constant = self.weights @ basis
+        if not self.n:
+            self.level = float(coefficients.mean(axis=0) @ constant)
+        for rows in chunks(*coefficients.shape):
+            some = coefficients[rows] - self.level * constant
+            whole = len(basis) * (np.vdot(some, some) + squares[rows].sum())
+            self._add(
+                time[rows],
+                some @ (basis.T @ self.projector),
+                whole,
+                basis @ some.sum(axis=0) + len(some) * mean,
+            )
+
+    def _add(self, time: Floats, projections: Floats, squares: float, totals: Floats) -> None:
         codes, distinct = pd.factorize(time)
         splines = self.time_basis(distinct)
         self.n += len(time)
-        self.squares += np.einsum("ij,ij->j", curves, curves) @ self._relative
-        self.totals += np.ones(len(time)) @ curves
+        self.squares += squares
+        self.totals += totals
         self.pp += projections.T @ projections
         self.bp += splines.T @ group_sum(projections, codes, len(distinct))
         self.bb += splines.T * np.bincount(codes) @ splines

@@ -16,7 +16,7 @@ from pyldfr._numerics.splines import harmonics
 from pyldfr._words import bare, setting
 from pyldfr.errors import DataError, DataWarning
 
-_MOST_FUNCTIONS = 63  # that `pve` may ask for: as many as the finest splines that smooth the curves
+_MOST_FUNCTIONS = 63  # that `pve` may ask for
 _ROUNDING = 1e-10  # of the total variance; a score with less is constant, and has no dynamics
 
 
@@ -51,14 +51,18 @@ def _in_basis(marginal: Marginal, grid: Floats, basis: str, pve: float, size: in
     sizes = range(1, min(most, _MOST_FUNCTIONS) + 1) if size is None else [min(size, most)]
     functions_of = _waves if basis == "fourier" else _splines
     for n in sizes:
-        functions = orthonormal(functions_of(grid, n), marginal.weights)
-        overlaps = (functions.T * marginal.weights) @ marginal.eigenfunctions
-        variances = overlaps**2 @ marginal.eigenvalues
-        if variances.sum() >= (pve - _ROUNDING) * marginal.total_variance:
+        found = along(marginal, orthonormal(functions_of(grid, n), marginal.weights))
+        if found.eigenvalues.sum() >= (pve - _ROUNDING) * marginal.total_variance:
             break
+    return found
+
+
+def along(marginal: Marginal, functions: Floats) -> Marginal:
+    """With those of some orthonormal functions along which the curves vary."""
+    variances = ((functions.T * marginal.weights) @ marginal.eigenfunctions) ** 2 @ marginal.eigenvalues
     varies = variances > _ROUNDING * marginal.total_variance
     functions, variances = functions[:, varies], variances[varies]
-    shrinkage = variances / (variances + marginal.noise / len(grid))
+    shrinkage = variances / (variances + marginal.noise / len(functions))
     return replace(marginal, eigenfunctions=functions, eigenvalues=variances, shrinkage=shrinkage)
 
 

@@ -43,7 +43,7 @@ def settings(options: FPCAOptions, time: Floats, n_points: int, n_components: in
     return {
         "pve": min(options.pve, BELOW_ONE),
         "npc": None if by_share and n_components > 1 else n_components,
-        "knots": (time_intervals(time), curve_intervals(n_points, options.method)),
+        "knots": (time_intervals(time), curve_intervals(n_points)),
     }
 
 

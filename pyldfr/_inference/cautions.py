@@ -2,21 +2,17 @@
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from pyldfr._checks import warn
 from pyldfr._designs.regressors import Regressor
-from pyldfr._fpca.components import MOST_KEPT
-from pyldfr._inference.reference import Reference
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats, descending_eigen
 from pyldfr._words import setting
-from pyldfr.errors import ExtrapolationWarning, MisfitWarning
+from pyldfr.errors import ExtrapolationWarning
 
 LEAST_SHARE = 0.5  # of a change, within the span of the curves, for its effect to pass without a warning
 LEAST_PART = 0.05  # of the curves' variation along a change, for the data to speak of that part of them
 _CLEAR_OF_NOISE = 2.0  # times the eigenvalue of white noise, for a component to count as part of that span
-_CHANCE, _FAR = 1e-3, 0.25  # a distance must be beyond chance, and this share of the largest effect asked for
 
 _PARTS = {
     "trajectory": ("lasts", "one visit's change", "departure"),
@@ -49,19 +45,16 @@ def share_in_part(model: Model, p: int, change: Floats, part: str) -> float:
     )
 
 
-def check_change(reference: Reference, p: int, change: Floats, part: str) -> float:
+def check_change(model: Model, p: int, change: Floats, part: str) -> float:
     """Warns if the curves hardly vary in the way that was asked about. Returns the share in their span."""
-    share = share_in_span(reference.own, p, change)
+    share = share_in_span(model, p, change)
     if share < LEAST_SHARE:
         warn(
             f"Only {share:.0%} of this change lies in the span of the curves' components, and the estimate "
-            f"is for that part alone. {_remedy(reference, p, change)}",
+            f"is for that part alone. {_remedy(model, p)}",
             ExtrapolationWarning,
         )
-    elif (
-        reference.model is reference.own
-        and (of_part := share_in_part(reference.own, p, change, part)) < LEAST_PART
-    ):
+    elif (of_part := share_in_part(model, p, change, part)) < LEAST_PART:
         what, other, its_name = _PARTS[part]
         warn(
             f"Only {of_part:.0%} of the curves' variation of this kind {what}, so the data mainly show the "
@@ -72,33 +65,8 @@ def check_change(reference: Reference, p: int, change: Floats, part: str) -> flo
     return share
 
 
-def _remedy(reference: Reference, p: int, change: Floats) -> str:
-    if share_in_span(reference.model, p, change) >= LEAST_SHARE:
-        return (
-            f"{setting('method', 'adaptive')} keeps more of the curves, and estimates the effect of the "
-            "rest too."
-        )
-    if len(change) <= MOST_KEPT:
-        return (
-            f"{setting('method', 'adaptive')} with {setting('n_components', len(change))} keeps their "
-            "faintest variation too."
-        )
-    return "Ask about a change that the curves show, such as one of their eigenfunctions."
-
-
-def check_distance(own: Floats, calibrated: pd.DataFrame, *, ratio: bool) -> None:
-    """Warns if a fit's own estimates are far from the calibrated ones. Both are on the link scale."""
-    distance, se = np.abs(own - calibrated["estimate"].to_numpy()), calibrated["se"].to_numpy()
-    far = distance > np.maximum(
-        -special.ndtri(_CHANCE / 2 / len(own)) * se, _FAR * calibrated["estimate"].abs().max()
-    )
-    if far.any():
-        j = int(np.argmax(far * distance))
-        numbers = np.r_[own[j], calibrated[["estimate", "lower", "upper"]].iloc[j]]
-        ours, theirs, lower, upper = (f"{x:.3g}" for x in (np.exp(numbers) if ratio else numbers))
-        warn(
-            f"This fit estimates an effect of {ours}, far from the {theirs} ({lower} to {upper}) of the "
-            "model that allows for each visit's own curve and for the errors of step 1. Trust the second: "
-            f"{setting('method', 'adaptive')} gives it.",
-            MisfitWarning,
-        )
+def _remedy(model: Model, p: int) -> str:
+    advice = "Ask about a change that the curves show, such as one of their eigenfunctions."
+    if Regressor("departure", p) in model.formula.widths:
+        return advice
+    return f"{advice} {setting('method', 'adaptive')} keeps more of the curves."

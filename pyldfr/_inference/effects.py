@@ -1,18 +1,17 @@
 """gamma, beta, alpha and the effect of a change in the curve, with intervals that allow for step 1."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyldfr._checks import check_share, warn
+from pyldfr._checks import warn
 from pyldfr._designs.regressors import Regressor
 from pyldfr._inference import cautions
-from pyldfr._inference.intervals import Surface, interval_table
+from pyldfr._inference.intervals import Surface, Uncertainty, interval_table
 from pyldfr._inference.nonlinear import nonlinear_change
-from pyldfr._inference.reference import Reference
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats
 from pyldfr._numerics.splines import trapezoid_weights
@@ -23,80 +22,57 @@ from pyldfr._visits.curves import CurveLayout
 from pyldfr._words import quoted, setting
 from pyldfr.errors import DataWarning, OptionError
 
-_INSET = 0.01  # of an interval's length: an estimate that it is widened to hold does not sit on its limit
-Asked = Callable[[Model], Surface]  # the same question, for any model of the same visits
 
-
-def beta(reference: Reference, regressor: Regressor, times: Any, level: float, by: Hashable) -> pd.DataFrame:
-    own, width = reference.own, reference.own.formula.widths[regressor]
+def beta(source: Uncertainty, regressor: Regressor, times: Any, level: float, by: Hashable) -> pd.DataFrame:
+    """A resample has other eigenfunctions, and so its gamma is projected on the fit's."""
+    own, width = source.model, source.model.formula.widths[regressor]
     scaled, given = scaled_times(own, times)
     codes, levels = chosen_levels(own, by)
 
     def surface(model: Model) -> Surface:
-        slopes = [
-            _in_own_span(own, model, regressor) @ model.formula.slopes(regressor, scaled, code)
-            for code in codes
-        ]
+        slopes = np.array([model.formula.slopes(regressor, scaled, code) for code in codes])
+        if model is not own:
+            ours, theirs = (each.predictors[regressor.index].fpca.marginal for each in (own, model))
+            slopes = (ours.eigenfunctions.T * ours.weights) @ theirs.eigenfunctions @ slopes
         return Surface(np.swapaxes(slopes, 1, 2).reshape(-1, 1, model.formula.width), np.eye(1))
 
     labels = product_index(levels, pd.RangeIndex(1, width + 1, name="component"), given)
-    return labelled(labels, _table(reference, surface, level))
+    return labelled(labels, interval_table(source, surface, level))
 
 
-def intercept(reference: Reference, times: Any, level: float) -> pd.DataFrame:
-    """The mean curve is itself an estimate, from the subjects and from their visits near each time."""
-    answering = reference.model
-    scaled, given = scaled_times(answering, times)
-    variance, n_subjects = np.zeros(len(scaled)), len(answering.schema.subjects)
-    for p, predictor in enumerate(answering.predictors):
-        effect = answering.formula.effect(_lasting(answering, p)[0], scaled, answering.fit.coefficients)
-        if predictor.feature_weights is not None:
-            effect = effect @ predictor.feature_weights.T @ predictor.fpca.marginal.eigenfunctions
-        variance += (predictor.fpca.dynamics.factor_loadings(scaled, effect) ** 2).sum(axis=1) / n_subjects
+def intercept(source: Uncertainty, times: Any, level: float) -> pd.DataFrame:
+    """The mean curve is itself an estimate. A resample has its own; otherwise its variance is added."""
+    scaled, given = scaled_times(source.model, times)
 
     def surface(model: Model) -> Surface:
+        variance = np.zeros(len(scaled))
+        for p, predictor in enumerate(model.predictors):
+            effect = model.formula.effect(_lasting(model, p)[0], scaled, model.fit.coefficients)
+            if predictor.feature_weights is not None:
+                effect = effect @ predictor.feature_weights.T @ predictor.fpca.marginal.eigenfunctions
+            variance += (predictor.fpca.dynamics.factor_loadings(scaled, effect) ** 2).sum(axis=1)
         contrasts = estimates.intercept_contrasts(model, scaled)[0][:, None]
-        return Surface(contrasts, np.eye(1), np.resize(variance, (len(contrasts), 1)))
+        return Surface(
+            contrasts, np.eye(1), np.resize(variance / len(model.schema.subjects), (len(contrasts), 1))
+        )
 
-    levels = estimates.intercept_contrasts(answering, scaled)[1]
-    return labelled(product_index(levels, given), _table(reference, surface, level))
+    levels = estimates.intercept_contrasts(source.model, scaled)[1]
+    return labelled(product_index(levels, given), interval_table(source, surface, level))
 
 
 def gamma(
-    reference: Reference, regressor: Regressor, times: Any, level: float, by: Hashable, *, simultaneous: bool
+    source: Uncertainty, regressor: Regressor, times: Any, level: float, by: Hashable, *, simultaneous: bool
 ) -> pd.DataFrame:
-    own, p = reference.own, regressor.index
+    own, p = source.model, regressor.index
     scaled, given = scaled_times(own, times)
     codes, levels = chosen_levels(own, by)
 
     def surface(model: Model) -> Surface:
         slopes = np.concatenate([model.formula.slopes(regressor, scaled, code) for code in codes])
-        slopes = _in_own_span(own, model, regressor) @ slopes
-        ripple = slopes @ model.fit.coefficients @ _ripple(own, p).T
-        return Surface(slopes, gamma_basis(own, p), ripple**2)
+        return Surface(slopes, gamma_basis(model, p))
 
     labels = product_index(levels, given, pd.Index(own.schema.curves[p].grid, name="position"))
-    return labelled(labels, _table(reference, surface, level, simultaneous=simultaneous))
-
-
-def _ripple(model: Model, p: int) -> Floats:
-    """What the minor components add to each leading one's part of gamma, (R, K).
-
-    Scores weigh a curve's two ends fully, and the trapezoid rule by half. The minor components let gamma make
-    up for that with a ripple, which is no part of the truth if they are only noise. So it counts as an error.
-    """
-    whole, k = gamma_basis(model, p), model.predictors[p].fpca.n_leading
-    if model.predictors[p].feature_weights is not None:
-        return 0 * whole
-    return np.pad(whole[:, :k] - gamma_basis(model, p, k), [(0, 0), (0, whole.shape[1] - k)])
-
-
-def _in_own_span(own: Model, model: Model, regressor: Regressor) -> Floats:
-    """From the coefficients of `model`'s components to those of `own`'s, which may be fewer."""
-    ours, theirs = (each.predictors[regressor.index].fpca.marginal for each in (own, model))
-    if ours is theirs:
-        return np.eye(own.formula.widths[regressor])
-    return (ours.eigenfunctions.T * ours.weights) @ theirs.eigenfunctions
+    return labelled(labels, interval_table(source, surface, level, simultaneous=simultaneous))
 
 
 @dataclass(frozen=True)
@@ -116,8 +92,8 @@ class Question:
     from_curve: Any
 
 
-def effect(reference: Reference, asked: Question, level: float) -> pd.DataFrame:
-    own, p = reference.own, asked.curve
+def effect(source: Uncertainty, asked: Question, level: float) -> pd.DataFrame:
+    own, p = source.model, asked.curve
     layout = own.schema.curves[p]
     if asked.ratio and own.family.link.ratio is None:
         raise OptionError(
@@ -147,13 +123,10 @@ def effect(reference: Reference, asked: Question, level: float) -> pd.DataFrame:
         contrasts, errors = np.split(rows, [model.formula.width], axis=1)
         return Surface(contrasts[:, None], np.eye(1), (errors**2).sum(axis=1, keepdims=True))
 
-    calibrated = _calibrated(reference, surface, level)
-    table = _with_own_estimate(calibrated, reference, surface)
-    share = cautions.check_change(reference, p, change, asked.part)
-    if reference.model.predictors is not own.predictors:
-        cautions.check_distance(table["estimate"].to_numpy(), calibrated, ratio=asked.ratio)
+    table = interval_table(source, surface, level)
+    share = cautions.check_change(own, p, change, asked.part)
     if asked.ratio:
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):
             table = np.exp(table).assign(se=np.exp(table["estimate"]) * table["se"])
     if levels is not None or not asked.average:
         table = labelled(product_index(levels, None if asked.average else given), table)
@@ -167,32 +140,6 @@ def _amounts(model: Model, p: int, change: Floats) -> Floats:
     if features is not None:
         return change @ features
     return (change * trapezoid_weights(layout.unit_grid)) @ gamma_basis(model, p) * np.ptp(layout.grid)
-
-
-def _table(reference: Reference, surface: Asked, level: float, *, simultaneous: bool = False) -> pd.DataFrame:
-    return _with_own_estimate(
-        _calibrated(reference, surface, level, simultaneous=simultaneous), reference, surface
-    )
-
-
-def _calibrated(
-    reference: Reference, surface: Asked, level: float, *, simultaneous: bool = False
-) -> pd.DataFrame:
-    check_share("level", level)
-    return interval_table(reference.linearised, surface(reference.model), level, simultaneous=simultaneous)
-
-
-def _with_own_estimate(table: pd.DataFrame, reference: Reference, surface: Asked) -> pd.DataFrame:
-    """The fitted model's estimate, with the answering model's interval, widened if need be to hold it."""
-    if reference.model is not reference.own:
-        own = surface(reference.own)
-        table = table.assign(
-            estimate=(own.contrasts @ reference.own.fit.coefficients @ own.functions.T).ravel()
-        )
-    estimate, inset = table["estimate"], _INSET * (table["upper"] - table["lower"])
-    return table.assign(
-        lower=table["lower"].clip(upper=estimate - inset), upper=table["upper"].clip(estimate + inset)
-    )
 
 
 def _lasting(model: Model, p: int) -> list[Regressor]:

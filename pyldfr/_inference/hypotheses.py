@@ -55,7 +55,7 @@ def tests(reference: Reference, *, of_by: bool) -> pd.DataFrame:
 def _check_levels(reference: Reference) -> None:
     """A level's contrast rests on its own subjects' signs, however many the others have."""
     rows, small = reference.data.rows, {}
-    for variable, codes in zip(reference.own.schema.variables, rows.variables.T, strict=True):
+    for variable, codes in zip(reference.model.schema.variables, rows.variables.T, strict=True):
         # Where stretches stand in for subjects, they can judge a level that comes and goes.
         moves = (
             reference.design.n_subjects < FEWEST_UNITS and np.diff(codes)[np.diff(rows.subject) == 0].any()
@@ -93,7 +93,7 @@ def _test(reference: Reference, hypothesis: _Hypothesis) -> float:
 
 
 def _of_curves(reference: Reference) -> Iterator[_Hypothesis]:
-    terms, predictors = reference.formula.terms, reference.own.predictors
+    terms, predictors = reference.formula.terms, reference.model.predictors
     for p, predictor in enumerate(predictors):
         others = [term for term in terms if not _is_of_curve(term, p)]
         nonlinear = [term for term in terms if _is_of_curve(term, p) and term.transform]
@@ -112,7 +112,7 @@ def _of_curves(reference: Reference) -> Iterator[_Hypothesis]:
 
 
 def _of_variables(reference: Reference, *, of_by: bool) -> Iterator[_Hypothesis]:
-    terms, variables = reference.formula.terms, reference.own.schema.variables
+    terms, variables = reference.formula.terms, reference.model.schema.variables
     roles_with_a_row = ("covariate", "by") if of_by else ("covariate",)
     for j, variable in enumerate(variables):
         if variable.role in ("covariate", "smooth"):
@@ -140,7 +140,7 @@ def _same_intercept(reference: Reference, name: Hashable, j: int, n_levels: int)
 def _same_gamma(reference: Reference, name: Hashable) -> _Hypothesis:
     """That the levels of `curves_by` share one gamma: the first level's terms then serve every row."""
     pooled = [replace(term, level=None) for term in reference.formula.terms if term.level in (None, 0)]
-    curves = range(len(reference.own.predictors))
+    curves = range(len(reference.model.predictors))
     tested = [terms for p in curves for terms in _effects(reference, p)]
     return _Hypothesis(name, NO_EFFECT, pooled, tested)
 

@@ -115,10 +115,19 @@ def _say_what_was_given(model: Stored, arguments: dict[str, Any]) -> None:
     model.fields["given"] = tuple(role for role, is_given in given.items() if is_given)
 
 
+_NEW_IN_5: dict[str, dict[str, Any]] = {}
+
+
+def _from_4(content: Any) -> None:
+    for record in list(_records(content)):
+        record.fields.update(_NEW_IN_5.get(record.tag, {}))
+
+
 MIGRATIONS: dict[int, Callable[[Any], None]] = {
     1: _from_1,
     2: _from_2,
     3: _from_3,
+    4: _from_4,
 }  # by the format that it leaves
 FORMAT = max(MIGRATIONS) + 1
 

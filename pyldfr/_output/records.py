@@ -15,6 +15,7 @@ from pyldfr._designs.random_effects import Crossed, ScoreError
 from pyldfr._designs.regressors import Predictor, Regressor
 from pyldfr._fpca.components import Components
 from pyldfr._fpca.dynamics import Dynamics, Process
+from pyldfr._fpca.expansion import Expansion
 from pyldfr._fpca.gaps import GapModel
 from pyldfr._fpca.marginal import Marginal
 from pyldfr._fpca.result import FPCAResult
@@ -48,7 +49,9 @@ class Record:
 
 RECORDS = {
     "model": Record(
-        Model, "schema visits predictors backend notes formula fit index positions components occasions given"
+        Model,
+        "schema visits predictors backend notes formula fit index positions components occasions given",
+        {"components": "kept"},
     ),
     "curve_model": Record(CurveModel, "schema visits predictors backend notes"),
     "backend": Record(Backend, "fpca engine versions"),
@@ -72,6 +75,7 @@ RECORDS = {
         Marginal, "mean weights eigenfunctions eigenvalues shrinkage total_variance noise noise_floor"
     ),
     "components": Record(Components, "marginal n_leading scores"),
+    "expansion": Record(Expansion, "basis coefficients remainder_squares remainder_mean"),
     "gap_model": Record(GapModel, "mean loadings noise"),
     "dynamics": Record(Dynamics, "kind processes rotation grid"),
     "process": Record(Process, "mean loadings noise doubt"),

@@ -16,9 +16,8 @@ from pyldfr._model import CurveModel, Model
 from pyldfr._numerics.arrays import Floats
 from pyldfr._prediction import estimates
 from pyldfr._prediction.cautions import few_subjects
-from pyldfr._words import setting
+from pyldfr._words import call, setting
 
-_HIGH_SHARE = 0.3  # of variation at single visits; the paper's own simulation has 0.2
 _NO_RESIDUAL = 1e-4  # of the serial variance
 _WIDTH = 100
 
@@ -138,7 +137,7 @@ def _step_one_by(steps: list[FPCAResult]) -> str:
     return "+".join(dict.fromkeys(names)) or "none"
 
 
-def summarise(model: Model, title: str, checks: list[Check]) -> Summary:
+def summarise(model: Model, title: str, name_of_model: str, checks: list[Check]) -> Summary:
     curves, schema, fit = summarise_curves(model, title), model.schema, model.fit
     assert schema.response is not None
     used = model.visits.usable
@@ -172,12 +171,19 @@ def summarise(model: Model, title: str, checks: list[Check]) -> Summary:
         "Covariates": estimates.coefficients(model),
         "Penalised terms": _freedom(model),
     }
+    notes = _notes(model)
+    if len(tables["Covariates"]):
+        theirs = "are the adaptive model's, and " if name_of_model == "published" else ""
+        notes.append(
+            f"The covariates' p-values are t tests of this fit, the {name_of_model} model, and trust its "
+            f"variances. Those of {call('tests')} {theirs}compare whole subjects, so they can differ."
+        )
     tables = curves.tables | {name: table for name, table in tables.items() if len(table)}
     return Summary(
         title,
         facts | curves.facts,
         tables,
-        (*(check.advice for check in failed), *curves.notes, *_notes(model)),
+        (*(check.advice for check in failed), *curves.notes, *notes),
     )
 
 
@@ -257,14 +263,6 @@ def _notes(model: Model) -> list[str]:
             notes.append(
                 f"The range of {factor.name} is at its boundary: successive levels are uncorrelated."
             )
-    if not any(regressor.kind in ("departure", "features") for regressor in formula.widths):
-        for predictor in model.predictors:
-            if (share := predictor.fpca.single_visit_share) > _HIGH_SHARE:
-                notes.append(
-                    f"{predictor.name}: {share:.0%} of the curves' variation belongs to single visits, "
-                    "which the published method discards. "
-                    f"If a visit's own curve may matter, try {setting('method', 'adaptive')}."
-                )
     return notes
 
 

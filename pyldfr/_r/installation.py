@@ -23,6 +23,7 @@ _REPORT = (
     'for (p in c("refund", "mgcv", "nlme", "lme4")) '
     'if (nzchar(system.file(package = p))) cat(paste0("@", p), format(packageVersion(p)), "\\n")'
 )
+_IN_QUOTES = r"\1`\2`"  # so that a sentence's full stop is not copied with its command
 _ENGINES = ("r-base", "r-mgcv", "r-nlme")
 _ENVIRONMENT = "the conda environment of pyldfr's environment.yml, which has refund"
 
@@ -35,7 +36,7 @@ class Obstacle:
     remedy: str
 
     def __str__(self) -> str:
-        return f"{self.reason}. {self.remedy}."
+        return f"{self.reason}. {re.sub(r'([Rr]un: )(.*)', _IN_QUOTES, self.remedy)}."
 
 
 @dataclass(frozen=True)

@@ -65,7 +65,7 @@ def write_report(
             verdicts.append(_verdict_of_r(model, visits))
         sections = _pictures(shown, visits, redactor, hide_ids=hide_ids)
 
-    summary = summarise(shown._model, shown._title(), [])
+    summary = summarise(shown._model, shown._title(), shown._name, [])
     told = " ".join(verdicts[0].points)
     if notes := [note for note in dict.fromkeys([*warned, *summary.notes, *later]) if note not in told]:
         verdicts.append(Finding("Notes on the data and the fit", points=notes, caution=bool(warned or later)))

@@ -50,7 +50,7 @@ def _check_components(
     seen, n_components = np.flatnonzero(~np.isnan(rows.projections[p][:, 0])), predictor.n_components
     time, subject = rows.time[seen], rows.subject[seen]
     refund.check_memory(len(seen), len(grid), 0, 0)
-    in_numpy, gap_model, _ = fit_with_gaps(table, rows.time, grid, curve_intervals(len(grid), options.method))
+    in_numpy, gap_model, _ = fit_with_gaps(table, rows.time, grid, curve_intervals(len(grid)))
     curves = np.vstack([block for _, block in gap_model.filled(table.take(seen), time, "to R")])
     if options.method == "adaptive":
         n_smooth = len(smooth_components(in_numpy, grid, options, predictor.name, FitLog())[0].eigenvalues)

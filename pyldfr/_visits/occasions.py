@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pyldfr._numerics.arrays import Floats, Ints, group_sum, row_dot
-from pyldfr._visits.schema import Schema
+from pyldfr._visits.schema import Schema, Visits
 
 _ALIKE = 0.8  # the correlation of two subjects' curves on one occasion
 _AS_ALIKE = 0.02  # a column that comes this close to the best grouping is named
@@ -65,6 +65,17 @@ def find_occasions(groupings: Groupings, subject: Ints, readings: Floats) -> Occ
         if (alike := agreement(readings, others, subject)[0]) > _ALIKE:
             found.append((alike - _AS_ALIKE * (column is None), Occasions(column, codes)))
     return max(found, key=lambda pair: pair[0])[1] if found else None
+
+
+def named_groupings(schema: Schema, visits: Visits) -> Groupings:
+    """The time, each crossed column, and the time within a group. Only these may shape a fit."""
+    time = pd.factorize(visits.time)[0]
+    found: Groupings = [(schema.time, time)]
+    for variable, values in zip(schema.variables, visits.variables.T, strict=True):
+        found += [(variable.name, pd.factorize(values)[0])] if variable.role == "crossed" else []
+    if schema.groups is not None:
+        found.append((schema.group, pd.factorize(visits.group * len(time) + time)[0]))
+    return found
 
 
 def label_columns(frame: pd.DataFrame, order: Ints, schema: Schema) -> Iterator[tuple[Hashable, Ints]]:
