@@ -1,11 +1,12 @@
 """The paper's assumption: the subject's trajectory acts, and a visit's departure from it does not.
 
-It is a score test for adding the departures d, each with an effect that is a line in time. With T for those
-columns, r for the rows' scores and V for a subject's covariance, U = T' r has the variance I = T' V^-1 T, and
-U' I^-1 U is chi-squared. It is divided by the design effect that the subjects' own parts of U show.
+It is a score test for adding the departures, each with an effect that is a line in time. With T for those
+columns, r for the rows' scores and V for a subject's covariance, U = T' r has the covariance I = T' V^-1 T,
+or the one that the subjects' own parts of U show if that is larger. |U|^2 is then nearly a multiple of
+chi-squared (Lin 1997), and it weighs most the ways in which the curves depart most.
 
-Errors in step 1 make a little of the trajectory's effect appear in d. So the effect that is found must also
-be large beside beta' d, the one that d would have if it acted as the trajectory does.
+Errors in step 1 make a little of the trajectory's effect appear in the departures. So they must also explain
+enough, beside the trajectories, to matter.
 """
 
 import numpy as np
@@ -14,18 +15,18 @@ from scipy import special
 from pyldfr._designs.regressors import Regressor
 from pyldfr._diagnostics.checks import Check
 from pyldfr._diagnostics.residuals import Residuals
-from pyldfr._numerics.arrays import Floats, descending_eigen, group_cross, row_dot
+from pyldfr._numerics.arrays import group_cross, row_dot
 from pyldfr._prediction.score_errors import curve_effects
 from pyldfr._words import setting
 
 DEPARTURES = "departures"
 _CHANCE = 0.01
-_LARGE = 0.3  # of the effect of a trajectory
+_LARGE = 0.2  # of the standard deviation that the trajectories explain
 _LEAST_LASTING = 0.1  # of the scores' variance
 
 
 def departures_check(residuals: Residuals) -> Check:
-    """The value is the largest ratio of a departure's effect to a trajectory's."""
+    """The value is the SD that the departures explain, over that which the trajectories do."""
     remedy = f"The published method's estimates then mislead. Use {setting('method', 'adaptive')}."
     checks = []
     for p, predictor in enumerate(residuals.model.predictors):
@@ -44,32 +45,24 @@ def departures_check(residuals: Residuals) -> Check:
 
 def _effect_of_departures(residuals: Residuals, p: int) -> tuple[float, float]:
     """Its size over that of the trajectory's, and the p-value for its being zero."""
-    model, rows, effects = residuals.model, residuals.rows, residuals.effects
-    departures = residuals.trajectories.values(
-        Regressor("departure", p), rows, model.predictors[p].n_components
+    model, rows, design = residuals.model, residuals.rows, residuals.design
+    trajectory, departure = (
+        residuals.trajectories.values(Regressor(part, p), rows, model.predictors[p].n_components)
+        for part in ("trajectory", "departure")
     )
-    as_trajectory = row_dot(departures, curve_effects(model, p, rows)[0][0.0])
-    columns = np.c_[as_trajectory, departures, departures * (rows.time - rows.time.mean())[:, None]]
-    information = columns.T @ effects.precision_times(columns)
+    line = (rows.time - rows.time.mean())[:, None] / (2 * rows.time.std() or 1.0)
+    columns = np.c_[row_dot(trajectory, curve_effects(model, p, rows)[0][0.0]), departure, departure * line]
+    whole = columns.T @ residuals.effects.precision_times(columns)
+    explained, information = whole[0, 0], whole[1:, 1:]
     scores = residuals.law.derivatives(rows.response, residuals.eta).score
-    by_subject = group_cross(scores[:, None], columns, residuals.design.subject, residuals.design.n_subjects)[
-        :, 0
-    ]
+    by_subject = group_cross(scores[:, None], columns[:, 1:], design.subject, design.n_subjects)[:, 0]
+    score, spread = by_subject.sum(axis=0), by_subject - by_subject.mean(axis=0)
 
-    # An effect of the trajectory's shape is the likeliest, and is tested by itself too.
-    tests = [_score_test(by_subject[:, some], information[some, some]) for some in (slice(1), slice(1, None))]
-    excess, chance = max(excess for excess, _ in tests), 2 * min(chance for _, chance in tests)
-    return float(np.sqrt(excess / information[0, 0])) if information[0, 0] > 0 else np.inf, chance
-
-
-def _score_test(by_subject: Floats, information: Floats) -> tuple[float, float]:
-    """What chi-squared has beyond its expectation, and the p-value."""
-    values, vectors = descending_eigen(information)
-    if not (kept := values > 1e-9 * max(values[0], 0)).any():
+    covariance = max(information, spread.T @ spread, key=np.trace)
+    if not (mean := np.trace(covariance)) > 0:
         return 0.0, 1.0
-    parts, freedom = by_subject @ (vectors[:, kept] / np.sqrt(values[kept])), int(kept.sum())
-    design_effect = max(np.sum((parts - parts.mean(axis=0)) ** 2) / freedom, 1.0)
-    statistic = np.sum(parts.sum(axis=0) ** 2)
-    return max(statistic - freedom * design_effect, 0.0), float(
-        special.chdtrc(freedom, statistic / design_effect)
-    )
+    scale = np.sum(covariance**2) / mean  # Satterthwaite's
+    chance = float(special.chdtrc(mean / scale, score @ score / scale))
+    # Along the direction of the score, and beyond what chance gives.
+    found = max(score @ score - mean, 0) * (score @ score) / (score @ information @ score)
+    return float(np.sqrt(found / explained)) if explained > 0 else np.inf, chance

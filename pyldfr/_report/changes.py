@@ -1,6 +1,5 @@
 """The changes of a curve whose effects the report quotes: of a usual size, and of a kind that occurs."""
 
-import copy
 import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -32,7 +31,7 @@ class Change:
         """As a ratio, where the link has one."""
         ratio = model._model.family.link.ratio is not None
         with warnings.catch_warnings():
-            # The report says these things in its own words: see `occurs`, `is_seen` and `believed`.
+            # The report says these things in its own words: see `occurs`, `is_seen` and `leading`.
             warnings.simplefilter("ignore", ExtrapolationWarning)
             warnings.simplefilter("ignore", MisfitWarning)
             grid = model._model.schema.curves[model._model.find(self.curve)].grid
@@ -70,19 +69,10 @@ def rise(model: Model, curve: str, where: str, window: tuple[float, float] | Non
     return Change(curve, amount, f"{curve} higher by {amount:,g} {where}", window, amount / sd)
 
 
-def believed(model: LDFR, curve: str) -> LDFR:
-    """The model itself, or the one that gives its intervals if those do not bear out its estimate."""
-    reference = model._reference
-    if reference.model is reference.own:
-        return model
-    if "answering" not in model._memo:
-        model._memo["answering"] = copy.copy(model).set_params(method="adaptive")._keep(reference.model)
-    change = overall(model, curve)
-    own, theirs = (change.effect(each, average=True) for each in (model, model._memo["answering"]))
-    estimate = own.iloc[:, -4]
-    is_left_out = estimate == (model._model.family.link.ratio is not None)
-    holds = estimate.between(theirs.iloc[:, -2], theirs.iloc[:, -1]) & ~is_left_out
-    return model if holds.all() else model._memo["answering"]
+def leading(model: LDFR) -> LDFR:
+    """The fit whose assumptions hold: the model itself, or else the adaptive fit of the same visits."""
+    is_doubtful = model._is_published and model._model.predictors and model._caution()
+    return model._as_adaptive() if is_doubtful else model
 
 
 def overall(model: LDFR, curve: str) -> Change:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pyldfr._diagnostics.checks import SHARED_OCCASIONS
+from pyldfr._diagnostics.departures import DEPARTURES
 from pyldfr._estimators.ldfr import LDFR
 from pyldfr._inference.hypotheses import CONSTANT_IN_TIME, NO_EFFECT
 from pyldfr._report import changes, sizes
@@ -32,6 +33,10 @@ _CHECKS = {  # what each says when it passes, and when it fails
         "The model allows well enough for what subjects with the same curve share.",
         "Subjects share more than the model allows.",
     ),
+    DEPARTURES: (
+        "As the published method assumes, no effect of a single visit's own curve shows.",
+        "The published method's assumption does not hold.",
+    ),
     _CURVES_HELP: (
         "The model does better with the curves than without.",
         "The curves do not clearly improve the model.",
@@ -50,6 +55,7 @@ class Finding:
     points: list[str] = field(default_factory=list)
     remark: str = ""
     caution: bool = False
+    answers: dict[str, list[str]] = field(default_factory=dict)  # of each method, if both are given
 
 
 def p_text(p: float) -> str:
@@ -79,7 +85,8 @@ def of_terms(model: LDFR) -> list[Finding]:
         points = [
             _of_variable(model, term, p) for term, p in zip(table["term"], table["p_value"], strict=True)
         ]
-        found.append(Finding("Other variables", ["Each is tested with the rest taken into account."], points))
+        how = "Each is tested in the adaptive model, with the rest taken into account."
+        found.append(Finding("Other variables", [how], points))
     return found
 
 
@@ -102,7 +109,7 @@ def _of_variable(model: LDFR, term: Hashable, p: float) -> str:
 def _of_curve(model: LDFR, curve: str, tests: dict[str, float]) -> Finding:
     fitted, response = model._model, response_label(model._model)
     p_effect, p_constant = tests.get(NO_EFFECT, np.nan), tests.get(CONSTANT_IN_TIME, np.nan)
-    if model._shared_advice():
+    if (model._as_adaptive() if model._is_published else model)._shared_advice():
         return Finding(
             f"The association of {curve} with {response} cannot be judged from this fit",
             [
@@ -133,16 +140,25 @@ def _of_curve(model: LDFR, curve: str, tests: dict[str, float]) -> Finding:
     if p_effect >= _EVIDENCE:
         sentences.append("Read the sizes below as what the data allow, and not as findings.")
 
+    if model._is_published:
+        sentences.append("These p-values are from the adaptive model, as the paper has no tests.")
+
     finding = Finding(headline, sentences)
     with attempt("The size of the association", finding.points):
-        quoted = changes.believed(model, curve)
+        quoted = changes.leading(model)
         change = changes.overall(quoted, curve)
-        finding.remark = sizes.remark(model, quoted, change)
+        finding.remark = sizes.remark(quoted, change)
         if quoted is not model:
             sentences.append(
-                "The published method gives no credible size here, so the sizes and maps are those of "
-                "the adaptive method."
+                "So are the sizes and the maps, as the published method's assumptions do not hold here. "
+                "The table has both methods' answers."
             )
+            finding.answers = {
+                "The adaptive method": sizes.answer(quoted, change),
+                "The published method, not to be quoted": [*sizes.answer(model, change), model._caution()],
+            }
+        elif model._is_published:
+            sentences.append("The sizes and the maps are the published method's.")
         for by in list(fitted.schema.levels("curves_by")) or [None]:
             prefix = "" if by is None else f"For {model.curves_by} {by}: "
             points = sizes.points(quoted, change, by, matters=matters, varies=varies)

@@ -3,6 +3,7 @@
 import base64
 import datetime
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from html import escape
 from importlib import resources
@@ -14,10 +15,10 @@ from pyldfr import _verify
 from pyldfr._estimators.ldfr import LDFR
 from pyldfr._files.atomic import atomic_write
 from pyldfr._output.summary import summarise
-from pyldfr._report import findings, pictures
+from pyldfr._report import changes, findings, pictures
 from pyldfr._report.findings import Finding
 from pyldfr._report.privacy import Redactor, without_ids_as_levels
-from pyldfr._report.trouble import attempt, recorded_warnings
+from pyldfr._report.trouble import FAILURES, attempt, recorded_warnings
 from pyldfr._version import __version__
 from pyldfr.plot._axes import time_names
 
@@ -109,9 +110,13 @@ def _verdict_of_r(model: LDFR, visits: pd.DataFrame) -> Finding:
 
 def _pictures(model: LDFR, visits: pd.DataFrame, redactor: Redactor, *, hide_ids: bool) -> list[str]:
     curves = [predictor.name for predictor in model._model.predictors]
+    leading = model
+    with suppress(*FAILURES):  # The findings tell of it, and so will each picture.
+        leading = changes.leading(model)
+    method = "" if leading is model else f", by the {leading.method} method"
     groups = [
-        *((f"{curve} and {model.response}", pictures.of_effects(model, curve)) for curve in curves),
-        ("The response and the fit", pictures.of_response(model)),
+        *((f"{curve} and {model.response}{method}", pictures.of_effects(leading, curve)) for curve in curves),
+        ("The response and the fit", pictures.of_response(model, leading)),
         ("How well the model fits", pictures.of_residuals(model)),
         *((f"The curves of {curve}", pictures.of_curves(model, visits, curve)) for curve in curves),
     ]
@@ -162,6 +167,7 @@ def _redacted(finding: Finding, redactor: Redactor) -> Finding:
         finding,
         sentences=list(map(worded, finding.sentences)),
         points=list(map(worded, finding.points)),
+        answers={name: list(map(worded, lines)) for name, lines in finding.answers.items()},
         remark=worded(finding.remark),
     )
 
@@ -171,10 +177,17 @@ def _finding(finding: Finding) -> str:
         _tag("h3", finding.headline),
         _tag("p", " ".join(finding.sentences)),
         _list(finding.points),
+        _side_by_side(finding.answers),
         _tag("p", finding.remark, "remark"),
     ]
     kind = "finding caution" if finding.caution else "finding"
     return f'<div class="{kind}">{"".join(parts)}</div>'
+
+
+def _side_by_side(answers: dict[str, list[str]]) -> str:
+    names = "".join(_tag("th", name) for name in answers)
+    cells = "".join(f"<td>{''.join(_tag('p', line) for line in lines)}</td>" for lines in answers.values())
+    return names and f'<table class="answers"><tr>{names}</tr><tr>{cells}</tr></table>'
 
 
 def _list(points: Iterable[str]) -> str:

@@ -1,6 +1,5 @@
 """The report's plots, in its order. Titles are left to the page, where they wrap at any width."""
 
-import contextlib
 import io
 import warnings
 from collections.abc import Callable, Hashable, Iterator
@@ -15,7 +14,6 @@ from pyldfr._checks import as_list, import_extra
 from pyldfr._estimators.ldfr import LDFR
 from pyldfr._prediction.bands import Band
 from pyldfr._report import changes
-from pyldfr._report.trouble import FAILURES
 from pyldfr.errors import OptionError
 from pyldfr.plot._responses import response_label
 
@@ -62,8 +60,6 @@ class Picture:
 
 
 def of_effects(model: LDFR, curve: str) -> Iterator[Picture]:
-    with contextlib.suppress(*FAILURES):  # The findings tell of it, and so will each picture.
-        model = changes.believed(model, curve)
     fitted, response = model._model, response_label(model._model)
     levels: list[Hashable] = list(fitted.schema.levels("curves_by")) or [None]
     suffix = {by: "" if by is None else f", for {model.curves_by} {by}" for by in levels}
@@ -124,7 +120,7 @@ def _effect_over_time(model: LDFR, curve: str, ax: Any) -> Any:
     return plot.effect(model, change.amount, curve=curve, part=part, ratio=ratio, ax=ax)
 
 
-def of_response(model: LDFR) -> Iterator[Picture]:
+def of_response(model: LDFR, leading: LDFR) -> Iterator[Picture]:
     fitted, response = model._model, response_label(model._model)
     scale = f" It is on the {fitted.family.link.name} scale." if fitted.family.link.ratio else ""
     band = (
@@ -139,9 +135,9 @@ def of_response(model: LDFR) -> Iterator[Picture]:
     )
     yield Picture(
         "The common course over time",
-        f"The model's baseline for {response}, with a 95% interval: an average curve, any numeric covariate "
-        f"at 0 and any factor at its first level. Read its shape more than its height.{scale}",
-        partial(plot.intercept, model),
+        f"The {leading.method} model's baseline for {response}, with a 95% interval: an average curve, any "
+        f"numeric covariate at 0 and any factor at its first level. Read its shape more than its height.{scale}",
+        partial(plot.intercept, leading),
     )
     yield Picture(
         "The fit for two subjects",

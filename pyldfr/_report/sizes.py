@@ -22,8 +22,7 @@ _UNSEEN = {
 }
 
 
-def remark(model: LDFR, quoted: LDFR, change: Change) -> str:
-    """`quoted` is the model whose sizes are given."""
+def remark(model: LDFR, change: Change) -> str:
     if np.ndim(change.amount):
         text = (
             "These curves hardly rise or fall as a whole, so their commonest change of shape is quoted. "
@@ -37,10 +36,19 @@ def remark(model: LDFR, quoted: LDFR, change: Change) -> str:
     text += " Unless one visit is named, a change is a lasting one, with all else in the model equal."
     if model.nonlinear:
         text += " The model is nonlinear: sizes are averages, and do not scale."
-    if quoted is not model:
-        own = ", ".join(f"{x:.3g}" for x in change.effect(model, average=True).iloc[:, -4])
-        text += f" The published method's own estimate for that change is {own}, and should not be quoted."
     return text
+
+
+def answer(model: LDFR, change: Change) -> list[str]:
+    """The average effect of a lasting change, which is the one question that both methods can be asked."""
+    fitted, found = model._model, []
+    if not any(term.size for term in fitted.formula.terms if term.inputs[0].regressor.is_of_curve):
+        return ["It gives no estimate, as nothing of these curves lasts."]
+    for by in list(fitted.schema.levels("curves_by")) or [None]:
+        size = _in_words(fitted, *_numbers(model, change, by, None, "trajectory"))
+        level = "" if by is None else f" and for {model.curves_by} {by}"
+        found.append(f"With {change.words} at every visit{level}, {size}.")
+    return found
 
 
 def points(model: LDFR, change: Change, by: Hashable, *, matters: bool, varies: bool) -> list[str]:
