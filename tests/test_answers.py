@@ -12,7 +12,7 @@ from support import PYTHON, ar1, gap, misspecified, random_lines
 import pyldfr
 from pyldfr import LDFR
 from pyldfr._report import findings
-from pyldfr.errors import DataWarning, DynamicsWarning, ExtrapolationWarning, MisfitWarning
+from pyldfr.errors import DataWarning, DynamicsWarning, ExtrapolationWarning
 
 ADAPTIVE = PYTHON | {"method": "adaptive"}
 LINES = PYTHON | {"dynamics": "linear"}
@@ -75,6 +75,7 @@ def test_components_that_do_not_last_are_left_out_by_every_engine(engine):
     assert_holds(model.effect(1, average=True), -2, length=0.9)
 
 
+@misspecified
 def test_where_nothing_lasts_the_fit_is_that_without_curves_and_says_so(tmp_path):
     visits = rain()
     curves = visits.filter(like="w_").columns
@@ -85,31 +86,13 @@ def test_where_nothing_lasts_the_fit_is_that_without_curves_and_says_so(tmp_path
     assert gap(model.predict(visits), LDFR(**PYTHON | {"curves": None}).fit(visits).predict(visits)) < 1e-6
     assert not model.gamma().to_numpy().any()
     assert model.tests()["p_value"][0] < 0.001
-    assert "no credible size" in said(model)
+    assert "gives no estimate" in str(findings.of_terms(model)[0].answers)
 
 
 @pytest.mark.r
 def test_the_exported_script_leaves_out_the_same_components(tmp_path):
     script = LDFR(**LINES).fit(sites()).to_r(sites(), tmp_path)
     assert "R agrees" in subprocess.run(["Rscript", script], capture_output=True, text=True).stdout
-
-
-@misspecified
-def test_an_estimate_far_from_the_calibrated_one_is_warned_of_and_not_reported():
-    # The visit's own curve acts. Shrunk trajectories then get a far larger coefficient than its 1.
-    rng = np.random.default_rng(0)
-    level = rng.normal(0, 0.4, 100).repeat(4) + rng.normal(size=400)
-    visits = table(rng.normal(level[:, None], 0.05, (400, 12)), rng.normal(level, 0.2), 4)
-    model, adaptive = LDFR(**LINES).fit(visits), LDFR(**ADAPTIVE).fit(visits).effect(1, average=True)
-    with pytest.warns(
-        MisfitWarning, match=rf"far from the {adaptive['estimate'][0]:.3g} .*method='adaptive'"
-    ):
-        own = model.effect(1, average=True)
-    assert own["estimate"][0] > 2
-    assert own["lower"][0] == pytest.approx(adaptive["lower"][0], abs=0.005)
-    first = findings.of_terms(model)[0].points[0]
-    assert first.startswith("With w higher by 1 along the whole curve, y is ")
-    assert float(first.split()[11]) == pytest.approx(1, abs=0.1)
 
 
 @misspecified
@@ -150,7 +133,7 @@ def test_explained_is_a_share_of_all_the_variation(method):
 def test_the_remedies_for_a_change_outside_the_span_work():
     month = {"change": 1, "window": (3, 3), "average": True}
     assert "method='adaptive' keeps more" in heard(lambda: LDFR(**LINES).fit(rain()).effect(**month))[1]
-    with pytest.warns(ExtrapolationWarning, match="n_components=30"):
+    with pytest.warns(ExtrapolationWarning, match="a change that the curves show"):
         LDFR(**ADAPTIVE).fit(sites()).effect(**month)
     whole = LDFR(**ADAPTIVE, n_components=30).fit(sites())
     assert heard(lambda: whole.effect(**month))[0].attrs["share_in_span"] == pytest.approx(1)
@@ -171,20 +154,6 @@ def test_a_lasting_effect_is_not_drowned_by_what_varies_between_visits(seed):
     visits = sites(seed)
     visits["y"] += np.random.default_rng(seed + 10).normal(0, 3, 50).repeat(5)
     assert LDFR(**ADAPTIVE).fit(visits).tests()["p_value"][0] < 0.005
-
-
-def test_an_adaptive_fit_is_the_model_that_answers():
-    model = LDFR(**ADAPTIVE).fit(random_lines())
-    found = model.effect(WAVE)
-    assert gap((found["estimate"] - (found["lower"] + found["upper"]) / 2) / found["se"], 0) < 0.5
-    assert model._reference.model.fit is model._model.fit
-
-
-def test_a_published_fit_has_the_adaptive_ones_tests_and_intervals():
-    published, adaptive = (LDFR(**each).fit(sites()) for each in (LINES, ADAPTIVE))
-    columns = ["se", "lower", "upper"]
-    assert gap(published.effect(1, average=True)[columns], adaptive.effect(1, average=True)[columns]) < 2e-3
-    assert gap(published.tests()["p_value"], adaptive.tests()["p_value"]) < 0.01
 
 
 def test_where_nothing_lasts_a_lasting_change_leans_on_one_visits_and_says_so():

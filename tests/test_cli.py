@@ -149,7 +149,9 @@ def test_the_tests_are_printed_and_written(run, model, visits):
     model.save("m")
     code, out, _ = run("tests m -o tests.csv")
     assert code == 0
-    pd.testing.assert_frame_equal(pd.read_csv("tests.csv"), model.tests())
+    expected = model.tests().assign(model="adaptive")
+    pd.testing.assert_frame_equal(pd.read_csv("tests.csv"), expected, check_names=False)
+    assert "Tests of the adaptive model" in out
     assert re.search(rf"w +constant in time +{model.tests()['p_value'][1]:.4f}", out)
     assert run(f"fit visits.csv {FIT} --tests")[1].endswith(out.split("\n\n")[0] + "\n")
     visits.loc[visits.index[5], "y"] = 1000

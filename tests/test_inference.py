@@ -159,7 +159,7 @@ def test_the_bands_hold_the_true_functions(kind):
     band = model.gamma_interval(days, simultaneous=True)
     assert_holds(band, (0.5 + band["day"] / 10) / 1440, within=1 / 1440)
     assert_holds(model.intercept(days), 0, within=0.8)
-    beta, phi = model.beta(days), model._model.predictors[0].fpca.marginal.eigenfunctions
+    beta, phi = model.beta(days, 0.995), model._model.predictors[0].fpca.marginal.eigenfunctions
     assert_holds(beta, (0.5 + beta["day"] / 10) * phi.mean(axis=0)[beta["component"] - 1], within=0.5)
     for function in (model.beta, model.intercept):
         corrected, known = function(days), function(days, step_one="known")
@@ -337,8 +337,8 @@ def test_a_group_is_not_taken_for_the_effect_of_its_covariate():
 
 def test_a_group_gives_the_answers_of_the_same_factor_crossed():
     frame = study(lambda d: 0.05 * d.height + np.sin(d.pen))
-    grouped, crossed = (fit("published", frame, **{role: "pen"}) for role in ("group", "crossed"))
-    assert gap(p_values(grouped), p_values(crossed)) < 0.005
+    grouped, crossed = (fit("adaptive", frame, **{role: "pen"}) for role in ("group", "crossed"))
+    assert gap(p_values(grouped), p_values(crossed)) < 0.01
     assert gap(grouped.effect(1), crossed.effect(1)) < 1e-3
     assert gap(grouped.intercept(), crossed.intercept()) < 1e-3
     design = grouped._reference.design

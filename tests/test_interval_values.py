@@ -11,7 +11,7 @@ from support import PYTHON, misspecified, rich, rms, without_curves
 
 from pyldfr import LDFR
 from pyldfr._distributions import Binomial, Gamma, NegativeBinomial, Poisson
-from pyldfr._inference.intervals import _largest_error
+from pyldfr._inference.intervals import Errors, _largest_error
 from pyldfr.datasets import simulate_paper
 
 TIMES = np.linspace(0, 1, 15)
@@ -223,5 +223,5 @@ def test_gammas_simultaneous_band_holds_all_its_times_at_once():
 
     assert multiple(times) > multiple(times[:1]) + 0.1
     # Twelve independent errors at twelve times have Sidak's limit.
-    largest = _largest_error(np.eye(1), np.eye(12)[:, None], np.ones((12, 1)), 1e9, 0.95)
+    largest = _largest_error(Errors.of_draws(np.zeros((12, 1)), np.eye(12)[:, :, None], 1e9), 0.95)
     assert largest == pytest.approx(special.ndtri((1 + 0.95 ** (1 / 12)) / 2), abs=0.06)

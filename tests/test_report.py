@@ -160,7 +160,7 @@ def test_every_kind_of_model_gets_a_whole_report(options, tmp_path, drawn):
     assert page.count("(p ") == len(model.tests())
     n_maps = {"binomial": 2, "gamma": 4, "negative_binomial": 0, "gaussian": 2}[model.family]
     # A curve whose sizes are the adaptive method's has a second map, for one visit's departure.
-    assert page.count('<figure class="large">') == n_maps + page.count("no credible size") * (
+    assert page.count('<figure class="large">') == n_maps + page.count("The table has both") * (
         1 + ("curves_by" in options)
     )
     with on_command_line():

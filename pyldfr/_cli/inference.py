@@ -32,7 +32,8 @@ def show_tests(
     check_csv_output(output, model)
     fitted = load_regression(model)
     if output is not None:
-        write_csv(fitted.tests(), output)
+        table = fitted.tests()
+        write_csv(table.assign(model=table.attrs["model"]), output)
     print(describe_tests(fitted))
     checks = fitted.checks()
     failed = [f"  {name}: {advice}" for name, advice in checks.loc[~checks["ok"], "advice"].items()]
@@ -115,6 +116,5 @@ def describe_tests(model: Regression) -> str:
     table = model.tests()
     if table.empty:
         return "The model has no curve or covariate to test."
-    return f"Tests of the {table['model'].iloc[0]} model\n" + table.drop(columns="model").to_string(
-        index=False, float_format="{:.4f}".format
-    )
+    rows = table.rename_axis(columns=None).to_string(index=False, float_format="{:.4f}".format)
+    return f"Tests of the {table.attrs['model']} model\n{rows}"

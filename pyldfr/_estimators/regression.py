@@ -216,7 +216,7 @@ class Regression(Estimator[Model]):
 
     @single_threaded()
     def tests(self) -> pd.DataFrame:
-        """A `p_value` for each `term` and `hypothesis`, and the `model` that it is from.
+        """A `p_value` for each `term` and `hypothesis`. `.attrs["model"]` names the model that was tested.
 
         The paper has no tests, and so those of a published fit are the ones of `method="adaptive"`.
 
@@ -231,7 +231,7 @@ class Regression(Estimator[Model]):
             warn(advice, MisfitWarning)
         if "tests" not in self._memo:
             table = hypotheses.tests(self._reference, of_by=self._as_fitted().by is not None)
-            self._memo["tests"] = table.assign(model=self._name)
+            self._memo["tests"] = self._labelled(table)
         return self._memo["tests"].copy()
 
     @single_threaded()
@@ -498,9 +498,7 @@ class Regression(Estimator[Model]):
 
         They are this fit's own, and trust its variances. `.attrs["model"]` names it.
         """
-        table = estimates.coefficients(self._model)
-        table.attrs["model"] = self._name
-        return table
+        return self._labelled(estimates.coefficients(self._model))
 
     @property
     def random_effects_(self) -> pd.DataFrame:
@@ -667,6 +665,12 @@ class Regression(Estimator[Model]):
             origin = model.index, model.positions, model.given
             self._memo["adaptive"] = asked._fit_responses(model.schema, curves, "python", log, origin)
         return self._memo["adaptive"]
+
+    def _labelled(self, p_values: pd.DataFrame) -> pd.DataFrame:
+        """With the model's name, which is printed in the table's corner."""
+        table = p_values.rename_axis(columns=f"{self._name} model")
+        table.attrs["model"] = self._name
+        return table
 
     def _regressor(self, curve: str | None, lag: "Lag | None", part: Part) -> Regressor:
         check_choice("part", part, get_args(Part))

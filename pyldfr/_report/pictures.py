@@ -136,7 +136,8 @@ def of_response(model: LDFR, leading: LDFR) -> Iterator[Picture]:
     yield Picture(
         "The common course over time",
         f"The {leading.method} model's baseline for {response}, with a 95% interval: an average curve, any "
-        f"numeric covariate at 0 and any factor at its first level. Read its shape more than its height.{scale}",
+        f"numeric covariate at 0 and any factor at its first level. "
+        f"Read its shape more than its height.{scale}",
         partial(plot.intercept, leading),
     )
     yield Picture(
