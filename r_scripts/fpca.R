@@ -7,7 +7,8 @@
 
 # The mean, the eigenfunctions and each subject's trajectories, with what a new
 # subject needs. It calls refund::fpca.lfda where that can take the data, and
-# otherwise the functions that fpca.lfda is made of.
+# otherwise the functions that fpca.lfda is made of. The attribute "refund" is the
+# result of fpca.lfda, or else of fpca.face.
 #
 # curves    one row a visit, on an even grid, without NA
 # subject   whole numbers from 1
@@ -28,7 +29,8 @@ ldfr_fpca <- function(curves, subject, time, dynamics = "fpca.sc", pve = 0.95,
     return(ldfr_lfda(curves, subject, time, dynamics, pve, npc, n_times, knots))
   }
   result <- ldfr_marginal(curves, time, pve, npc, knots)
-  c(result, ldfr_dynamics(result$scores, subject, time, dynamics, pve, n_times))
+  paths <- ldfr_dynamics(result$scores, subject, time, dynamics, pve, n_times)
+  structure(c(result, paths), refund = attr(result, "refund"))
 }
 
 ldfr_lfda <- function(curves, subject, time, dynamics, pve, npc, n_times, knots) {
@@ -66,11 +68,15 @@ ldfr_lfda <- function(curves, subject, time, dynamics, pve, npc, n_times, knots)
   result$processes <- lapply(steps$processes, as_process)
   result$restarted <- vapply(steps$processes, ldfr_was_restarted, TRUE)
   result$by <- "fpca.lfda"
-  # One matrix a component: subjects by grid times.
-  result$trajectories <- lapply(seq_len(fit$mFPCA.npc), function(k) {
-    t(vapply(fit$sFPCA.xiHat.bySubj, function(xi) xi[, k], numeric(n_times)))
+  result$trajectories <- ldfr_trajectories(fit)
+  structure(result, refund = fit)
+}
+
+# From a result of fpca.lfda, one matrix a component: subjects by grid times.
+ldfr_trajectories <- function(lfda) {
+  lapply(seq_len(lfda$mFPCA.npc), function(k) {
+    t(vapply(lfda$sFPCA.xiHat.bySubj, function(xi) xi[, k], lfda$visitTime))
   })
-  result
 }
 
 # The mean surface and the marginal FPCA alone.
@@ -87,7 +93,7 @@ ldfr_marginal <- function(curves, time, pve = 0.95, npc = NULL, knots = c(35, 35
     residuals <- curves - surface$Yhat
     face <- refund::fpca.face(residuals, pve = pve, npc = npc, knots = knots[2])
   })
-  ldfr_marginal_parts(surface, face)
+  structure(ldfr_marginal_parts(surface, face), refund = face)
 }
 
 # The dynamics alone, for each column of raw `scores`. `freedom`, if given, has

@@ -6,6 +6,7 @@
 # `details` adds the likelihoods, and predictions with their standard errors.
 # These can `leave_out` one penalised block, such as the visits' own effects.
 # `hold` takes the variances of `start` as they are, and estimates only the effects.
+# The result's attribute "model" is the gam object, in the conditioned columns.
 ldfr_gam <- function(design, start = NULL, near = start, details = FALSE,
                      leave_out = NULL, hold = FALSE) {
   if (!is.null(design$serial_time)) stop("mgcv has no serial process.")
@@ -63,7 +64,8 @@ ldfr_gam <- function(design, start = NULL, near = start, details = FALSE,
       watched$model, design, conditioned, terms, leave_out, root
     )
   }
-  ldfr_restore(design, conditioned, c(fit, converged = watched$converged))
+  fit <- ldfr_restore(design, conditioned, c(fit, converged = watched$converged))
+  structure(fit, model = watched$model)
 }
 
 # scat's weights multiply the likelihood. Scaling the rows makes them precisions.

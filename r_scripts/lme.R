@@ -6,6 +6,7 @@
 # `details` adds the restricted log-likelihood, and the standard errors of the
 # shared predictor's projection on the fixed columns.
 # `hold` takes the variances of `start` as they are, and estimates only the effects.
+# The result's attribute "model" is the lme object, in the conditioned columns.
 ldfr_lme <- function(design, start = NULL, details = FALSE, hold = FALSE) {
   design <- ldfr_uncorrelate(design, start$process_ranges)
   if (hold) design <- ldfr_hold_spread(design, start)
@@ -56,7 +57,8 @@ ldfr_lme <- function(design, start = NULL, details = FALSE, hold = FALSE) {
       fixed_se = ldfr_se(frame$X, stats::vcov(watched$model) / ratio) * conditioned$unit
     )
   }
-  ldfr_restore(design, conditioned, c(fit, converged = watched$converged))
+  fit <- ldfr_restore(design, conditioned, c(fit, converged = watched$converged))
+  structure(fit, model = watched$model)
 }
 
 ldfr_lme_frame <- function(design, conditioned) {

@@ -442,8 +442,8 @@ class Regression(Estimator[Model]):
         `visits` is the frame that the model was fitted to.
         """
         asked = self._as_fitted()
-        options = asked._fpca_options() if asked._is_published else None
-        return export(self._model, options, as_frame(visits), Path(folder))
+        bootstrap = self._bootstrap if asked._is_published else None
+        return export(self._model, bootstrap, as_frame(visits), Path(folder), of_by=asked.by is not None)
 
     # Estimates
 

@@ -1,42 +1,51 @@
-"""The text of an exported R script, piece by piece. Only numbers and our own words are put into it."""
+"""R's spelling of values, and the script that fits a design which pyldfr built.
 
+Only numbers, our own words and names made safe by r_columns are put into R code.
+"""
+
+import re
 import textwrap
-from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from pyldfr._designs.random_effects import Crossed
-from pyldfr._designs.regressors import Regressor
 from pyldfr._mixed.design import Design
 from pyldfr._mixed.fit import too_slow
-from pyldfr._mixed.r_engines import has_tied_times, processes_for_r, starts_alone
+from pyldfr._mixed.r_engines import has_tied_times, processes_for_r, starts_alone, variances_for_r
 from pyldfr._model import Model
-from pyldfr._numerics.splines import Spline
+from pyldfr._version import __version__
+
+Files: TypeAlias = dict[str, pd.DataFrame | str]  # by their paths in the folder
+_WIDTH = 90
+
+PREAMBLE = """\
+script <- sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE))
+if (length(script) == 1) setwd(dirname(gsub("~+~", " ", script, fixed = TRUE)))
+for (file in list.files("r_scripts", "[.]R$", full.names = TRUE)) source(file)"""
 
 _HEAD = """\
 # Repeats a pyldfr fit in R. Run it with: Rscript fit.R
-# It writes results.csv, with a row for each response that the model used, says
-# what R repeated, and exits with an error if R disagrees with pyldfr.
+# It writes results.csv, with a row for each response that the model used, fit.rds and
+# session.txt. It says what R repeated, and exits with an error if R disagrees with pyldfr.
 #
 # visits.csv has a row for each row of your data, in the same order. Time runs
 # from 0 to 1, subjects and levels are numbered, and key.csv says what each name
 # and number stands for. The column `pyldfr` is pyldfr's linear predictor.
+"""
 
-script <- sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE))
-if (length(script) == 1) setwd(dirname(gsub("~+~", " ", script, fixed = TRUE)))
-for (file in list.files("r_scripts", "[.]R$", full.names = TRUE)) source(file)
-
+_DATA = """\
 read_matrix <- function(file) {
   unname(as.matrix(read.csv(file, blank.lines.skip = FALSE)))
 }
 visits <- read.csv("visits.csv")
 used <- complete.cases(visits[names(visits) != "pyldfr"])
 data <- visits[used, ]
-steps <- character() # what R repeated, and what it took from pyldfr
 """
 
-_TAIL = """\
+_TAIL = f"""\
+ldfr_save(attr(fit, "model"), list(), "{__version__}")
 results <- data.frame(
   row = which(used), linear_predictor = fit$linear_predictor, pyldfr = data$pyldfr
 )
@@ -44,14 +53,14 @@ write.csv(results, "results.csv", row.names = FALSE)
 str(fit$variances)
 message(paste(steps, collapse = "\\n"))
 cat("Largest difference from pyldfr's linear predictor:", format(gap(fit)), "\\n")
-if (!isTRUE(gap(fit) <= tolerance)) {
+if (!isTRUE(gap(fit) <= tolerance)) {{
   stop(
     "R DISAGREES with pyldfr: the linear predictors differ by up to ",
     signif(gap(fit), 3), ", and the tolerance is ", tolerance,
     ". See results.csv; pyldfr.verify() compares each step.",
     call. = FALSE
   )
-}
+}}
 cat("R agrees with pyldfr to within", tolerance, "in the steps that it repeated.\\n")
 """
 
@@ -79,7 +88,15 @@ without_visit_effects <- function(design, ...) {
 """
 
 
-def whole(model: Model, design: Design, body: list[str], variances: dict[str, Any]) -> str:
+def engine_for(design: Design) -> str:
+    with_nlme = "nlme" in design.distribution.r_engines and (
+        design.chain is not None or not too_slow("nlme", design) or bool(too_slow("mgcv", design))
+    )
+    return "nlme" if with_nlme else "mgcv"
+
+
+def design_script(model: Model, design: Design) -> str:
+    variances = variances_for_r(design, model.fit.variances)
     correlated = np.array([block.correlated for block in design.subject_blocks])
     options = [f"family = {literal(design.distribution.name)}"]
     options += [f"correlated = {literal(correlated)}"] if correlated.any() else []
@@ -95,10 +112,8 @@ def whole(model: Model, design: Design, body: list[str], variances: dict[str, An
     options += [f"crossed = list({', '.join(crossed)})"] if crossed else []
     options += [f"processes = {literal(processes)}"] if (processes := processes_for_r(design)) else []
     options += ["serial_time = data$time"] if design.chain is not None else []
-    with_nlme = "nlme" in design.distribution.r_engines and (
-        design.chain is not None or not too_slow("nlme", design) or bool(too_slow("mgcv", design))
-    )
-    engine = "nlme" if with_nlme else "mgcv"
+    engine = engine_for(design)
+    with_nlme = engine == "nlme"
     function, first = "ldfr_lme" if with_nlme else "ldfr_gam", ""
     function = "without_visit_effects" if design.has_visit_effect else function
     if starts_alone(design, engine) and (with_nlme or not correlated.any()):
@@ -136,7 +151,7 @@ if (failed || !isTRUE(gap(fit) <= tolerance / 20)) {{
     else:
         step += f"""start <- "pyldfr's variances, as it needs a start for this model"\n{restart}"""
     step += f'steps <- c(steps, paste0("Step 2: repeated by {engine}, from ", start, "."))\n'
-    return "\n".join([_HEAD, *body, step, _TAIL])
+    return "\n".join([_HEAD, PREAMBLE, "", _DATA, _given_design(design), step, _TAIL])
 
 
 def _levels(factor: Crossed) -> str:
@@ -146,115 +161,12 @@ def _levels(factor: Crossed) -> str:
     return codes if factor.ranks is None else f"{literal(factor.ranks + 1)}[{codes}]"
 
 
-def refund_scores(p: int, lags: list[float], settings: dict[str, Any], level: float) -> str:
-    arguments = ", ".join(
-        f"{name} = {literal(value)}" for name, value in settings.items() if value is not None
-    )
+def _given_design(design: Design) -> str:
     return f"""\
-# Step 1 for curves_{p + 1}, whose gaps pyldfr has filled. The result has a matrix
-# of scores for each lag, beginning with lag 0.
-if (requireNamespace("refund", quietly = TRUE)) {{
-  curves <- read_matrix("curves_{p + 1}.csv") - {level!r} # far from 0, refund loses digits
-  seen <- complete.cases(curves)
-  fpca <- ldfr_fpca(
-    curves[seen, ], visits$subject[seen], visits$time[seen],
-    {arguments}
-  )
-  scores_{p + 1} <- lapply({literal(np.array(lags))}, function(lag) {{
-    ldfr_scores_at(fpca, data$subject, data$time - lag)
-  }})
-  steps <- c(steps, paste0("Step 1 for curves_{p + 1}: repeated by ", ldfr_credit(fpca), "."))
-}} else {{
-{textwrap.indent(_from_file(p, len(lags), "refund is not installed"), "  ")}}}
-"""
-
-
-def given_scores(p: int, n_lags: int, reason: str) -> str:
-    return (
-        f"# Step 1 for curves_{p + 1}: a matrix of scores for each lag, beginning with lag 0.\n"
-        + _from_file(p, n_lags, reason)
-    )
-
-
-def _from_file(p: int, n_lags: int, reason: str) -> str:
-    return f"""\
-steps <- c(steps, paste(
-  "Step 1 for curves_{p + 1}: NOT repeated.",
-  "{reason}: starting from the exported scores."
-))
-xi <- read_matrix("scores_{p + 1}.csv")[used, , drop = FALSE]
-scores_{p + 1} <- lapply(seq_len({n_lags}), function(lag) {{
-  xi[, ceiling(seq_len(ncol(xi)) * {n_lags} / ncol(xi)) == lag, drop = FALSE]
-}})
-"""
-
-
-def published_design(model: Model) -> str:
-    sizes = {term.variance: term for term in model.formula.terms}
-    n_knots = sizes["intercept"].basis.size if "intercept" in sizes else 0
-    levels, fixed, penalised = "rep(1, nrow(data))", [], []
-    for j, variable in enumerate(model.schema.variables, 1):
-        indicators = f'outer(data$x{j}, seq_len(max(data$x{j})), "==")'
-        if variable.role == "by":
-            levels = indicators
-        elif variable.role == "covariate":
-            fixed.append(f"data$x{j} - mean(data$x{j})" if variable.levels is None else f"{indicators}[, -1]")
-        elif variable.role == "smooth":
-            smooth = sizes.get(f"smooth {variable.name}")
-            unit = f"(data$x{j} - min(data$x{j})) / diff(range(data$x{j}))"
-            fixed.append(unit)
-            if smooth is not None and isinstance(smooth.transform, Spline):
-                knots = smooth.transform.knots[1:-1]
-                is_even = len(knots) == smooth.size + 2
-                penalised.append(
-                    f"ldfr_time_basis({unit}, {smooth.size})$bends"
-                    if is_even
-                    else f"ldfr_uneven_bends({unit}, {literal(knots)})"
-                )
-    scores = ", ".join(f"scores_{p + 1}" for p in range(len(model.predictors)))
-    fixed = ["ldfr_varying(levels, basis$line)", *fixed]
-    fixed += ["ldfr_varying(do.call(cbind, scores), basis$line)"] if scores else []
-    blocks = ["ldfr_varying(levels, basis$bends)", *penalised]
-    aliased = np.array(model.formula.aliased) + 1
-    effects = {
-        "none": "",
-        "intercept": "basis$line[, 1, drop = FALSE]",
-        "slope": "basis$line[, 1, drop = FALSE], basis$line[, 2, drop = FALSE]",
-        "correlated": "basis$line",
-    }
-    lines = [
-        *_lasting_components(model),
-        "# alpha(t) and each beta_k(t) are a line plus truncated lines, whose coefficients",
-        "# are penalised: one variance for alpha, and one for each matrix of scores.",
-        f"basis <- ldfr_time_basis(data$time, n_knots = {n_knots})",
-        f"levels <- {levels}",
-        f"scores <- c({scores})",
-        f"fixed <- {_call('cbind', fixed)}",
-        *([f"fixed <- fixed[, -{literal(aliased)}] # these repeat earlier columns"] if len(aliased) else []),
-        f"penalised <- {_call('list', blocks)}",
-        "penalised <- c(penalised, lapply(scores, ldfr_varying, basis$bends))",
-        "penalised <- Filter(length, penalised)",
-        f"effects <- list({effects[model.formula.random]})",
-    ]
-    return "\n".join(lines) + "\n"
-
-
-def _lasting_components(model: Model) -> Iterator[str]:
-    inputs = {part.regressor: part for term in model.formula.terms for part in term.inputs}
-    for p in range(len(model.predictors)):
-        kept = inputs[Regressor("trajectory", p)].mixing.any(axis=1)
-        if not kept.all():
-            yield "# The trajectories of the other components hardly differ between subjects."
-            yield f"lasting <- {literal(np.flatnonzero(kept) + 1)}"
-            yield f"scores_{p + 1} <- lapply(scores_{p + 1}, function(xi) xi[, lasting, drop = FALSE])"
-
-
-def given_design(design: Design) -> str:
-    return f"""\
-steps <- c(steps, paste(
+steps <- paste(
   "Step 1 and the design: NOT repeated.",
   "pyldfr built this model's design: starting from the exported columns."
-))
+)
 columns <- as.matrix(read.csv("design.csv"))
 block <- function(name) {{
   unname(columns[, startsWith(colnames(columns), paste0(name, "_")), drop = FALSE])
@@ -265,29 +177,39 @@ effects <- lapply(sprintf("effects%d", seq_len({len(design.subject_blocks)})), b
 """
 
 
-def literal(value: Any) -> str:
+def literal(value: Any, indent: int = 0) -> str:
     """R's spelling of numbers, flags, arrays, lists and our own words."""
     if isinstance(value, str):
+        assert not re.search(r'["\\\n]', value)
         return f'"{value}"'
     if isinstance(value, dict):
-        return _call("list", [f"{name} = {literal(item)}" for name, item in value.items()])
+        given = {name: item for name, item in value.items() if item is not None}
+        return call("list", [f"{name} = {literal(item, indent + 2)}" for name, item in given.items()], indent)
     if isinstance(value, list):
-        return f"list({', '.join(map(literal, value))})"
+        return call("list", [literal(item, indent + 2) for item in value], indent)
     array = np.asarray(value)
     if array.ndim == 2:
-        diagonal = np.array_equal(array, array[0, 0] * np.eye(len(array)))
-        return (
-            f"diag({array[0, 0]:.12g}, {len(array)})"
-            if diagonal
-            else f"matrix({literal(array.ravel())}, {len(array)})"
-        )
-    items = [
-        str(x).upper() if array.dtype == bool else f"{x:.12g}".replace("inf", "Inf") for x in array.ravel()
-    ]
+        return f"matrix({literal(array.ravel())}, {len(array)})"
+    if array.dtype.kind == "U":
+        items = list(map(literal, array.tolist()))
+    elif array.dtype == bool:
+        items = [str(x).upper() for x in array.ravel()]
+    else:
+        items = [f"{x:.14g}".replace("inf", "Inf") for x in array.ravel()]
     if not items:
-        return "numeric()"
+        return "character()" if array.dtype.kind == "U" else "numeric()"
     return items[0] if len(items) == 1 else f"c({', '.join(items)})"
 
 
-def _call(function: str, arguments: list[str]) -> str:
-    return f"{function}(\n  " + ",\n  ".join(arguments) + "\n)"
+def call(function: str, arguments: list[str], indent: int) -> str:
+    """On one line if it is short, and else with a line for each argument."""
+    if len(short := f"{function}({', '.join(arguments)})") + indent < _WIDTH - 20 and "\n" not in short:
+        return short
+    margin = "\n" + " " * indent
+    return f"{function}({','.join(f'{margin}  {argument}' for argument in arguments)}{margin})"
+
+
+def summed(terms: list[str]) -> str:
+    """The right side of a formula, broken only after a plus."""
+    words = " ".join(f"{term} +".replace(" ", "\0") for term in terms)[:-2]
+    return "\n      ".join(textwrap.wrap(words, _WIDTH - 20, break_long_words=False)).replace("\0", " ")

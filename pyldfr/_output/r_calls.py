@@ -1,0 +1,174 @@
+"""Step 2 of a published fit as a plain call of lme or gam, and pyldfr's variances as a start for it."""
+
+from typing import Any
+
+import numpy as np
+
+from pyldfr._mixed.design import Design
+from pyldfr._mixed.r_engines import has_tied_times
+from pyldfr._mixed.variances import GROUP, SERIAL, VISIT, Variances
+from pyldfr._output.r_script import call, summed
+from pyldfr._output.r_terms import Terms
+
+_SUBJECT = {"intercept": "pdIdent(~ 1)", "slope": "pdDiag(~ {t})", "correlated": "pdLogChol(~ {t})"}
+_FAMILIES = {
+    "gaussian": "gaussian()",
+    "student_t": "scat(start$theta)",
+    "binomial": "binomial()",
+    "poisson": "poisson()",
+    "negative_binomial": "nb(start$theta)",
+    "gamma": 'Gamma(link = "log")',
+    "tweedie": "tw(start$theta)",
+    "beta": "betar(start$theta, eps = 1e-15)",
+}
+
+
+class Lme:
+    package = "nlme"
+
+    def __init__(self, terms: Terms, design: Design) -> None:
+        self.terms, self.design, names = terms, design, terms.names
+        self.crossed = {}
+        for factor in terms.model.formula.crossed:
+            name = names.variables[factor.variable or 0]
+            self.crossed[factor.name] = terms.column(f"{name}_levels", f"ldfr_dummies(d${name})")
+        self.blocks = terms.penalised | self.crossed
+        self.levels = {}
+        if self.blocks:
+            terms.lines.append(f"d${names.all} <- factor(1) # one group, for the effects that all share")
+            parts = [f"pdIdent(~ {name} - 1)" for name in self.blocks.values()]
+            self.levels[names.all] = parts[0] if len(parts) == 1 else f"pdBlocked({call('list', parts, 8)})"
+        if names.group:
+            self.levels[names.group] = "pdIdent(~ 1)"
+        if (random := terms.model.formula.random) != "none":
+            self.levels[names.subject] = _SUBJECT[random].format(t=names.t)
+        self.time = names.t
+        if has_tied_times(design):
+            terms.lines.append(
+                "# corExp refuses tied times. With a nugget, a hair between them changes nothing."
+            )
+            place = f'ave(d${names.t}, d${names.subject}, FUN = function(x) rank(x, ties.method = "first"))'
+            self.time = terms.column(f"{names.t}_apart", f"d${names.t} + 1e-10 * {place}")
+
+    def code(self) -> list[str]:
+        names = self.terms.names
+        offset, weights = names.roles.get("offset"), names.roles.get("weights")
+        response = f"I({names.response} - {offset})" if offset else names.response
+        arguments = [f"{response} ~ {summed(self.terms.fixed)}", 'data = d, method = "REML"']
+        if self.design.chain is not None:
+            nesting = "/".join(dict.fromkeys([*self.levels, names.subject]))
+            first = f"ldfr_begin_serial(d${names.t}, d${names.subject}, start)"
+            arguments.append(f"correlation = corExp({first}, ~ {self.time} | {nesting}, nugget = TRUE)")
+        parts = [f"varExp(start$spread[{j}] / 2, ~ {name})" for j, name in enumerate(names.spread, 1)]
+        parts += [f"varFixed(~ I(1 / {weights}))"] if weights else []
+        if parts:
+            arguments.append(f"weights = {parts[0] if len(parts) == 1 else call('varComb', parts, 4)}")
+        if not self.levels:
+            return [call("nlme::gls", [*arguments, "control = glsControl(returnObject = TRUE)"], 2)]
+        random = call("list", [f"{level} = {form}" for level, form in self.levels.items()], 2)
+        return [
+            f"random <- {random}",
+            "# lme's EM steps often lead to a collapsed subject variance.",
+            "control <- lmeControl(niterEM = 0, msMaxIter = 200, msMaxEval = 1000,",
+            "                      returnObject = TRUE, allow.n.lt.q = TRUE)",
+            call("nlme::lme", [*arguments, "random = ldfr_begin(random, d, start), control = control"], 2),
+        ]
+
+    def about(self) -> dict[str, Any]:
+        blocks, crossed = (_strings(some) for some in (self.blocks, self.crossed))
+        return {"all": self.terms.names.all, "penalised": blocks, "crossed": crossed}
+
+    def start(self, variances: Variances) -> dict[str, Any]:
+        """lme's variances are relative to the whole error's."""
+        whole, design = variances.dispersion + variances[SERIAL], self.design
+        random: list[Any] = []
+        if blocks := [variances[name] / whole for name in self.blocks]:
+            random.append(np.array(blocks))
+        if design.grouped:
+            random.append(variances[GROUP] / whole)
+        if design.subject_blocks:
+            subject = variances.covariance(design.subject_blocks) / whole
+            random.append(subject + 1e-9 * np.diag(np.diag(subject)))
+        start = {"random": random, "spread": np.array(variances.spread)}
+        if design.chain is not None:
+            nugget = np.clip(variances.dispersion / whole, 1e-10, 1 - 1e-10)
+            start["serial"] = np.array([variances.serial_range, nugget])
+        return start
+
+
+class Gam:
+    package = "mgcv"
+
+    def __init__(self, terms: Terms, design: Design) -> None:
+        self.terms, self.design, names, formula = terms, design, terms.names, terms.model.formula
+        self.pair = names.new(f"{names.subject}_line") if formula.random == "correlated" else None
+        self.smooths = {}  # the variables of each random effect, in the order of `variances_`
+        if formula.random in ("intercept", "slope"):
+            self.smooths["subject"] = names.subject
+        if formula.random == "slope":
+            self.smooths["slope"] = f"{names.subject},{names.t}"
+        if names.group:
+            self.smooths[GROUP] = names.group
+        if design.has_visit_effect:
+            self.smooths[VISIT] = terms.column("visit", "factor(seq_len(nrow(d)))")
+        self.smooths |= {factor.name: names.variables[factor.variable or 0] for factor in formula.crossed}
+
+    def code(self) -> list[str]:
+        names, family, lines = self.terms.names, self.design.distribution.name, []
+        offset, trials, weights = map(names.roles.get, ("offset", "trials", "weights"))
+        penalties = {name: f"list(diag(ncol(d${name})))" for name in self.terms.penalised.values()}
+        sp = "start$sp"
+        if self.pair:
+            lines += [
+                "# mgcv has no correlated slope. These penalties span every covariance around pyldfr's.",
+                "pair <- ldfr_pair(start$pair)",
+                f"subjects <- ldfr_dummies(d${names.subject})",
+                f"d${self.pair} <- ldfr_varying(cbind(1, d${names.t}) %*% pair$root, subjects)",
+            ]
+            penalties = {self.pair: "lapply(pair$directions, kronecker, diag(ncol(subjects)))"} | penalties
+            sp = "c(rep(start$on_pair, length(pair$directions)), start$sp)"
+        if names.spread:
+            spread = f"exp(c(cbind({', '.join(f'd${name}' for name in names.spread)}) %*% start$spread))"
+            precision, weights = f"d${weights}" if weights else "1", names.new("precision")
+            lines += ["# mgcv has no variance functions, and so pyldfr's are given as weights."]
+            lines += [f"d${weights} <- {precision} / {spread}"]
+
+        response = f"cbind({names.response}, {trials} - {names.response})" if trials else names.response
+        random = [f's({own.replace(",", ", ")}, bs = "re")' for own in self.smooths.values()]
+        right = [*self.terms.fixed, *penalties, *random, *([f"offset({offset})"] if offset else [])]
+        model = [f"{response} ~ {summed(right)}", f"family = {_FAMILIES[family]}, data = d"]
+        model += [f"weights = {weights}"] if weights else []
+        if penalties:
+            model.append(f"paraPen = {call('list', [f'{k} = {v}' for k, v in penalties.items()], 4)}")
+        search = ['method = "REML", control = control']
+        if penalties or random:
+            search.append(f"in.out = if (!is.null(start)) list(sp = {sp}, scale = start$scale)")
+        lines += [
+            "control <- gam.control(epsilon = 1e-9, scalePenalty = FALSE,",
+            "                       newton = list(conv.tol = 1e-7, maxHalf = 6))",
+        ]
+        if weights and family == "student_t":
+            lines.append(f"setup <- {call('mgcv::gam', [*model, 'control = control, fit = FALSE'], 2)}")
+            model = ["G = ldfr_as_precisions(setup)"]
+        fit = call("mgcv::gam", model + search, 2)
+        return [*lines, f"fit <- {fit}", "fit$pair <- pair", "fit"] if self.pair else [*lines, fit]
+
+    def about(self) -> dict[str, Any]:
+        labels = {variance: f"s({own})" for variance, own in self.smooths.items()}
+        return {"variances": _strings(labels), "visit": labels.get(VISIT)}
+
+    def start(self, variances: Variances) -> dict[str, Any]:
+        law, dispersion = self.design.distribution, variances.dispersion
+        scale = dispersion if law.name in ("gaussian", "gamma", "tweedie") else 1.0
+        sp = np.array([scale / variances[name] for name in (*self.terms.penalised, *self.smooths)])
+        thetas = {"student_t": [*variances.shape, dispersion**0.5], "tweedie": variances.shape}
+        theta = -np.array(thetas.get(law.name, [dispersion]))  # To mgcv, a negative value is a start.
+        start = {"sp": sp, "scale": scale, "theta": theta, "spread": np.array(variances.spread)}
+        if self.pair:
+            unit = self.design.error_sd(variances) ** 2
+            start |= {"pair": variances.pair / unit, "on_pair": scale / unit}
+        return start
+
+
+def _strings(named: dict[str, str]) -> Any:
+    return np.array(list(named.values()), dtype=str)

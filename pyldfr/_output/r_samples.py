@@ -1,0 +1,167 @@
+"""What pyldfr found in a published fit and in a few of its resamples, for R to compare with its own."""
+
+import itertools
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from pyldfr._designs.regressors import Regressor, Trajectories
+from pyldfr._inference import effects
+from pyldfr._inference.bootstrap import Bootstrap, Replicate
+from pyldfr._inference.hypotheses import CONSTANT_IN_TIME, NO_EFFECT
+from pyldfr._inference.intervals import Asked, Errors
+from pyldfr._mixed.reml import criterion_for, optimise
+from pyldfr._mixed.variances import Variances
+from pyldfr._model import Model
+from pyldfr._numerics.arrays import Floats, Ints
+from pyldfr._prediction import estimates
+from pyldfr._prediction.bands import Band
+from pyldfr._prediction.fitted_rows import design_of
+from pyldfr._prediction.posterior import posteriors
+from pyldfr._visits.schema import Visits
+from pyldfr.errors import PyldfrWarning
+
+_N_RESAMPLES, _AMONG_FIRST = 3, 10
+_NO_TESTS = "These tests are the adaptive method's, which R does not repeat. See tests() in pyldfr."
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The fitted visits, or a resample of them."""
+
+    folder: str
+    model: Model
+    visits: Visits
+    variances: Variances
+    rows: Ints | None = None  # of a resample, in the user's frame
+
+    def components(self, p: int) -> Ints:
+        """Those of predictor p that the regression keeps, from 1."""
+        inputs = {part.regressor: part for term in self.model.formula.terms for part in term.inputs}
+        return np.flatnonzero(inputs[Regressor("trajectory", p)].mixing.any(axis=1)) + 1
+
+    def files(self) -> dict[str, pd.DataFrame]:
+        model, visits, files = self.model, self.visits, {}
+        trajectories = Trajectories.of(model.predictors, visits, int(visits.subject.max()) + 1)
+        for p, predictor in enumerate(model.predictors):
+            scores = [
+                trajectories.values(Regressor("trajectory", p, lag), visits, predictor.n_components)
+                for lag in lags_of(model, p)
+            ]
+            files[f"scores_{p + 1}"] = pd.DataFrame(np.hstack(scores)).add_prefix("xi")
+            grid = pd.Index(model.schema.curves[p].grid, name="position")
+            functions = pd.DataFrame(predictor.fpca.marginal.eigenfunctions, grid)
+            files[f"eigenfunctions_{p + 1}"] = functions.add_prefix("phi").reset_index()
+        if self.rows is None:
+            variances = estimates.variances(model).rename_axis("term")
+            files["coefficients"] = estimates.coefficients(model).reset_index()
+            files |= {"variances": variances.reset_index(), "bands": _bands(model, visits)}
+            files |= {what: _curve_table(model, what) for what in ("effect", "gamma")}
+        else:
+            drawn = {"row": self.rows + 1, "subject": visits.subject + 1, "group": visits.group + 1}
+            files["rows"] = pd.DataFrame(drawn)
+            files["effect"] = pd.DataFrame({"estimate": _effects(model)})
+        return {f"{self.folder}/{name}.csv": table for name, table in files.items()}
+
+
+def lags_of(model: Model, p: int) -> list[float]:
+    return sorted(r.lag for r in model.formula.widths if (r.kind, r.index) == ("trajectory", p))
+
+
+def resamples(fit: Sample, bootstrap: Bootstrap, curves: list[Floats]) -> Iterator[Sample]:
+    """The first of the bootstrap's that have the fit's terms, so that the same R code can take them."""
+
+    def shape(model: Model) -> list[object]:
+        return [bool(model.formula.aliased), *(bool(term.size) for term in model.formula.terms)]
+
+    numbered = enumerate(itertools.islice(bootstrap.each_replicate(), _AMONG_FIRST), 1)
+    alike = ((number, one) for number, one in numbered if shape(one.model) == shape(fit.model))
+    for number, replicate in itertools.islice(alike, _N_RESAMPLES):
+        yield _resample(f"{fit.folder}/resample_{number}", fit, replicate, curves)
+
+
+def _resample(folder: str, fit: Sample, replicate: Replicate, curves: list[Floats]) -> Sample:
+    """A replicate keeps neither its visits nor its variances, at which R is to start."""
+    (subjects, groups), model, whole = *replicate, fit.visits
+    order = np.lexsort((whole.time, whole.subject))
+    members = np.split(order, np.cumsum(np.bincount(whole.subject))[:-1])
+    rows = np.concatenate([members[i] for i in subjects])
+    subject = np.repeat(np.arange(len(subjects)), [len(members[i]) for i in subjects])
+    marginals = [predictor.fpca.marginal for predictor in model.predictors]
+    scores = tuple(
+        (own[rows] - marginal.mean(whole.time[rows])) @ marginal.score_weights
+        for own, marginal in zip(curves, marginals, strict=True)
+    )
+    visits = replace(whole.take(rows), subject=subject, group=groups[subject], projections=scores)
+    sized = replace(model, schema=replace(model.schema, subjects=pd.RangeIndex(len(subjects))))
+    design = replace(design_of(sized, visits), start=fit.variances)
+    return Sample(folder, model, visits, optimise(criterion_for(design)).estimate.variances, rows)
+
+
+@dataclass(frozen=True)
+class _StepOneKnown:
+    """The mixed model's own errors."""
+
+    model: Model
+
+    def errors(self, asked: Asked) -> Errors:
+        surface, fit = asked(self.model), self.model.fit
+        loadings = surface.contrasts @ fit.root
+        se = np.array([np.linalg.norm(surface.functions @ at_time, axis=1) for at_time in loadings])
+        return replace(Errors.unknown(surface.at(fit.coefficients)), se=se, freedom=np.inf)
+
+
+def _curve_table(model: Model, what: str) -> pd.DataFrame:
+    source, tables = _StepOneKnown(model), []
+    for p in range(len(model.predictors)):
+        if what == "gamma":
+            table = effects.gamma(source, Regressor("trajectory", p), None, 0.95, None, simultaneous=False)
+        else:
+            asked = effects.Question(1, None, p, "trajectory", None, None, False, None, None, False, None)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", PyldfrWarning)  # Nobody chose this change.
+                table = effects.effect(source, asked, 0.95)
+        more = pd.DataFrame({"curve": model.predictors[p].name, "step_one": "known"}, table.index)
+        tables.append(pd.concat([table, more], axis=1))
+    return pd.concat(tables) if tables else pd.DataFrame(columns=["estimate", "se", "lower", "upper"])
+
+
+def _effects(model: Model) -> Floats:
+    """As the bootstrap reads them off a replicate, whose covariance is not its own."""
+    root = np.zeros((len(model.fit.coefficients), 1))
+    return _curve_table(replace(model, fit=replace(model.fit, root=root)), "effect").iloc[:, -6].to_numpy()
+
+
+def _bands(model: Model, visits: Visits) -> pd.DataFrame:
+    """On the link scale: for a new Gaussian response, and otherwise for the mean."""
+    rows = visits.take(visits.usable)
+    eta, variance, of_scores = np.empty((3, len(rows)))
+    for posterior, positions in posteriors(model, model.schema, rows):
+        errors = posterior.errors()
+        eta[positions], variance[positions] = posterior.mean(), errors.variance
+        of_scores[positions] = errors.own_variance
+    band = Band(0.95, observation=model.family.is_quadratic, link=True, marginal=False)
+    table = band.table(model.distribution(rows), eta, variance)
+    return table.rename(columns={"mean": "estimate"}).assign(score_variance=of_scores)
+
+
+def untested(model: Model, *, of_by: bool) -> pd.DataFrame:
+    """The rows of `tests()`, without the adaptive fit that their p-values would need."""
+    variables = model.schema.variables
+    rows: list[tuple[object, str]] = [
+        (predictor.name, hypothesis)
+        for predictor in model.predictors
+        for hypothesis in (NO_EFFECT, CONSTANT_IN_TIME)
+    ]
+    tested = [v for v in variables if v.role in ("covariate", "smooth") or (v.role == "by" and of_by)]
+    for variable in variables:
+        if any(variable is other for other in tested):
+            rows.append((variable.name, NO_EFFECT))
+        elif variable.role == "curves_by":
+            is_taken = any(v.name == variable.name and v.role != "smooth" for v in tested)
+            rows.append((f"curves by {variable.name}" if is_taken else variable.name, NO_EFFECT))
+    table = pd.DataFrame(rows, columns=["term", "hypothesis"])
+    return table.assign(p_value=np.nan, model="adaptive", note=_NO_TESTS)
