@@ -95,8 +95,7 @@ ldfr_resample <- function(sample, visits, used, add_terms, fit_model, about) {
   d <- add_terms(visits, step1, used, sample$components)
   found <- ldfr_estimates(ldfr_watch(fit_model(d, sample$start))$model, d, about)
   effect <- ldfr_curve_table("effect", found, d, step1, sample$components, about)
-  # The bootstrap's own search for the variances is coarser than a fit's.
-  ldfr_table_gap(effect, ldfr_expected("effect", sample$folder), "estimate") / 2
+  ldfr_table_gap(effect, ldfr_expected("effect", sample$folder), "estimate")
 }
 
 # Stops if R disagrees with pyldfr, but only after it has written the files.
@@ -123,7 +122,13 @@ ldfr_audit <- function(fit, step1, visits, used, add_terms, fit_model, about) {
   for (name in names(Filter(nrow, tables))) {
     gaps[name] <- ldfr_table_gap(tables[[name]], ldfr_expected(name))
   }
-  for (sample in if (all(gaps <= 1)) about$resamples) {
+  skipped <- if (any(gaps > 1)) "the fit itself differs" else about$no_resamples
+  bootstrap <- paste0("NOT repeated, as ", skipped, ".")
+  for (sample in if (is.null(skipped)) about$resamples) {
+    bootstrap <- paste(
+      length(about$resamples), "resamples repeated, with step 2 from pyldfr's variances.",
+      "The others are NOT."
+    )
     gaps[basename(sample$folder)] <- ldfr_resample(
       sample, visits, used, add_terms, fit_model, about
     )
@@ -132,7 +137,9 @@ ldfr_audit <- function(fit, step1, visits, used, add_terms, fit_model, about) {
   message(paste(collapse = "\n", c(
     unlist(lapply(step1, "[[", "said")),
     paste0("Step 2: repeated by ", engine, ", from ", attr(fit, "start"), "."),
-    unlist(about$remarks)
+    unlist(about$remarks), paste("Bootstrap:", bootstrap),
+    "The limits in effect.csv and gamma.csv take step 1 as known.",
+    "Tests: NOT repeated. The coefficients' degrees of freedom are pyldfr's."
   )))
   cat("The largest differences from pyldfr, as shares of what is allowed:\n")
   cat(sprintf("  %-17s %.3f\n", names(gaps), gaps), sep = "")

@@ -54,7 +54,7 @@ ldfr_step_one <- function(visits, name, about, lfda = NULL, sample = about$fit) 
   }
   seen <- stats::complete.cases(visits[[name]])
   data <- list(unname(visits[[name]][seen, ]), subject[seen], time[seen])
-  step <- do.call(ldfr_fpca, c(data, sample$step_one[[name]]))
+  step <- ldfr_quietly(do.call(ldfr_fpca, c(data, sample$step_one[[name]])))
   again <- if (!is.null(lfda)) ", as the plain call of fpca.lfda failed or led elsewhere"
   c(step, list(
     position = given$position, result = attr(step, "refund"),

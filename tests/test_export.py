@@ -1,14 +1,18 @@
 """The exported script, run by plain Rscript."""
 
+import hashlib
 import io
 import subprocess
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.integrate import trapezoid
 from support import PYTHON, ROOT, everything, gap, misspecified, rich, small
 
 from pyldfr import LDFR, LPEER, load
+from pyldfr._designs.regressors import Regressor
+from pyldfr._prediction import estimates
 from pyldfr._prediction.fitted_rows import fitted_visits
 from pyldfr._r import session
 from pyldfr.errors import DataError, OptionError
@@ -25,6 +29,79 @@ def rerun(model, visits, folder):
     assert len(rows) == visits[model.response].count()
     assert gap(results["linear_predictor"], model.predict(rows, scale="link")) < 1e-3
     return run.stderr
+
+
+def in_r(code, folder):
+    run = subprocess.run(["Rscript", "-e", code], cwd=folder, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+
+
+@pytest.fixture(scope="module")
+def audited(tmp_path_factory):
+    """A published fit, and its export once R has run it."""
+    visits, folder = rich(20).rename(columns={"y": "milk yield"}), tmp_path_factory.mktemp("audit")
+    # The curves must differ in level, for a rise of 1 to have an effect.
+    level = np.random.default_rng(0).normal(size=21)[visits["id"]]
+    visits[[*visits.filter(like="w_"), "milk yield"]] += level[:, None]
+    arguments = {"response": "milk yield", "covariates": ["age", "site"], "dynamics": "linear", "n_knots": 3}
+    model = LDFR(**PYTHON | arguments).fit(visits)
+    assert "3 resamples repeated" in rerun(model, visits, folder)
+    return model, visits, folder / "an export"
+
+
+@misspecified
+def test_r_writes_the_tables_under_the_users_names(audited):
+    model, visits, folder = audited
+    assert "milk_yield ~ t + age + site + w_line" in (folder / "fit.R").read_text()
+    for name, ours in {"coefficients": model.coefficients_, "variances": model.variances_.to_frame()}.items():
+        theirs = pd.read_csv(folder / f"{name}.csv", index_col=0)
+        assert list(theirs.index) == list(ours.index)
+        assert theirs[ours.columns].to_numpy() == pytest.approx(ours.to_numpy(), rel=1e-2, abs=1e-3)
+    assert gap(pd.read_csv(folder / "effect.csv")["estimate"], model.effect(1)["estimate"]) < 1e-2
+    assert gap(pd.read_csv(folder / "gamma.csv")["estimate"], np.ravel(model.gamma())) < 1e-2
+    bands = ["mean", "lower", "upper"]
+    assert gap(pd.read_csv(folder / "results.csv")[bands], model.predict_interval(visits)[bands]) < 1e-3
+    rows = ["term", "hypothesis"]
+    assert (
+        pd.read_csv(folder / "tests.csv")[rows].values.tolist()
+        == model.tests().reset_index()[rows].values.tolist()
+    )
+    checksum = hashlib.md5((folder / "visits.csv").read_bytes()).hexdigest()
+    assert f"{checksum} visits.csv" in (folder / "session.txt").read_text()
+
+
+def test_r_can_use_the_saved_objects(audited):
+    code = "library(nlme); x <- readRDS('fit.rds'); intervals(x$fit, which = 'fixed')"
+    code += "; stopifnot('site' %in% rownames(anova(x$fit)))"
+    if session.obstacle("refund") is None:
+        code += "; stopifnot(inherits(x$step1$w, 'lfpca'))"
+    in_r(code, audited[2])
+
+
+def test_the_exported_resamples_are_the_bootstraps(audited):
+    model, _, folder = audited
+    for number, replicate in zip((1, 2, 3), model._bootstrap.each_replicate(), strict=False):
+        exported = pd.read_csv(folder / f"pyldfr/resample_{number}/effect.csv")
+        gamma = estimates.gamma(replicate.model, Regressor("trajectory", 0), None)
+        theirs = trapezoid(gamma, gamma.columns)
+        assert (abs(exported["estimate"] - theirs) < 0.1 * exported["se"]).all()
+
+
+@misspecified
+def test_a_gam_is_saved_and_each_wrong_table_is_named(tmp_path):
+    visits = rich(10, "poisson")
+    model = LDFR(**PYTHON, family="poisson", covariates="age", dynamics="exponential", n_knots=2).fit(visits)
+    script = model.to_r(visits, tmp_path)
+    for wrong in (["resample_2/effect"], ["coefficients", "effect", "gamma", "bands", "variances"]):
+        for name in wrong:
+            table = pd.read_csv(path := tmp_path / f"pyldfr/{name}.csv")
+            table["variance" if name == "variances" else "estimate" if "/" in name else "upper"] += 1
+            table.to_csv(path, index=False)
+        run = subprocess.run(["Rscript", script], capture_output=True, text=True)
+        named = run.stderr.partition("R DISAGREES with pyldfr in: ")[2].partition(".")[0].split(", ")
+        assert sorted(name.split()[-1] for name in named) == sorted(name.split("/")[0] for name in wrong)
+    assert "Bootstrap: NOT repeated" in run.stderr
+    in_r("library(mgcv); fit <- readRDS('fit.rds')$fit; pdf(NULL); gam.check(fit); anova(fit)", tmp_path)
 
 
 def test_the_script_repeats_the_fit(visits, tmp_path):
@@ -112,7 +189,7 @@ def test_y_in_place_of_a_column_is_remembered(tmp_path):
     shuffled = visits.sample(frac=1, random_state=0)
     rerun(load(tmp_path / "model.ldfr"), shuffled.reset_index(drop=True), tmp_path)
     written = pd.read_csv(tmp_path / "an export/visits.csv")
-    assert gap(written[["response", "x1"]], np.c_[y, weights][shuffled.index]) < 1e-9
+    assert gap(written[["y", "sample_weight"]], np.c_[y, weights][shuffled.index]) < 1e-9
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])

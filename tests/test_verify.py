@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import PYTHON, misspecified, random_lines, rich, run_python, small
+from support import PYTHON, ROOT, misspecified, random_lines, rich, run_python, small
 
-from pyldfr import LDFR, LPFR, verify
+from pyldfr import LDFR, LPFR, load, verify
 from pyldfr._estimators import regression as estimator
 from pyldfr._fpca import fit as step_one
 from pyldfr._fpca import gaps
@@ -37,6 +37,7 @@ def test_a_sound_model_passes(visits, estimator):
     assert ("refund" in report.r_backends) != ("refund" in report.not_compared)
     assert ("Not verified: the components" in str(report)) == ("refund" in report.not_compared)
     assert {"standard errors", "log-likelihood"} <= set(report.table["quantity"])
+    assert "Not checked: the intervals, tests." in str(report).splitlines()[0]
     assert "python" not in set(report.table["backend"])
     assert f"nlme {report.versions['nlme']}" in str(report)
     if getattr(estimator, "method", None) == "adaptive":
@@ -197,6 +198,49 @@ def test_without_r_nothing_is_vouched_for(no_r):
         env=no_r,
     )
     assert printed.startswith("False refund nlme mgcv NOT VERIFIED")
+
+
+@pytest.fixture
+def without_r(monkeypatch):
+    monkeypatch.setattr(session, "obstacle", lambda backend: "R is not needed here.")
+
+
+@misspecified
+@pytest.mark.parametrize("part", [None, "scores", "coefficients", "remainder_squares"])
+def test_what_the_model_stores_must_be_of_these_curves(part, without_r):
+    visits = small(25).reset_index(drop=True)
+    visits.loc[::5, "w_8":"w_12"], visits.loc[7, "w_1":] = np.nan, np.nan
+    model = LDFR(**SMALL, dynamics="linear").fit(visits)
+    own = model._model
+    if part is not None:
+        stored = own.visits.projections[0] if part == "scores" else getattr(own.kept[0], part)
+        stored[10:] = np.random.default_rng(0).permutation(stored[10:])
+    report = verify(model, visits.sample(frac=1, random_state=0))
+    assert report.steps["components"] == ("not verified" if part is None else "DIFFERS")
+
+
+def test_an_older_files_stored_scores_are_checked_too(without_r):
+    visits = random_lines(14, n_points=9, times=lambda rng: np.arange(5) / 4).round(3)
+    model = load(ROOT / "tests/data/format-3/published.ldfr")
+    assert not differing(verify(model, visits))
+    kept = replace(model._model.kept[0], scores=model._model.kept[0].scores[::-1])
+    assert differing(verify(model._keep(replace(model._model, kept=(kept,))), visits)) == {"stored curves"}
+
+
+@pytest.mark.r
+@misspecified
+@pytest.mark.parametrize("engine", ["nlme", "mgcv"])
+def test_the_summary_tells_of_a_restart(engine, monkeypatch):
+    model, call = LDFR(**SMALL | {"engine": engine, "curves": None}), session.call
+    assert "started" not in str(model.fit(small(20)).summary())
+
+    def needs_a_start(name, step, **arguments):
+        if arguments["start"] is None:
+            raise RError("R stopped on purpose.")
+        return call(name, step, **arguments)
+
+    monkeypatch.setattr(session, "call", needs_a_start)
+    assert f"{engine} was started from numpy's optimum" in " ".join(model.fit(small(20)).summary().notes)
 
 
 def test_other_data_are_refused(model):

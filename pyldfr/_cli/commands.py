@@ -20,6 +20,7 @@ from pyldfr._cli.files import (
     ModelFile,
     Sheet,
     check_csv_output,
+    check_output,
     reading_options,
 )
 from pyldfr._cli.reading import load_regression, read_for_model
@@ -104,6 +105,7 @@ def predict(
 def verify(
     model: ModelFile,
     file: File,
+    output: Annotated[Path | None, typer.Option("--output", "-o", help="Save the report here too.")] = None,
     dayfirst: DayFirst = None,
     date_order: DateOrderText = None,
     codes: CodesText = None,
@@ -113,10 +115,13 @@ def verify(
     header: Header = None,
 ) -> None:
     """Have R repeat each step of a model on its file. Exits with 0 only if R agrees."""
+    check_output(output, model, file)
     fitted = load_regression(model)
     options = reading_options(dayfirst, date_order, decimal, encoding, sheet, header, codes=codes)
     result = _verify.verify(fitted, read_for_model(file, fitted, responses=True, **options))
     print(result)
+    if output is not None:
+        result.save(output)
     raise typer.Exit(0 if result.passed else 1)
 
 

@@ -439,7 +439,8 @@ class Regression(Estimator[Model]):
     def to_r(self, visits: Table, folder: str | os.PathLike[str]) -> Path:
         """Write the data and an R script that repeats the fit without Python. Returns the script's path.
 
-        `visits` is the frame that the model was fitted to.
+        `visits` is the frame that the model was fitted to. The script saves R's own fitted objects in
+        `fit.rds`, and for a published fit the coefficients, variances, effect and gamma as CSV files.
         """
         asked = self._as_fitted()
         bootstrap = self._bootstrap if asked._is_published else None

@@ -8,7 +8,7 @@ from pyldfr._mixed.criterion import Criterion
 from pyldfr._mixed.design import Design, MixedFit
 from pyldfr._mixed.exact import GaussianCriterion
 from pyldfr._mixed.newton import Optimum
-from pyldfr._mixed.r_engines import HELD, SPREAD_HELD, STEADIED_LIMIT, fit_in_r, r_limit, starts_alone
+from pyldfr._mixed.r_engines import STEADIED_LIMIT, fit_in_r, r_limit, starts_alone
 from pyldfr._mixed.reml import criterion_for, optimise, summarise
 from pyldfr._r.installation import find_installation, version_key
 from pyldfr._words import call, setting
@@ -46,11 +46,9 @@ def fit_mixed(design: Design, asked: str, log: FitLog) -> tuple[MixedFit, str]:
         engine = "python"
     if engine != "python":
         try:
-            optimum = fit_in_r(engine, criterion, optimum)
-            if design.priors:
-                log.note(f"{engine} {HELD}.")
-            elif engine == "mgcv" and design.distribution.n_spread:
-                log.note(f"{engine} {SPREAD_HELD}.")
+            optimum, took = fit_in_r(engine, criterion, optimum)
+            if took is not None:
+                log.note(f"{engine} {took}.")
         except BackendError as error:
             log.give_way("engine", asked, error)
             engine = "python"

@@ -40,10 +40,11 @@ class Attempt:
     help: str | None  # what R took from numpy, if anything
 
 
-def fit_in_r(engine: str, criterion: Criterion, reference: Optimum) -> Optimum:
+def fit_in_r(engine: str, criterion: Criterion, reference: Optimum) -> tuple[Optimum, str | None]:
+    """The fit, and what R took from numpy for it."""
     found = best_attempt(engine, criterion, reference)
     reached = found.estimate.value < reference.estimate.value + _DOUBT_GAP and found.misfit < _DOUBT_MISFIT
-    return Optimum(found.estimate, reference.converged and reached)
+    return Optimum(found.estimate, reference.converged and reached), found.help
 
 
 def best_attempt(engine: str, criterion: Criterion, reference: Optimum, *, details: bool = False) -> Attempt:
@@ -108,7 +109,8 @@ def _attempt(
         arguments["near"] = variances_for_r(design, near)
         took = "has no correlated slope of its own, and searched around numpy's estimate of it"
     if start is not None:
-        why = "its own search stopped short" if starts_alone(design, engine) else "there are many variances"
+        is_restart = starts_alone(design, engine)
+        why = "its own search failed or stopped short" if is_restart else "there are many variances"
         took = f"was started from numpy's optimum, as {why}. It confirms that optimum, and did not find it"
     if engine == "mgcv" and design.distribution.n_spread:
         took = f"{SPREAD_HELD}. It started from numpy's optimum"

@@ -65,7 +65,7 @@ def published_files(
 ) -> Files:
     """`visits` are in the order of the `frame`."""
     model, options = bootstrap.model, bootstrap.options
-    fit, names = Sample("pyldfr", model, visits, model.fit.variances), Columns(model, visits)
+    fit, names = Sample("pyldfr", model, visits), Columns(model, visits)
     terms, engine = Terms(model, names), engine_for(design)
     step_two = Lme(terms, design) if engine == "nlme" else Gam(terms, design)
     if model.formula.aliased:
@@ -91,7 +91,9 @@ def published_files(
 
     obstacle = too_slow(engine, design)
     if not (model.kept and all(isinstance(kept, Expansion) for kept in model.kept)):
-        obstacle = "this model keeps too little of its curves"
+        obstacle = "this model is from an older file, which keeps too little of its curves"
+    if not model.predictors:
+        obstacle = "a model without curves needs none"
     drawn = [] if obstacle else list(resamples(fit, bootstrap, curves))
     for sample in (fit, *drawn):
         files |= sample.files()
@@ -102,7 +104,7 @@ def published_files(
             "folder": sample.folder,
             "components": {name: sample.components(p) for p, name in numbered},
             "step_one": {name: _settings(sample, p, options) for p, name in numbered},
-            "start": step_two.start(sample.variances),
+            "start": step_two.start(sample.model.fit.variances),
         }
 
     covariates = [j for j, variable in enumerate(model.schema.variables) if variable.role == "covariate"]
@@ -126,7 +128,8 @@ def published_files(
         "curves": described,
         "fit": settings(fit),
         "resamples": list(map(settings, drawn)),
-        "remarks": _remarks(fit, len(drawn), obstacle, is_held=engine == "mgcv" and bool(names.spread)),
+        "remarks": [f"mgcv {SPREAD_HELD}."] if engine == "mgcv" and names.spread else [],
+        "no_resamples": None if drawn else obstacle or "pyldfr has no resample with this model's terms",
     }
     files["pyldfr/about.R"] = f"# The parts of the model, and pyldfr's variances.\n{literal(about)}\n"
     time = f"visits${names.time}"
@@ -142,18 +145,6 @@ def published_files(
         model="\n  ".join(step_two.code()),
     )
     return files
-
-
-def _remarks(fit: Sample, n_drawn: int, obstacle: str | None, *, is_held: bool) -> list[str]:
-    remarks = [f"mgcv {SPREAD_HELD}."] if is_held else []
-    if n_drawn:
-        remarks.append(
-            f"Bootstrap: {n_drawn} resamples are repeated, with step 2 from pyldfr's variances. The others "
-            "are NOT, and so the limits in effect.csv and gamma.csv take step 1 as known."
-        )
-    elif fit.model.predictors:
-        remarks.append(f"Bootstrap: NOT repeated, as {obstacle or 'no resample has the same terms'}.")
-    return [*remarks, "Tests: NOT repeated. The coefficients' degrees of freedom are pyldfr's."]
 
 
 def _limit(fit: Sample, p: int, options: FPCAOptions) -> str | None:

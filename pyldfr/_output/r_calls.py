@@ -37,7 +37,7 @@ class Lme:
         if self.blocks:
             terms.lines.append(f"d${names.all} <- factor(1) # one group, for the effects that all share")
             parts = [f"pdIdent(~ {name} - 1)" for name in self.blocks.values()]
-            self.levels[names.all] = parts[0] if len(parts) == 1 else f"pdBlocked({call('list', parts, 8)})"
+            self.levels[names.all] = parts[0] if len(parts) == 1 else f"pdBlocked({call('list', parts, 4)})"
         if names.group:
             self.levels[names.group] = "pdIdent(~ 1)"
         if (random := terms.model.formula.random) != "none":

@@ -13,8 +13,7 @@ from pyldfr._inference import effects
 from pyldfr._inference.bootstrap import Bootstrap, Replicate
 from pyldfr._inference.hypotheses import CONSTANT_IN_TIME, NO_EFFECT
 from pyldfr._inference.intervals import Asked, Errors
-from pyldfr._mixed.reml import criterion_for, optimise
-from pyldfr._mixed.variances import Variances
+from pyldfr._mixed.reml import criterion_for, optimise, summarise
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats, Ints
 from pyldfr._prediction import estimates
@@ -35,7 +34,6 @@ class Sample:
     folder: str
     model: Model
     visits: Visits
-    variances: Variances
     rows: Ints | None = None  # of a resample, in the user's frame
 
     def components(self, p: int) -> Ints:
@@ -63,7 +61,7 @@ class Sample:
         else:
             drawn = {"row": self.rows + 1, "subject": visits.subject + 1, "group": visits.group + 1}
             files["rows"] = pd.DataFrame(drawn)
-            files["effect"] = pd.DataFrame({"estimate": _effects(model)})
+            files["effect"] = _curve_table(model, "effect")
         return {f"{self.folder}/{name}.csv": table for name, table in files.items()}
 
 
@@ -84,7 +82,7 @@ def resamples(fit: Sample, bootstrap: Bootstrap, curves: list[Floats]) -> Iterat
 
 
 def _resample(folder: str, fit: Sample, replicate: Replicate, curves: list[Floats]) -> Sample:
-    """A replicate keeps neither its visits nor its variances, at which R is to start."""
+    """With step 2 run to its optimum, as R will run it. The bootstrap stops that search early."""
     (subjects, groups), model, whole = *replicate, fit.visits
     order = np.lexsort((whole.time, whole.subject))
     members = np.split(order, np.cumsum(np.bincount(whole.subject))[:-1])
@@ -97,8 +95,9 @@ def _resample(folder: str, fit: Sample, replicate: Replicate, curves: list[Float
     )
     visits = replace(whole.take(rows), subject=subject, group=groups[subject], projections=scores)
     sized = replace(model, schema=replace(model.schema, subjects=pd.RangeIndex(len(subjects))))
-    design = replace(design_of(sized, visits), start=fit.variances)
-    return Sample(folder, model, visits, optimise(criterion_for(design)).estimate.variances, rows)
+    criterion = criterion_for(replace(design_of(sized, visits), start=fit.model.fit.variances))
+    finished = summarise(criterion, optimise(criterion).estimate)
+    return Sample(folder, replace(model, fit=finished), visits, rows)
 
 
 @dataclass(frozen=True)
@@ -127,12 +126,6 @@ def _curve_table(model: Model, what: str) -> pd.DataFrame:
         more = pd.DataFrame({"curve": model.predictors[p].name, "step_one": "known"}, table.index)
         tables.append(pd.concat([table, more], axis=1))
     return pd.concat(tables) if tables else pd.DataFrame(columns=["estimate", "se", "lower", "upper"])
-
-
-def _effects(model: Model) -> Floats:
-    """As the bootstrap reads them off a replicate, whose covariance is not its own."""
-    root = np.zeros((len(model.fit.coefficients), 1))
-    return _curve_table(replace(model, fit=replace(model.fit, root=root)), "effect").iloc[:, -6].to_numpy()
 
 
 def _bands(model: Model, visits: Visits) -> pd.DataFrame:

@@ -196,6 +196,8 @@ def literal(value: Any, indent: int = 0) -> str:
         items = [str(x).upper() for x in array.ravel()]
     else:
         items = [f"{x:.14g}".replace("inf", "Inf") for x in array.ravel()]
+    if array.dtype.kind == "i" and len(items) > 2 and (np.diff(array) == 1).all():
+        return f"{items[0]}:{items[-1]}"
     if not items:
         return "character()" if array.dtype.kind == "U" else "numeric()"
     return items[0] if len(items) == 1 else f"c({', '.join(items)})"

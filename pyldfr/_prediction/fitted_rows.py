@@ -1,6 +1,6 @@
 """A fitted model's own rows again: their design, and their places in the user's frame."""
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 
 import numpy as np
 import pandas as pd
@@ -44,7 +44,7 @@ def fitted_frame(model: Model, frame: pd.DataFrame) -> pd.DataFrame:
         given[response.name] = y
         frame = frame.drop(columns=[response.name], errors="ignore")
     if given:
-        visit = _visit_of_rows(model, frame, set(given))
+        visit = visit_of_rows(model, frame, set(given))
         for name, values in given.items():
             frame = with_column(frame, name, values.iloc[visit].set_axis(frame.index), str(name))
     return frame
@@ -52,10 +52,10 @@ def fitted_frame(model: Model, frame: pd.DataFrame) -> pd.DataFrame:
 
 def fitted_visits(model: Model, frame: pd.DataFrame) -> Visits:
     """The model's visits in the frame's order, once it is clear that the model was fitted to it."""
-    return model.visits.take(_visit_of_rows(model, frame, set()))
+    return model.visits.take(visit_of_rows(model, frame))
 
 
-def _visit_of_rows(model: Model, frame: pd.DataFrame, unknown: set[Hashable]) -> Ints:
+def visit_of_rows(model: Model, frame: pd.DataFrame, unknown: Collection[Hashable] = ()) -> Ints:
     """Each row's place among the model's visits, with which it must agree in all but `unknown` columns.
 
     A model keeps no curves, so they are compared by all that it read off them.

@@ -4,6 +4,7 @@ Each step is given the inputs that it had in the fit, so that a difference shows
 
     report        the differences, and the verdicts that follow from them
     step_one      the mean and eigenfunctions, and the dynamics, against refund
+    stored        what the model keeps of its curves, against the curves
     regression    the mixed model, against nlme and mgcv
 """
 
@@ -13,10 +14,11 @@ import warnings
 from pyldfr._estimators.regression import Regression
 from pyldfr._numerics.runtime import single_threaded
 from pyldfr._options import Table
-from pyldfr._prediction.fitted_rows import OtherCurvesError, fitted_frame, fitted_visits
+from pyldfr._prediction.fitted_rows import OtherCurvesError, fitted_frame, visit_of_rows
 from pyldfr._verify.regression import check_regression
-from pyldfr._verify.report import COMPONENTS, Findings, Verification
+from pyldfr._verify.report import COMPONENTS, INTERVALS, TESTS, Findings, Verification
 from pyldfr._verify.step_one import check_step_one
+from pyldfr._verify.stored import check_stored
 from pyldfr._visits.columns import as_frame
 from pyldfr.errors import OptionError, PyldfrWarning
 
@@ -28,15 +30,16 @@ def verify(model: Regression, visits: Table) -> Verification:
     """Have R repeat each step of `model` on its `visits`, and compare the results.
 
     refund repeats the mean and eigenfunctions, and the dynamics. nlme and mgcv repeat the regression, on a
-    subsample of the subjects if all of them would take minutes. The report has a verdict for each step.
+    subsample of the subjects if all of them would take minutes. The report has a verdict for each step,
+    and names what was not checked.
     """
     if not isinstance(model, Regression):
         raise OptionError(f"verify takes a fitted LDFR, LPFR, LPEER or LFPCR, not a {type(model).__name__}.")
     own = model._model
-    findings = Findings(dict(own.backend.versions))
+    findings = Findings(dict(own.backend.versions), not_checked=_not_checked(model))
     try:
         frame = fitted_frame(own, as_frame(visits))
-        rows = fitted_visits(own, frame)
+        places = visit_of_rows(own, frame)
     except OtherCurvesError as error:
         findings.compare(COMPONENTS, "python", [{"raw scores": math.inf}])
         findings.notes.append(str(error))
@@ -47,6 +50,20 @@ def verify(model: Regression, visits: Table) -> Verification:
         for p, layout in enumerate(own.schema.curves):
             curves = layout.read(frame)
             assert curves is not None
-            check_step_one(own, p, curves, rows, options, findings)
+            check_stored(own, p, curves, places, findings)
+            check_step_one(own, p, curves, own.visits.take(places), options, findings)
         check_regression(model, frame, findings)
     return findings.report()
+
+
+def _not_checked(model: Regression) -> dict[str, str]:
+    if model._as_fitted()._is_published:
+        return {
+            INTERVALS: "Those of effects and of gamma are from a bootstrap in numpy. The script of to_r() "
+            "repeats a few of its resamples.",
+            TESTS: "They are from the adaptive model, which was not fitted here.",
+        }
+    return {
+        INTERVALS: "Those of effects and of gamma have corrections that R lacks.",
+        TESTS: "R has no counterpart of them.",
+    }

@@ -1,6 +1,7 @@
 """The differences from R, and the verdicts that follow from them."""
 
 import html
+import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -9,15 +10,18 @@ import numpy as np
 import pandas as pd
 
 from pyldfr._backends import Backend
+from pyldfr._files.atomic import atomic_write
 from pyldfr._numerics.arrays import Floats
 from pyldfr._r import session
 from pyldfr.errors import BackendError, TooLargeError
 
 COMPONENTS, DYNAMICS, REGRESSION = "components", "dynamics", "regression"
+INTERVALS, TESTS = "intervals", "tests"
 CONFIRMED, DIFFERS, FAILED, NOT_VERIFIED = "confirmed", "DIFFERS", "R FAILED", "not verified"
 
 # Each quantity's tolerance, and what its largest difference is measured in.
 TOLERANCES = {
+    "stored curves": (1e-2, "the curves' SD"),
     "mean surface": (1e-2, "the curves' SD"),
     "eigenvalues": (1e-4, "relative"),
     "eigenfunctions": (1e-3, "their root mean square"),
@@ -46,6 +50,7 @@ class Verification:
         steps: For `"components"`, `"dynamics"` and `"regression"`: `"confirmed"`, `"DIFFERS"`,
             `"R FAILED"` or `"not verified"`.
         notes: What limits a verdict or explains a difference, such as a subsample or a second optimum.
+        not_checked: What R was not given, such as `"intervals"` and `"tests"`, each with the reason.
     """
 
     table: pd.DataFrame
@@ -54,11 +59,17 @@ class Verification:
     r_backends: tuple[str, ...]
     steps: dict[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    not_checked: dict[str, str] = field(default_factory=dict)
 
     @property
     def passed(self) -> bool:
         """Whether R confirmed the regression, and no step differed or made R fail."""
         return self.steps.get(REGRESSION) == CONFIRMED and not self._with(DIFFERS, FAILED)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the report as text, as it prints."""
+        with atomic_write(path) as stream:
+            stream.write(f"{self}\n".encode())
 
     def _with(self, *verdicts: str) -> str:
         return ", ".join(step for step, verdict in self.steps.items() if verdict in verdicts)
@@ -71,6 +82,7 @@ class Verification:
         if not self.passed:
             return "NOT VERIFIED: R did not fit the regression."
         rest = f" Not verified: the {self._with(NOT_VERIFIED)}." if self._with(NOT_VERIFIED) else ""
+        rest += f" Not checked: the {', '.join(self.not_checked)}." if self.not_checked else ""
         return f"PASSED: R confirmed the {self._with(CONFIRMED)}.{rest}"
 
     def _verdicts(self) -> list[str]:
@@ -78,7 +90,7 @@ class Verification:
         for step, verdict in self.steps.items():
             names = ", ".join(self.table["backend"][self.table["step"] == step].unique())
             lines.append(f"{step}: {verdict}" + (f" by {names}" if verdict == CONFIRMED else ""))
-        return lines
+        return lines + [f"{step}: not checked. {reason}" for step, reason in self.not_checked.items()]
 
     def _in_brief(self) -> str:
         return "\n  ".join([self._headline(), *self._verdicts()])
@@ -94,7 +106,7 @@ class Verification:
 
     def _repr_html_(self) -> str:
         table = self.table.to_html(index=False, float_format="{:.1e}".format, border=0)
-        verdicts = "".join(f"<li>{line}</li>" for line in self._verdicts())
+        verdicts = "".join(f"<li>{html.escape(line)}</li>" for line in self._verdicts())
         remarks = "".join(f"<p>{html.escape(line)}</p>" for line in self._remarks())
         return f"<h4>{self._headline()}</h4><ul>{verdicts}</ul>{table}{remarks}"
 
@@ -105,6 +117,7 @@ class Findings:
 
     versions: dict[str, str]
     notes: list[str] = field(default_factory=list)
+    not_checked: dict[str, str] = field(default_factory=dict)  # A step that gets a verdict leaves this list.
     _verdicts: dict[str, set[str]] = field(default_factory=dict)
     _differences: dict[tuple[str, str, str], float] = field(default_factory=dict)
     _reasons: dict[str, list[str]] = field(default_factory=dict)
@@ -149,6 +162,7 @@ class Findings:
             ran,
             {step: _overall(step, verdicts) for step, verdicts in self._verdicts.items()},
             (*dict.fromkeys(self.notes), *(reason for name, reason in reasons.items() if name in ran)),
+            {step: reason for step, reason in self.not_checked.items() if step not in self._verdicts},
         )
 
     def _pass_over(self, step: str, backend: str, reason: str, verdict: str) -> None:
