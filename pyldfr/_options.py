@@ -13,6 +13,7 @@ Family: TypeAlias = Literal[
     "gaussian", "student_t", "binomial", "poisson", "negative_binomial", "gamma", "tweedie", "beta"
 ]
 Random: TypeAlias = Literal["intercept", "none", "slope", "correlated"]
+Choice: TypeAlias = Literal["auto"] | bool
 Serial: TypeAlias = Literal["auto", "none", "exponential"]
 DateOrder: TypeAlias = Literal["dmy", "mdy", "ymd"]
 Combine: TypeAlias = Literal["mean", "sum"]

@@ -10,15 +10,18 @@ import numpy as np
 
 from pyldfr._checks import require_memory
 from pyldfr._designs.nonlinear import Heights, Radial
-from pyldfr._designs.random_effects import SCORE_ERROR, SUBJECT_BLOCKS, Crossed, ScoreError
+from pyldfr._designs.random_effects import SUBJECT_BLOCKS, Crossed, ScoreError
 from pyldfr._designs.regressors import Regressor, Trajectories
+from pyldfr._designs.specification import SCORE_ERROR, Specification
 from pyldfr._distributions import Distribution
 from pyldfr._mixed.design import Design
 from pyldfr._mixed.markov import Chain
 from pyldfr._mixed.priors import Prior
+from pyldfr._mixed.spectrum import Spectrum
 from pyldfr._mixed.variances import Block, Variances, spans
-from pyldfr._numerics.arrays import Floats, chunks, row_kronecker
+from pyldfr._numerics.arrays import Floats, Ints, chunks, row_kronecker
 from pyldfr._numerics.splines import Spline, polynomial
+from pyldfr._numerics.waves import Waves
 from pyldfr._visits.schema import Schema, Visits
 
 CONSTANT = polynomial([0])
@@ -41,14 +44,25 @@ class Term:
 
     label: str
     inputs: tuple[Input, ...]  # summed
-    basis: Spline = field(default=CONSTANT)
+    basis: Spline | Waves = field(default=CONSTANT)
     variance: str | None = None  # the name of its penalised block; None for fixed effects
     transform: Spline | Heights | Radial | None = None  # of the mixed variables, for a nonlinear effect
     level: int | None = None  # of `curves_by`, outside which the term is zero
+    kept: Ints | None = None  # the products that are columns, if not all are
+    spectrum: Spectrum | None = None  # if their variances are unequal
+
+    @property
+    def n_variables(self) -> int:
+        return self.transform.size if self.transform else self.inputs[0].mixing.shape[1]
+
+    @property
+    def places(self) -> Ints:
+        """Of its columns among all the products."""
+        return np.arange(self.n_variables * self.basis.size) if self.kept is None else self.kept
 
     @property
     def size(self) -> int:
-        return (self.transform.size if self.transform else self.inputs[0].mixing.shape[1]) * self.basis.size
+        return len(self.places)
 
     def functions(self, time: Floats, level: Level) -> Floats:
         """B_l(t) at some rows, which are at one `level` or each at its own."""
@@ -72,7 +86,10 @@ class Term:
     def columns(self, values: Mapping[Regressor, Floats], time: Floats, level: Level) -> Floats:
         if not any(part.regressor in values for part in self.inputs):
             return np.zeros((len(time), self.size))
-        return row_kronecker(self.variables(values), self.functions(time, level))
+        variables, functions = self.variables(values), self.functions(time, level)
+        if self.kept is None:
+            return row_kronecker(variables, functions)
+        return variables[:, self.kept // self.basis.size] * functions[:, self.kept % self.basis.size]
 
 
 def _side_by_side(
@@ -93,6 +110,7 @@ class Formula:
     visit_effect: bool = False
     averages: bool = False  # whether an observation's `mean` is by default averaged over the unknown effects
     priors: Mapping[str, Prior] = field(default_factory=dict)  # by the variances' names
+    specification: Specification | None = None  # of an LDFR's terms
 
     @staticmethod
     def of(terms: list[Term], random: str, score_error: ScoreError | None = None) -> "Formula":
@@ -118,12 +136,15 @@ class Formula:
         """P."""
         return len(self.owners) + sum(factor.size for factor in self.crossed)
 
-    @property
+    @cached_property
     def blocks(self) -> tuple[Block, ...]:
-        names = dict.fromkeys(term.variance for term in self.terms if term.variance)
-        return tuple(
-            Block(name, sum(term.size for term in self.terms if term.variance == name)) for name in names
-        )
+        blocks = []
+        for name in dict.fromkeys(term.variance for term in self.terms if term.variance):
+            terms = [term for term in self.terms if term.variance == name]
+            spectra = [term.spectrum for term in terms if term.spectrum]
+            spectrum = Spectrum.joined(spectra) if spectra else None
+            blocks.append(Block(name, sum(term.size for term in terms), spectrum=spectrum))
+        return tuple(blocks)
 
     @property
     def crossed_blocks(self) -> tuple[Block, ...]:
@@ -200,7 +221,9 @@ class Formula:
         for term, own in zip(self.terms, by_term, strict=False):
             for part in term.inputs:
                 if part.regressor == regressor:
-                    effect += term.functions(time, level) @ (part.mixing @ own.reshape(-1, term.basis.size)).T
+                    table = np.zeros((term.n_variables, term.basis.size))
+                    table.flat[term.places] = own
+                    effect += term.functions(time, level) @ (part.mixing @ table).T
         return effect
 
     def design(

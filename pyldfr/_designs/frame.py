@@ -16,8 +16,6 @@ from pyldfr._options import Serial
 from pyldfr._visits.schema import Schema, Visits
 from pyldfr.errors import DataError
 
-_LONG_STUDY_VISITS = 50  # a subject, on average: enough to show a baseline with fine detail
-
 
 @dataclass(frozen=True)
 class ModelFrame:
@@ -30,7 +28,6 @@ class ModelFrame:
     n_knots: int
     serial: Serial = "none"
     visit_effect: bool = False
-    shares_curves: bool = False  # whether different subjects have the same ones
     log: FitLog = field(default_factory=FitLog)
     known: Values = field(default_factory=dict)  # the regressors that some formula has asked for
 
@@ -41,10 +38,6 @@ class ModelFrame:
     @cached_property
     def n_subjects(self) -> int:
         return len(np.unique(self.rows.subject))
-
-    @property
-    def is_long(self) -> bool:
-        return len(self.rows) > _LONG_STUDY_VISITS * self.n_subjects
 
     @property
     def levels(self) -> range:

@@ -8,7 +8,7 @@ from pyldfr._designs.formula import Formula, Term, Values
 from pyldfr._designs.frame import ModelFrame
 from pyldfr._designs.regressors import Regressor
 from pyldfr._mixed.priors import Prior
-from pyldfr._numerics.arrays import chunks
+from pyldfr._numerics.arrays import Floats, chunks
 from pyldfr._numerics.splines import harmonics
 
 _USUAL_SHARE = 1 / 16  # of the response's variance, for a term that the data say nothing of
@@ -22,29 +22,34 @@ def by_theory(variance: float) -> Prior:
 
 
 def with_priors(formula: Formula, data: ModelFrame) -> Formula:
-    """A prior for each penalised block that has none yet."""
-    sizes = {block.name: 0.0 for block in formula.blocks if block.name not in formula.priors}
-    values = data.values(formula)
+    """A prior for each penalised block, and the sizes of the columns that have a spectrum."""
+    values, spread = data.values(formula), _response_variance(data)
+    terms, sizes, shares = [], dict.fromkeys((block.name for block in formula.blocks), 0.0), {}
     for term in formula.terms:
-        if term.variance in sizes:
-            sizes[term.variance] += _mean_square(term, values, formula, data)
-    usual = _USUAL_SHARE * _spread(data)
-    found = {name: Prior(usual / (size or 1.0), _BELOW, _ABOVE) for name, size in sizes.items()}
-    # An effect of one part of a curve alone is half as large, with a shorter tail. So where the data see
-    # only one part, they credit the effect that both share.
-    for name in set(found) & {term.variance for term in formula.terms if _is_of_one_part(term, formula)}:
-        found[name] = Prior(found[name].mode / 4, _BELOW, 2 * _ABOVE)
-    return replace(formula, priors={**formula.priors, **found})
+        if term.variance:
+            squares = _mean_squares(term, values, formula, data)
+            shares[term.variance] = _share(term, formula, len(data.rows))
+            if term.spectrum is None:
+                sizes[term.variance] += squares.sum()
+            else:  # Its variance is on the scale of eta already.
+                term = replace(term, spectrum=replace(term.spectrum, sizes=squares + 1e-300))
+        terms.append(term)
+    priors = {
+        name: Prior(shares[name] * spread / (size or 1.0), _BELOW, _ABOVE) for name, size in sizes.items()
+    }
+    return replace(formula, terms=tuple(terms), priors=priors)
 
 
-def _is_of_one_part(term: Term, formula: Formula) -> bool:
-    regressor = term.inputs[0].regressor
-    has_both = Regressor("departure", regressor.index) in formula.widths
-    return has_both and len(term.inputs) == 1 and regressor.kind in ("trajectory", "departure")
+def _share(term: Term, formula: Formula, n_rows: int) -> float:
+    """Of the response's variance. delta starts from less than the rows could show, and a change from half."""
+    if term.spectrum is None or not term.inputs[0].regressor.is_of_curve:
+        return _USUAL_SHARE
+    is_delta = len(term.inputs) == 1 and not term.inputs[0].regressor.lag
+    return (1 / (4 * n_rows) if is_delta else _USUAL_SHARE) / (1 if term.kept is None else 4)
 
 
-def _spread(data: ModelFrame) -> float:
-    """The response's variance around its course in time, on the link scale."""
+def _response_variance(data: ModelFrame) -> float:
+    """Around its course in time, on the link scale."""
     rows = data.rows
     eta = data.schema.distribution(rows).starting_eta(rows.response) - data.schema.role(rows, "offset", 0.0)
     trend, eta = harmonics(min(_TREND_BASIS, data.n_times))[0](rows.time), eta - eta.mean()
@@ -52,20 +57,21 @@ def _spread(data: ModelFrame) -> float:
     return float(left.var()) or 1.0
 
 
-def _mean_square(term: Term, values: Values, formula: Formula, data: ModelFrame) -> float:
-    """What the term adds to the variance of eta, if its coefficients have the variance 1.
+def _mean_squares(term: Term, values: Values, formula: Formula, data: ModelFrame) -> Floats:
+    """What each column adds to the variance of eta, if its coefficient has the variance 1.
 
-    An effect of a trajectory or of a departure is sized by whole curves. Then a part that hardly varies
-    does not make room for a huge effect.
+    An effect of a trajectory is sized by whole curves. Then trajectories that hardly vary do not make room
+    for a huge effect.
     """
     part, rows = term.inputs[0], data.rows
     table = values[part.regressor]
     departure = Regressor("departure", part.regressor.index)
-    if part.regressor.kind in ("trajectory", "departure") and departure in values:
+    if part.regressor.kind == "trajectory" and departure in values:
         table = values[Regressor("trajectory", departure.index)] + values[departure]
     centre = table.mean(axis=0) * part.regressor.is_of_curve * (term.transform is None)
-    squares = (term.functions(rows.time, formula.level(rows)) ** 2).sum(axis=1)
-    return sum(
-        squares[span] @ (term.variables({part.regressor: table[span] - centre}) ** 2).sum(axis=1)
+    functions = term.functions(rows.time, formula.level(rows))
+    squares = sum(
+        (term.variables({part.regressor: table[span] - centre}) ** 2).T @ functions[span] ** 2
         for span in chunks(len(rows), term.size)
-    ) / len(rows)
+    )
+    return np.ravel(squares)[term.places] / len(rows)

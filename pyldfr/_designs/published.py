@@ -10,6 +10,8 @@ from pyldfr._designs.baseline import LINE, baseline_terms
 from pyldfr._designs.formula import Formula, Input, Term
 from pyldfr._designs.frame import ModelFrame, repeated_columns
 from pyldfr._designs.regressors import Regressor
+from pyldfr._designs.shared_terms import with_shared_terms
+from pyldfr._designs.specification import Specification
 from pyldfr._fpca.components import FAINT
 from pyldfr._mixed.design import Design
 from pyldfr._numerics.arrays import Floats, group_sum
@@ -18,7 +20,7 @@ from pyldfr._words import setting
 from pyldfr.errors import DynamicsWarning
 
 
-def published_design(data: ModelFrame, lags: list[float]) -> tuple[Formula, Design]:
+def published_design(data: ModelFrame, stated: Specification, lags: list[float]) -> tuple[Formula, Design]:
     """The K coefficient functions of a predictor share one variance, and each lag has its own."""
     terms, bends = baseline_terms(data), truncated_lines(data.time_knots())
     for p, predictor in enumerate(data.trajectories.predictors):
@@ -27,7 +29,7 @@ def published_design(data: ModelFrame, lags: list[float]) -> tuple[Formula, Desi
             scores = (Input(Regressor("trajectory", p, lag), lasting),)
             label = f"curve {predictor.name}" + (f", lag {number}" if number else "")
             terms += [Term(label, scores, LINE), Term(label, scores, bends, label)]
-    return data.build(Formula.of(terms, data.random))
+    return data.unaliased(with_shared_terms(data.completed(Formula.of(terms, data.random)), data, stated))
 
 
 def with_lasting_components(formula: Formula, data: ModelFrame) -> Formula:

@@ -11,8 +11,6 @@ from pyldfr._numerics.splines import Spline
 from pyldfr._visits.clock import TIME_ROUNDING
 from pyldfr._visits.schema import Visits
 
-SCORE_ERROR, TIME_EFFECT = "score error", "time effect"
-
 
 @dataclass(frozen=True)
 class ScoreError:
@@ -69,13 +67,17 @@ class Crossed:
     times: Floats | None = None  # of the levels, where the rows hold times and not codes
     steps: Floats | None = None  # if the effects are a process in time, as in Block
     ranks: Ints | None = None  # of labelled levels, in that process
+    pooled: bool = False  # whether any time of the study belongs to the nearest level
 
     def codes(self, rows: Visits) -> Ints:
         """Each row's place among the effects, or -1 for a level that the fit has not seen."""
         if self.times is not None:
             time, rounding = rows.values(self.variable), min(TIME_ROUNDING, np.diff(self.times).min() / 4)
             nearest = np.searchsorted((self.times[1:] + self.times[:-1]) / 2, time)
-            return np.where(np.abs(self.times[nearest] - time) <= rounding, nearest, -1)
+            is_known = (
+                np.abs(time - 0.5) <= 0.5 if self.pooled else np.abs(self.times[nearest] - time) <= rounding
+            )
+            return np.where(is_known, nearest, -1)
         codes = np.nan_to_num(rows.variables[:, self.variable], nan=-1).astype(np.int64)
         return codes if self.ranks is None else np.r_[self.ranks, -1][codes]
 

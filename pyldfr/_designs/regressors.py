@@ -23,6 +23,10 @@ class Predictor:
     def n_components(self) -> int:
         return len(self.fpca.marginal.eigenvalues)
 
+    @property
+    def n_principal(self) -> int:
+        return self.n_components - self.fpca.n_remainder
+
     def read(self, curves: CurveTable | None, time: Floats) -> Floats:
         """What a model keeps of each curve: its raw scores, then its features. NaN without a curve."""
         features = self.feature_weights

@@ -193,7 +193,8 @@ class LongitudinalFPCA(Estimator[CurveModel], saved_as="LongitudinalFPCA"):
 
 def step_one(model: CurveModel, index: int, arguments: dict[str, Any]) -> LongitudinalFPCA:
     """One predictor of a regression, as if it had been fitted on its own."""
-    whole, predictor = model.schema, replace(model.predictors[index], feature_weights=None)
+    whole, predictor = model.schema, model.predictors[index]
+    predictor = replace(predictor, fpca=predictor.fpca.principal(), feature_weights=None)
     layout = whole.curves[index]
     schema = Schema(whole.subject, whole.time, whole.clock, whole.subjects, (layout,))
     scores = model.visits.projections[index][:, : predictor.n_components]

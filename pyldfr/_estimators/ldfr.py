@@ -11,14 +11,16 @@ from pyldfr._designs.adaptive import adaptive_design
 from pyldfr._designs.formula import Formula
 from pyldfr._designs.frame import ModelFrame
 from pyldfr._designs.published import published_design
+from pyldfr._designs.specification import specify
+from pyldfr._estimators import steps
 from pyldfr._estimators.regression import Regression
 from pyldfr._fpca.options import FPCAOptions
 from pyldfr._inference import effects
 from pyldfr._mixed.design import Design
 from pyldfr._numerics.runtime import single_threaded
-from pyldfr._options import Basis, Lag, Method, Part, StepOne, Times
+from pyldfr._options import Basis, Choice, Lag, Method, Part, StepOne, Times
 from pyldfr._prediction import estimates
-from pyldfr._words import setting
+from pyldfr._words import quoted, setting
 from pyldfr.errors import OptionError
 
 
@@ -60,6 +62,10 @@ class LDFR(Regression, saved_as="LDFR"):
         lags: Lengths of time at which earlier curves also act on the response, through the score
             trajectories. For dates, a plain number is in days.
         method: `"published"` (the paper's) or `"adaptive"` (this project's extension).
+        time_effect: Whether each time has a random effect that all subjects share. `"auto"` is False under
+            the published method, and True under the adaptive one wherever there are several subjects.
+        season: Whether the curves' mean trend and cycles are terms of their own, so that the effect rests on
+            the departures from them. `"auto"` is True under the adaptive method, with 16 or more times.
         basis: The functions phi_k along the curve: `"eigen"`, or the preset `"fourier"` or `"bspline"`.
         nonlinear: Under the adaptive method, whether a visit's own curve may also act nonlinearly, as far
             as REML supports that. `gamma` is then the best linear account of the effect.
@@ -84,6 +90,8 @@ class LDFR(Regression, saved_as="LDFR"):
     method: Method = "published"
     nonlinear: bool = False
     basis: Basis = "eigen"
+    time_effect: Choice = "auto"
+    season: Choice = "auto"
 
     _MAY_VARY = True
 
@@ -133,10 +141,17 @@ class LDFR(Regression, saved_as="LDFR"):
             return estimates.coefficient_functions(self._model, regressor, times, level, by)
         return effects.beta(self._uncertainty(), regressor, times, level, by)
 
+    def _regressors(self, curves: steps.FittedCurves) -> steps.FittedCurves:
+        return curves if self._is_published or self.n_components else steps.with_remainders(curves)
+
     def _design(self, data: ModelFrame) -> tuple[Formula, Design]:
+        choices = {"time_effect": self.time_effect, "season": self.season}
         if self._is_published:
-            return published_design(data, self._lags(data))
-        return adaptive_design(data, self._lags(data), nonlinear=self.nonlinear)
+            choices = {name: choice is True for name, choice in choices.items()}
+        stated = specify(data.schema, data.rows, self.n_knots, serial=data.serial, **choices)
+        if self._is_published:
+            return published_design(data, stated, self._lags(data))
+        return adaptive_design(data, stated, self._lags(data), nonlinear=self.nonlinear)
 
     def _lags(self, data: ModelFrame) -> list[float]:
         return sorted({data.schema.clock.scale_lag(lag) for lag in as_list(self.lags) if lag != 0})
@@ -146,6 +161,9 @@ class LDFR(Regression, saved_as="LDFR"):
 
     def _check(self) -> None:
         super()._check()
+        for name, choice in {"time_effect": self.time_effect, "season": self.season}.items():
+            if choice != "auto" and not isinstance(choice, bool):
+                raise OptionError(f"{quoted(name)} must be 'auto', True or False, not {choice!r}.")
         if self.nonlinear and self.method != "adaptive":
             raise OptionError(f"{setting('nonlinear', True)} goes with {setting('method', 'adaptive')}.")
 

@@ -134,6 +134,7 @@ class Regression(Estimator[Model]):
         self, schema: Schema, curves: steps.FittedCurves, engine: str, log: FitLog, origin: steps.Origin
     ) -> Self:
         """Step 2: the mixed model of the response on the curves' scores."""
+        curves = self._regressors(curves)
         # An engine that was named might not take a process that the data chose.
         serial = "none" if self.serial == "auto" and self.engine in ("nlme", "mgcv") else self.serial
         data = steps.model_frame(schema, curves, self.random, self.n_knots, serial, self.visit_effect, log)
@@ -745,6 +746,9 @@ class Regression(Estimator[Model]):
         return frame if y is None else with_column(frame, self._response_name, y, "y")
 
     # What a subclass changes
+
+    def _regressors(self, curves: steps.FittedCurves) -> steps.FittedCurves:
+        return curves
 
     def _design(self, data: ModelFrame) -> tuple[Formula, Design]:
         raise NotImplementedError

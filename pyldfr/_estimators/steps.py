@@ -14,6 +14,7 @@ from pyldfr._fpca.components import MOST_MOVING
 from pyldfr._fpca.expansion import Expansion
 from pyldfr._fpca.fit import fit_fpca, refit_adaptive
 from pyldfr._fpca.options import FPCAOptions
+from pyldfr._fpca.remainder import with_remainder
 from pyldfr._fpca.result import FPCAResult
 from pyldfr._mixed.autocorrelation import pairs
 from pyldfr._model import Model
@@ -101,7 +102,24 @@ def adaptive_curves(model: Model, options: FPCAOptions, log: FitLog) -> FittedCu
         predictors.append(replace(predictor, fpca=fpca))
         projections.append(scores)
     return FittedCurves(
-        tuple(predictors), replace(model.visits, projections=tuple(projections)), model.occasions
+        tuple(predictors),
+        replace(model.visits, projections=tuple(projections)),
+        model.occasions,
+        model.expansions,
+    )
+
+
+def with_remainders(curves: FittedCurves) -> FittedCurves:
+    """With all that the components leave of the curves."""
+    predictors, projections, visits = [], [], curves.visits
+    for predictor, scores, whole in zip(
+        curves.predictors, visits.projections, curves.expansions, strict=True
+    ):
+        fpca, scores = with_remainder(predictor.fpca, scores, whole, visits.time)
+        predictors.append(replace(predictor, fpca=fpca))
+        projections.append(scores)
+    return curves._replace(
+        predictors=tuple(predictors), visits=replace(visits, projections=tuple(projections))
     )
 
 
@@ -119,9 +137,7 @@ def model_frame(
     _check_replication(schema, rows, random, serial)
     trajectories = Trajectories.of(curves.predictors, visits, len(schema.subjects))
     random = random if len(schema.subjects) > 1 else "none"  # One subject's effect is the intercept.
-    return ModelFrame(
-        schema, rows, trajectories, random, n_knots, serial, visit_effect, bool(curves.occasions), log
-    )
+    return ModelFrame(schema, rows, trajectories, random, n_knots, serial, visit_effect, log)
 
 
 def _check_replication(schema: Schema, rows: Visits, random: str, serial: Serial) -> None:

@@ -1,6 +1,6 @@
 """What both back ends of step 1 return."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,6 +25,19 @@ class FPCAResult:
     n_filled_curves: int
     n_filled_points: int
     dynamics_by: str  # in words
+    n_remainder: int = 0  # the last components, which only complete the span; see remainder.py
+
+    def principal(self) -> "FPCAResult":
+        """Without the remainder."""
+        if not self.n_remainder:
+            return self
+        k, whole, dynamics = len(self.dynamics.processes) - self.n_remainder, self.marginal, self.dynamics
+        trend = np.hstack([process.mean.coefficients for process in dynamics.processes[k:]])
+        mean = replace(
+            whole.mean, coefficients=whole.mean.coefficients + trend @ whole.eigenfunctions[:, k:].T
+        )
+        dynamics = replace(dynamics, processes=dynamics.processes[:k], rotation=dynamics.rotation[:k, :k])
+        return replace(self, marginal=replace(whole.first(k), mean=mean), dynamics=dynamics, n_remainder=0)
 
     def raw_scores(self, curves: CurveTable, time: Floats) -> Floats:
         """Each visit's scores from its own curve alone, (N, K); NaN where it has none."""
@@ -34,7 +47,7 @@ class FPCAResult:
     @property
     def single_visit_share(self) -> float:
         """The share of the scores' variance that belongs to single visits, not to trajectories."""
-        grid = self.dynamics.grid
-        noise = sum(process.noise for process in self.dynamics.processes)
-        lasting = sum(np.sum(process.loadings(grid) ** 2) for process in self.dynamics.processes) / len(grid)
+        grid, processes = self.dynamics.grid, self.principal().dynamics.processes
+        noise = sum(process.noise for process in processes)
+        lasting = sum(np.sum(process.loadings(grid) ** 2) for process in processes) / len(grid)
         return float(noise / (noise + lasting))

@@ -9,7 +9,6 @@ import pandas as pd
 from pyldfr._checks import listing, warn
 from pyldfr._designs.formula import CONSTANT, Formula, Input, Term
 from pyldfr._designs.regressors import Regressor
-from pyldfr._designs.sharing import FEWEST_UNITS
 from pyldfr._inference.linearised import Linearised
 from pyldfr._inference.reference import Reference
 from pyldfr._inference.score_test import p_value
@@ -21,6 +20,8 @@ from pyldfr._words import call
 from pyldfr.errors import DataWarning
 
 NO_EFFECT, CONSTANT_IN_TIME = "no effect", "constant in time"
+FEWEST_UNITS, _FEWEST_BLOCKS = 8, 20  # below both, the tests rest mainly on the model's variances
+_MOST_AXES = 30  # of a curve, in a constant alternative
 _TOLERANCE = 0.5  # of a null model's variances, in standard errors: the tests do not trust them anyway
 _N_FUNCTIONS = 6  # of time, in the alternative: a constant, a line and four waves
 _MOST_DIRECTIONS = 8  # of a curve, whose effects may vary in the alternative
@@ -38,10 +39,13 @@ class _Hypothesis:
 
 def tests(reference: Reference, *, of_by: bool) -> pd.DataFrame:
     """`of_by` is False where `by` only came with `curves_by`."""
-    if reference.design.n_subjects < FEWEST_UNITS and reference.stretches is None:
+    if (
+        reference.design.n_subjects < FEWEST_UNITS
+        and max(b.size for b in reference.time_blocks) < _FEWEST_BLOCKS
+    ):
         warn(
             f"{reference.design.n_subjects} subjects are too few to test by comparing subjects, and the "
-            "times too few to compare stretches. These p-values trust the model's variances: see "
+            "times too few to compare blocks of time. These p-values largely trust the model's variances: see "
             f"{call('checks')}.",
             DataWarning,
         )
@@ -56,7 +60,7 @@ def _check_levels(reference: Reference) -> None:
     """A level's contrast rests on its own subjects' signs, however many the others have."""
     rows, small = reference.data.rows, {}
     for variable, codes in zip(reference.model.schema.variables, rows.variables.T, strict=True):
-        # Where stretches stand in for subjects, they can judge a level that comes and goes.
+        # Where blocks of time stand in for subjects, they can judge a level that comes and goes.
         moves = (
             reference.design.n_subjects < FEWEST_UNITS and np.diff(codes)[np.diff(rows.subject) == 0].any()
         )
@@ -80,7 +84,7 @@ def _test(reference: Reference, hypothesis: _Hypothesis) -> float:
     criterion = criterion_for(
         replace(design.with_groups_crossed(), start=reference.design.start, near=reference.linearised.eta)
     )
-    null = Linearised(criterion, optimise(criterion, _TOLERANCE).estimate, reference.stretches)
+    null = Linearised(criterion, optimise(criterion, _TOLERANCE).estimate, reference.time_blocks)
 
     def columns(terms: list[Term]) -> Floats:
         tested = replace(full, terms=tuple(terms), aliased=(), crossed=())
@@ -155,7 +159,7 @@ def _effects(reference: Reference, p: int) -> list[list[Term]]:
     for regressor, table in values.items():
         centre = table.mean(axis=0)
         axes = descending_eigen((table - centre).T @ (table - centre))[1] / unit
-        constant.append([Term("", (Input(regressor, axes, centre),))])
+        constant.append([Term("", (Input(regressor, axes[:, :_MOST_AXES], centre),))])
         leading = Input(regressor, axes[:, :_MOST_DIRECTIONS], centre)
         varying.append(Term("", (leading,), _functions(reference, first=1)))
     return [list(data.for_each_level(terms)) for terms in [*constant, varying]]

@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pyldfr._designs.sharing import FEWEST_UNITS, Stretches
-from pyldfr._inference import views
+from pyldfr._designs.clusters import TimeBlocks
+from pyldfr._inference import sandwich
 from pyldfr._mixed.criterion import Criterion, Evaluation
 from pyldfr._mixed.priors import Priors
 from pyldfr._mixed.reml import posterior_mean
@@ -15,15 +15,15 @@ from pyldfr._numerics.arrays import Floats, by_row
 class Linearised:
     """The design must have its groups as a crossed factor."""
 
-    def __init__(self, criterion: Criterion, estimate: Evaluation, stretches: Stretches | None) -> None:
+    def __init__(self, criterion: Criterion, estimate: Evaluation, blocks: list[TimeBlocks]) -> None:
         self._criterion, self.estimate, self.equations = criterion, estimate, estimate.equations()
         self.design = design = criterion.design
         self.eta, self.mode = criterion.linear_predictor(estimate), estimate.effects[: design.dense_width]
         law = design.distribution.given(estimate.variances)
         self.scores = law.derivatives(design.response, self.eta).score
-        self.views = [views.by_stretches(self.equations, self.scores, stretches)] if stretches else []
-        if design.n_subjects >= FEWEST_UNITS or not stretches:
-            self.views.append(views.by_subjects(self.equations, self.scores))
+        self.clusterings = [sandwich.by_time(self.equations, self.scores, each) for each in blocks]
+        if design.n_subjects > 1:
+            self.clusterings.append(sandwich.by_subjects(self.equations, self.scores))
 
     def project(self, columns: Floats) -> tuple[Floats, Floats]:
         """The penalised regression of columns on the design: its unit effects, and the information left."""
@@ -46,19 +46,26 @@ class Linearised:
         return self.equations.shared_law().root[: self.design.dense_width]
 
     @cached_property
-    def sandwiches(self) -> list[tuple[Floats, list[tuple[Floats, int]]]]:
-        """For each view, its covariance, and the parts of that which are known from their own few effects."""
-        design, d, found = self.design, self.design.dense_width, []
-        influence = self.equations.solve(np.eye(design.n_effects, d) * self._sd)
-        parts = [(design.spans[block.name], block.size) for block in design.crossed]
-        for view in self.views:
-            own, shared = view.split(influence)
-            few = [(shared[span], n) for span, n in [*parts, (design.places.subjects, design.n_subjects)]]
-            shared = shared[view.shared]
-            found.append(
-                (own.T @ own + shared.T @ shared, [(x.T @ x, max(n - 1, 1)) for x, n in few if x.any()])
-            )
+    def sandwiches(self) -> list[Floats]:
+        """For each clustering, its robust covariance times its weight, and S times the rest."""
+        found = []
+        for clustering in self.clusterings:
+            own, shared = clustering.split(self._influence)
+            weight, shared = clustering.trust.weight, shared[clustering.shared]
+            found.append(weight * (own.T @ own + shared.T @ shared) + (1 - weight) * self.covariance)
         return found
+
+    @cached_property
+    def components(self) -> list[tuple[Floats, int]]:
+        """The parts of S that are due to the subjects and to each crossed factor, and their degrees of freedom."""
+        design, steps = self.design, self.equations.scales.innovations.times(self._influence)
+        parts = [(steps[design.spans[block.name]], block.size) for block in design.crossed]
+        parts.append((steps[design.places.subjects], design.n_subjects))
+        return [(x.T @ x, max(n - 1, 1)) for x, n in parts if x.any()]
+
+    @cached_property
+    def _influence(self) -> Floats:
+        return self.equations.solve(np.eye(self.design.n_effects, self.design.dense_width) * self._sd)
 
     @cached_property
     def mean(self) -> Floats:
@@ -80,38 +87,27 @@ class Linearised:
         return self.covariance * self._prior_root @ (vectors * np.sqrt(np.maximum(values, 0)))
 
     @cached_property
-    def doubt_root(self) -> Floats:
-        """A root of the covariance that the doubt about the variances adds, (coefficients, blocks + 1).
+    def smoothing_root(self) -> Floats:
+        """A root of the covariance that is due to estimating the penalties (Kass and Steffey 1989).
 
-        The logs of the penalised blocks' variances have the precision
-
-            (|I - J^(1/2) S J^(1/2)|^2 + phi'') / 2,
-
-        where |.|^2 sums the squares in each pair of blocks (Wood, Pya and Säfken 2016). With J + D in place
-        of J, the coefficients are (I + S D)^-1 c. They level off as a variance grows, so that a slope would
-        overstate their move. A column is half of it, from one SD below to one above, along each axis.
-
-        The last column is the mean less the mode, which is 0 for a Gaussian response. For the others,
-        Laplace's approximation biases the variances, and with them the effects, by that order.
+        Let rho be the logs of the blocks' variances and length scales, and D the slopes in rho of the logs of
+        the coefficients' prior variances. The coefficients move by S J diag(c) D for a unit of rho, whose
+        precision is (D' (I - J^(1/2) S J^(1/2))^2 D + phi'') / 2, with the square taken entry by entry.
         """
-        design, d = self.design, self.design.dense_width
-        priors = Priors({b.name: design.priors[b.name] for b in design.blocks if b.name in design.priors})
-        within, root = np.zeros((2, d, len(priors.names)))
-        for j, name in enumerate(priors.names):
-            within[design.spans[name], j] = 1
-        precision = within.T @ self._learnt**2 @ within
-        values, axes = np.linalg.eigh(
-            (precision + np.diag(priors.curvature(priors.of(self.estimate.variances)))) / 2
+        design, variances = self.design, self.estimate.variances
+        of_blocks = Priors({b.name: design.priors[b.name] for b in design.blocks if b.name in design.priors})
+        slopes, lengths = np.zeros((design.dense_width, len(of_blocks.names))), Priors(design.lengths)
+        for j, name in enumerate(of_blocks.names):
+            slopes[design.spans[name], j] = 1
+        slopes = np.c_[slopes, design.length_slopes(variances)]
+        prior = np.r_[
+            of_blocks.curvature(of_blocks.of(variances.named)),
+            lengths.curvature(lengths.of(variances.ranges)),
+        ]
+        values, axes = np.linalg.eigh((slopes.T @ self._learnt**2 @ slopes + np.diag(prior)) / 2)
+        return (
+            self.covariance @ (slopes * (self._prior_root**2 * self.mode)[:, None]) @ (axes / np.sqrt(values))
         )
-        for j, step in enumerate((within @ axes / np.sqrt(values)).T):
-            above, below = (
-                np.linalg.solve(
-                    np.eye(d) + self.covariance * self._prior_root**2 * np.expm1(-move), self.mean
-                )
-                for move in (step, -step)
-            )
-            root[:, j] = (above - below) / 2
-        return np.c_[root, self.mean - self.mode]
 
     @property
     def _sd(self) -> Floats:

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from pyldfr._designs.clusters import TimeBlocks, time_blocks
 from pyldfr._designs.formula import Formula, Values
 from pyldfr._designs.frame import ModelFrame
 from pyldfr._designs.regressors import Trajectories
-from pyldfr._designs.sharing import Stretches
 from pyldfr._inference.intervals import Asked, Errors
 from pyldfr._inference.linearised import Linearised
 from pyldfr._mixed.design import Design
@@ -38,11 +38,11 @@ class Reference:
     @cached_property
     def linearised(self) -> Linearised:
         criterion = criterion_at(self.design.with_groups_crossed(), self.model.fit.variances)
-        return Linearised(criterion, criterion(self.model.fit.variances), self.stretches)
+        return Linearised(criterion, criterion(self.model.fit.variances), self.time_blocks)
 
     @cached_property
-    def stretches(self) -> Stretches | None:
-        return Stretches.of(self.formula, self.data)
+    def time_blocks(self) -> list[TimeBlocks]:
+        return time_blocks(self.formula, self.data.rows)
 
     def parts(self, p: int) -> Values:
         """The variables through which curve p acts."""
@@ -57,9 +57,21 @@ class Reference:
             of_terms = contrasts @ covariance @ contrasts.transpose(0, 2, 1)
             return np.maximum(np.einsum("rk,tkr->tr", surface.functions, of_terms @ surface.functions.T), 0)
 
-        doubt = np.c_[fit.doubt_root, fit.centre_root, fit.centre - fit.mode]
-        whole = np.max([variance(x) for x in [fit.covariance, *(s for s, _ in fit.sandwiches)]], axis=0)
-        se, root = np.sqrt(whole + variance(doubt @ doubt.T) + surface.further), np.c_[fit.root, doubt]
-        freedom = min(view.freedom for view in fit.views)
+        from pyldfr._inference.sandwich import OFF
+
+        smoothing = fit.smoothing_root * ("vc" not in OFF)
+        if "+centre" in OFF:
+            smoothing = np.c_[smoothing, fit.centre_root, fit.centre - fit.mean]
+        if "+mean" in OFF:
+            smoothing = np.c_[smoothing, fit.mean - fit.mode]
+        robust = np.max([variance(x) for x in fit.sandwiches + [fit.covariance] * ("+model" in OFF)], axis=0)
+        se = np.sqrt(robust + variance(smoothing @ smoothing.T) + surface.further)
+        # Satterthwaite's degrees of freedom, of the model's variance and of each clustering's.
+        whole = variance(fit.covariance) + 1e-300
+        inverse = sum((variance(part) / whole) ** 2 / n for part, n in fit.components) * ("parts" not in OFF)
+        freedom = 1 / np.maximum(
+            inverse, max(c.trust.weight**2 / c.trust.freedom for c in fit.clusterings) + 1e-9
+        )
+        root = np.c_[fit.root, smoothing]
         estimate = surface.at(self.model.fit.coefficients)
         return Errors(estimate, se, freedom, lambda t, s: surface.functions[s] @ (contrasts[t] @ root))

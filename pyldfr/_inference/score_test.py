@@ -1,11 +1,12 @@
-"""A score test that needs only the null model, and trusts only the independence of its units.
+"""A score test that needs only the null model, and trusts only the independence of clusters.
 
-For tested columns T, the score is U = T' V^-1 e. A view (see views.py) splits it into the units' parts U_i
-and that of the effects which tie units together. Under the null it is distributed as
+For tested columns T, the score is U = T' V^-1 e. A clustering (see sandwich.py) splits it into the clusters'
+parts U_i and that of the effects which tie clusters together. Under the null it is distributed as
 
     sum_i +/- U_i  +  a normal draw of that last part.
 
-The signs are flipped for whole units (Hemerik, Goeman and Finos 2020). With two views, both must reject.
+The signs are flipped for whole clusters (Hemerik, Goeman and Finos 2020). As in the intervals, few clusters
+give way to the model's own variance, and the most cautious clustering counts.
 """
 
 from collections.abc import Iterator, Sequence
@@ -13,7 +14,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.linalg import block_diag
 
-from pyldfr._designs.sharing import FEWEST_UNITS
 from pyldfr._inference.linearised import Linearised
 from pyldfr._numerics.arrays import Floats, descending_eigen
 
@@ -58,18 +58,15 @@ def p_value(null: Linearised, alternatives: Sequence[Floats]) -> float:
 def _null_scores(
     null: Linearised, tested: Floats, effects: Floats, whole: Floats, directions: Floats
 ) -> Iterator[Floats]:
-    """Draws along the directions, for each view. With too few subjects, the model's variances serve."""
-    rng = np.random.default_rng(0)
-    if null.design.n_subjects < FEWEST_UNITS:
-        yield _normal_draws(directions.T @ whole @ directions, rng)
-    for view in null.views:
-        if view.n_units >= FEWEST_UNITS:
-            own, shared = view.split(effects, tested)
-            signs = 2 * rng.integers(2, size=(_N_DRAWS, view.n_units), dtype=np.int8) - 1
-            # They are of size 1, and so safe in single precision, which is faster.
-            flipped = signs.astype(np.float32) @ (own @ directions).astype(np.float32)
-            shared = shared[view.shared] @ directions
-            yield flipped + _normal_draws(shared.T @ shared, rng)
+    """Draws along the directions, for each clustering."""
+    rng, of_model = np.random.default_rng(0), directions.T @ whole @ directions
+    for clustering in null.clusterings:
+        own, shared = clustering.split(effects, tested)
+        weight, shared = clustering.trust.weight, shared[clustering.shared] @ directions
+        signs = 2 * rng.integers(2, size=(_N_DRAWS, clustering.n_clusters), dtype=np.int8) - 1
+        # They are of size 1, and so safe in single precision, which is faster.
+        flipped = signs.astype(np.float32) @ (np.sqrt(weight) * own @ directions).astype(np.float32)
+        yield flipped + _normal_draws(weight * shared.T @ shared + (1 - weight) * of_model, rng)
 
 
 def _axes(information: Floats, least: float) -> tuple[Floats, Floats]:

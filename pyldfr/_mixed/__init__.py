@@ -28,7 +28,8 @@ The criterion
 
 Modules
     design, variances   what an engine takes and returns
-    markov, scales      processes in time, and the prior of all the effects
+    markov, spectrum    processes in time, and smooth functions as sums of waves
+    scales              the prior of all the effects
     whitening           the local effects, whose elimination turns W into W~
     equations           H, factorised in one of two orders:
       sums, by_subjects   for many subjects, who are eliminated first
@@ -45,5 +46,6 @@ Sources
     Gilmour, Thompson and Cullis (1995), Biometrics 51, 1440-1450.
     Patterson and Thompson (1971), Biometrika 58, 545-554.
     Rue and Held (2005), Gaussian Markov Random Fields.
+    Solin and Särkkä (2020), Statistics and Computing 30, 419-446.
     Wood (2011), Journal of the Royal Statistical Society B 73, 3-36.
 """

@@ -13,6 +13,7 @@ from pyldfr._numerics.arrays import Floats
 _FLOOR = 1e-8  # the least variance, in units of the variance at which an effect begins to matter
 _BOUNDARY = 1e-4  # in the same units: below this, a variance is reported as zero
 _LOG_REACH = 40.0  # bounds a variance with a prior, which keeps it far within that
+_LENGTH_REACH = 8.0  # the same for the log of a length scale
 _TRIANGLE = np.tril_indices(2)
 _TINY = 1e-30j  # an imaginary step gives a derivative that is exact to rounding
 
@@ -43,6 +44,7 @@ class Coordinates:
     that the slope there says whether to leave the boundary, and logarithmic above. A variance with a
     prior cannot reach zero, and is v = unit e^x. A correlated pair has its Cholesky factor. A range has
     x = -log(1 - rho), where rho is the correlation over a usual step: that too is linear near zero.
+    A length scale has its log.
 
     A process makes two ridges, which the coordinates follow. The data tell best how well the next response
     can be forecast, and so e^x is that error's variance over the noise's, as it is for an independent effect:
@@ -78,9 +80,13 @@ class Coordinates:
 
         self._steps = np.array([np.median(x[np.isfinite(x)]) for x in design.processes.values()])
         self._of_ranges = [self.names.index(name) for name in design.processes]
-        self._ranges = slice(len(axes), design.n_variances)
+        self._ranges = slice(len(axes), len(axes) + len(design.processes))
         limits = _START_STEPS * self._steps, _LEAST_STEPS * self._steps, _MOST_SPANS
         axes += map(_Axis, *map(self._of_range, limits))
+        self._lengths = slice(len(axes), design.n_variances)
+        axes += [
+            _Axis(*np.log(prior.mode) + _LENGTH_REACH * np.r_[0, -1, 1]) for prior in design.lengths.values()
+        ]
         if not criterion.is_profiled:
             law = self._law.starting(design.response, design.offset)
             starts = zip(free(law), law.parameters, strict=False)
@@ -114,7 +120,8 @@ class Coordinates:
 
     def variances(self, x: Floats) -> Variances:
         found, n = self.parameters(x), self.design.n_variances
-        ranges = dict(zip(self.design.processes, np.exp(found[self._ranges]).tolist(), strict=True))
+        timed = [*self.design.processes, *self.design.lengths]
+        ranges = dict(zip(timed, np.exp(found[self._ranges.start : n]).tolist(), strict=True))
         named = dict(zip(self.names, found.tolist(), strict=False))
         law = from_free(self._law, found[n:])
         return Variances(named, law.dispersion, ranges, law.shape, law.spread)
@@ -131,6 +138,8 @@ class Coordinates:
         )
         x[self._ranges] = np.where(np.isnan(ranges), x[self._ranges], ranges)
         x[self._ranges] = np.clip(x, self.lower, self.upper)[self._ranges]
+        lengths = self.design.lengths.items()
+        x[self._lengths] = np.log([variances.ranges.get(name, prior.mode) for name, prior in lengths])
         sizes = np.array([variances[name] for name in self.names]) / self._units
         rho = np.zeros(k)
         rho[self._of_ranges] = -np.expm1(-x[self._ranges])

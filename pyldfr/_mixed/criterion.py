@@ -1,11 +1,13 @@
 """Minus twice the restricted log-likelihood, plus the penalty of any priors, with its derivatives.
 
 It is exact for Gaussian responses, and Laplace's approximation for the others (Wood 2011). The derivatives
-are in the design's `variance_names`, the logs of the ranges, and the family's free parameters.
+are in the design's `variance_names`, the logs of the ranges and of the length scales, and the family's free
+parameters.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +19,7 @@ from pyldfr._mixed.equations import Equations
 from pyldfr._mixed.priors import Priors
 from pyldfr._mixed.scales import Scales
 from pyldfr._mixed.sums import Sums
-from pyldfr._mixed.variances import Variances
+from pyldfr._mixed.variances import SERIAL, Variances
 from pyldfr._mixed.whitening import Local
 from pyldfr._numerics.arrays import Floats
 
@@ -37,6 +39,25 @@ class Evaluation:
     penalty: float  # the priors' part of the value
 
 
+class _Penalty(NamedTuple):
+    """Minus twice the log of the priors. Its gradient is up - down."""
+
+    value: float
+    up: Floats
+    down: Floats
+    bend: Floats  # its information
+    with_unit: Floats  # the parameters whose priors move with the unit, and 0 for the others
+
+
+def serial_freedom(design: Design) -> float:
+    """a, in the penalty a log(1 + serial / residual) of a model with priors.
+
+    At a short range the likelihood cannot tell a serial process from noise, and could leave no residual.
+    """
+    has_both = design.chain is not None and design.distribution.weights_are_precisions
+    return (4 + len(design.response) / 100) * (has_both and bool(design.priors))
+
+
 class Criterion:
     """The parts that all families share. `sums` holds A' W A near the optimum, and sets the units."""
 
@@ -47,6 +68,7 @@ class Criterion:
 
     def __init__(self, design: Design, weight: Floats, values: Floats) -> None:
         self.design, self.priors, self._order = design, Priors(design.priors), Order.of(design)
+        self._lengths = Priors(design.lengths)
         width = design.width if self._order is None else len(self._order.wide)
         n_own = (
             design.n_subjects * design.subject_columns.shape[1] if self._order is None else design.n_effects
@@ -82,17 +104,32 @@ class Criterion:
     def _factorised(sums: Sums | LevelSums, scales: Scales) -> Equations:
         return BySubjects(sums, scales) if isinstance(sums, Sums) else ByLevels(sums, scales)
 
-    def _prior_slopes(
-        self, variances: Variances, size: int, unit: float = 1.0
-    ) -> tuple[Floats, Floats, Floats]:
-        """phi' = up - down, and its information, with respect to the variances over `unit`."""
-        priors, v, found = self.priors, self.priors.of(variances), np.zeros((3, size))
-        x = v / unit
-        found[:, self._with_prior] = priors.push(v) / x, priors.below / x, priors.curvature(v) / x**2
-        return found[0], found[1], found[2]
+    def _prior(self, variances: Variances, size: int, unit: float = 1.0) -> _Penalty:
+        """The derivatives are in the variances over `unit`, and in the logs of the length scales."""
+        design, priors, (up, down, bend) = self.design, self.priors, np.zeros((3, size))
+        if not design.priors:
+            return _Penalty(0.0, up, down, bend, bend)
+        v, j = priors.of(variances.named), self._with_prior
+        x, value = v / unit, priors.penalty(v).sum()
+        up[j], down[j], bend[j] = priors.push(v) / x, priors.below / x, priors.curvature(v) / x**2
+        with_unit = np.zeros(size)
+        with_unit[j] = x
 
-    def _penalty(self, variances: Variances) -> float:
-        return float(self.priors.penalty(self.priors.of(variances)).sum())
+        lengths, n = self._lengths, design.n_variances
+        scales, j = lengths.of(variances.ranges), list(range(n - len(lengths.names), n))
+        value += lengths.penalty(scales).sum()
+        up[j], down[j], bend[j] = lengths.push(scales), lengths.below, lengths.curvature(scales)
+
+        if a := serial_freedom(design):
+            k, whole = design.variance_names.index(SERIAL), variances[SERIAL] + variances.dispersion
+            value += a * np.log(whole / variances.dispersion)
+            up[k], bend[k] = (
+                a * unit / whole,
+                a * unit**2 * variances.dispersion / whole**2 / variances[SERIAL],
+            )
+            if not self.is_profiled:  # The log of the dispersion is the family's first parameter.
+                down[n] = a * variances[SERIAL] / whole
+        return _Penalty(float(value), up, down, bend, with_unit)
 
     def _log_det(self, equations: Equations) -> float:
         """log |H| - p log(2 pi), with the fixed effects in the design's own units."""

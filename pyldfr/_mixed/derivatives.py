@@ -1,4 +1,4 @@
-"""The criterion's slopes and curvature, in the variances and then in the logs of the processes' ranges.
+"""The criterion's slopes and curvature, in the variances and then in the logs of the ranges and length scales.
 
 Let K be the effects' covariance, and M = J S^-1 dK S^-T J its derivative as the unit effects see it. At the
 mode F is stationary in the effects, so that only K's own places count. With V = H^-1 and g = M u,
@@ -6,8 +6,8 @@ mode F is stationary in the effects, so that only K's own places count. With V =
     dF = tr M (J^-1 - V) - g' pull.
 
 The first term is from log |H|, and times a variance it is those effects' degrees of freedom. `pull` is u,
-but see the two criteria. M is J / v for a variance v, and -dQ for a range. For the subjects' covariance
-D = L L' it is L^-1 dD L^-T, for each subject.
+but see the two criteria. M is J / v for a variance v, -dQ for a range, and the diagonal of d log(shares) for a
+length scale. For the subjects' covariance D = L L' it is L^-1 dD L^-T, for each subject.
 
 The curvature is 2 g' (J^-1 - V) g - tr M (J^-1 - V) M (J^-1 - V). The trace is cheap for the penalised
 blocks. For the others it is near its expectation, which leaves the *average information* g' (J^-1 - V) g
@@ -43,6 +43,13 @@ def slopes(equations: Equations, unit: Floats) -> tuple[Floats, Floats]:
     for j, (name, span) in enumerate(places.items()):
         traces[j] = (span.stop - span.start - left[name]) / scales.variances[name]
         moves[span, j] = prior_pull[span] / scales.variances[name]
+
+    if k := len(design.lengths):
+        of_lengths, d = design.length_slopes(scales.variances), design.dense_width
+        traces[-k:], moves[:d, -k:] = (
+            (1 - spread.columns.diagonal[:d]) @ of_lengths,
+            of_lengths * unit[:d, None],
+        )
 
     inverse, own = np.linalg.inv(scales.subject), design.places.subjects
     learnt = design.n_subjects * np.eye(len(inverse)) - spread.subjects

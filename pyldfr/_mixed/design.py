@@ -171,6 +171,26 @@ class Design:
         shared = {block.name: block.steps for block in self.crossed if block.steps is not None}
         return shared if self.chain is None else shared | {SERIAL: self.chain.step}
 
+    @cached_property
+    def lengths(self) -> dict[str, Prior]:
+        """The length scales of the blocks' spectra."""
+        spectra = [block.spectrum for block in self.blocks if block.spectrum is not None]
+        return {name: prior for spectrum in spectra for name, prior in spectrum.lengths.items()}
+
+    def shares(self, variances: Variances) -> Floats:
+        """Each dense column's variance over its block's; 1 for a fixed one."""
+        parts = (block.shares(variances.ranges) for block in self.blocks)
+        return np.concatenate([np.ones(self.n_fixed), *parts])
+
+    def length_slopes(self, variances: Variances) -> Floats:
+        """Of the logs of those shares in the logs of the length scales, (dense columns, lengths)."""
+        slopes, names = np.zeros((self.dense_width, len(self.lengths))), list(self.lengths)
+        for block in self.blocks:
+            if (spectrum := block.spectrum) is not None:
+                own = [names.index(name) for name in spectrum.lengths]
+                slopes[self.spans[block.name], own] = spectrum.slopes(variances.ranges)
+        return slopes
+
     def given(self, variances: Variances) -> "Design":
         """With the serial process's loadings at these variances, if they depend on them."""
         if self.chain is None or not self.distribution.n_spread:
@@ -233,7 +253,8 @@ class Design:
 
     @property
     def n_variances(self) -> int:
-        return len(self.variance_names) + len(self.processes)
+        """With the ranges and the length scales."""
+        return len(self.variance_names) + len(self.processes) + len(self.lengths)
 
 
 @dataclass(frozen=True)
@@ -304,7 +325,7 @@ class MixedFit:
         band, found = self.band, {}
         places = spans(blocks, len(self.root) - sum(block.size for block in blocks))
         for block, span in zip(blocks, places, strict=True):
-            left = band.diagonal[span].sum()
+            left = np.sum(band.diagonal[span] / block.shares(self.variances.ranges))
             if block.steps is not None:
                 prior = Precision(block.steps, self.variances.ranges[block.name]).matrix
                 left = prior.trace_with(band.within(span))

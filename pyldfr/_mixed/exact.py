@@ -41,18 +41,16 @@ class GaussianCriterion(Criterion):
         unit = equations.solve(right)
         freedom = len(design.response) - design.n_fixed
         squares = max(self.total - unit @ right, 1e-14 * self.total)
-        residual = self._residual(squares, freedom, self.priors.of(ratios))
+        residual = self._residual(squares, freedom, self.priors.of(ratios.named))
         variances, effects = ratios.scaled(residual), equations.scales.stretch.times(unit)
         effects[: design.n_fixed] += self._rough
-        penalty = self._penalty(variances)
         value = (
             freedom * np.log(2 * np.pi * residual) + squares / residual + design.n_fixed * np.log(2 * np.pi)
         )
 
         traces, moves = derivatives.slopes(equations, unit)
-        up, down, bend = self._prior_slopes(variances, len(traces), residual)
-        falling, x = unit @ moves / residual, np.zeros(len(traces))
-        x[self._with_prior] = self.priors.of(ratios)
+        penalty, up, down, bend, x = self._prior(variances, len(traces), residual)
+        falling = unit @ moves / residual
 
         def curvature() -> tuple[Floats, Floats]:
             average = derivatives.information(equations, moves) / residual

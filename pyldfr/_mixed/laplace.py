@@ -79,7 +79,7 @@ class LaplaceCriterion(Criterion):
             gradient[-law.n_spread :] += (
                 _of_loadings(equations, mode, law, drift, slope * h) @ law.spread_columns
             )
-        up, down, bend = self._prior_slopes(variances, len(gradient))
+        penalty, up, down, bend, _ = self._prior(variances, len(gradient))
 
         def curvature() -> tuple[Floats, Floats]:
             # The family's parameters have the average information of further variances.
@@ -98,7 +98,7 @@ class LaplaceCriterion(Criterion):
             expected = law.expected_weight(eta)
             return equations if np.array_equal(weight, expected) else self._at_weights(scales, expected)
 
-        effects, penalty = scales.stretch.times(unit), self._penalty(variances)
+        effects = scales.stretch.times(unit)
         effects[: design.n_fixed] += self._rough
         return Evaluation(
             unit @ scales.precision.times(unit) - 2 * likelihood.sum() + self._log_det(equations) + penalty,

@@ -1,4 +1,4 @@
-"""Proper priors for variances.
+"""Proper priors for variances and length scales.
 
 A variance v has a beta prime law: with x = v / mode, minus twice the log density of log v is
 
@@ -13,7 +13,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyldfr._mixed.variances import Variances
 from pyldfr._numerics.arrays import Floats
 
 
@@ -32,8 +31,8 @@ class Priors:
         table = [(prior.mode, prior.below, prior.above) for prior in priors.values()]
         self.mode, self.below, self.above = np.reshape(table, (-1, 3)).T
 
-    def of(self, variances: Variances) -> Floats:
-        return np.array([variances[name] for name in self.names])
+    def of(self, values: Mapping[str, float]) -> Floats:
+        return np.array([values[name] for name in self.names])
 
     def penalty(self, v: Floats) -> Floats:
         """phi."""

@@ -44,6 +44,7 @@ class Scales:
         self.sd = np.pad(fixed, (0, design.n_effects - len(fixed)))
         for name, span in design.variance_places.items():
             self.sd[span] = np.sqrt(variances[name])
+        self.sd[: design.dense_width] *= np.sqrt(design.shares(variances))
         self.columns, self.group = self.sd[design.places.columns], float(self.sd[design.places.groups][0])
         self.subject = np.linalg.cholesky(variances.covariance(design.subject_blocks))  # L
         self.stretch = Stretch(self.sd, self.subject, design.places.subjects)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pyldfr._mixed.spectrum import Spectrum
 from pyldfr._numerics.arrays import Floats
 
 GROUP, SERIAL, VISIT = "group", "serial", "visit"
@@ -16,12 +17,18 @@ class Block:
     """Adjacent columns whose coefficients have one variance, or a correlated pair.
 
     They are independent, unless they have `steps`: then they are a process in time, as in markov.py.
+    A `spectrum` shares the variance out unequally.
     """
 
     name: str
     size: int
     correlated: bool = False
     steps: Floats | None = field(default=None, compare=False)
+    spectrum: Spectrum | None = field(default=None, compare=False)
+
+    def shares(self, ranges: Mapping[str, float]) -> Floats:
+        """Each coefficient's variance over the block's."""
+        return np.ones(self.size) if self.spectrum is None else self.spectrum.shares(ranges)
 
 
 def spans(blocks: tuple[Block, ...], start: int = 0) -> list[slice]:
@@ -34,7 +41,7 @@ def spans(blocks: tuple[Block, ...], start: int = 0) -> list[slice]:
 class Variances:
     named: Mapping[str, float]  # each block's under the block's name, and GROUP, SERIAL, VISIT and PAIR
     dispersion: float  # this, `shape` and `spread` are the distribution's
-    ranges: Mapping[str, float] = field(default_factory=dict)  # of each process, as a share of its span
+    ranges: Mapping[str, float] = field(default_factory=dict)  # and length scales, as shares of their spans
     shape: tuple[float, ...] = ()
     spread: tuple[float, ...] = ()
 

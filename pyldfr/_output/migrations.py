@@ -115,7 +115,12 @@ def _say_what_was_given(model: Stored, arguments: dict[str, Any]) -> None:
     model.fields["given"] = tuple(role for role, is_given in given.items() if is_given)
 
 
-_NEW_IN_5: dict[str, dict[str, Any]] = {}
+_NEW_IN_5: dict[str, dict[str, Any]] = {
+    "fpca": {"n_remainder": 0},
+    "formula": {"specification": None},
+    "crossed": {"pooled": False},
+    "term": {"kept": None, "spectrum": None},
+}
 
 
 def _from_4(content: Any) -> None:

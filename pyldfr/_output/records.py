@@ -13,6 +13,7 @@ from pyldfr._designs.formula import Formula, Input, Term
 from pyldfr._designs.nonlinear import Heights, Radial
 from pyldfr._designs.random_effects import Crossed, ScoreError
 from pyldfr._designs.regressors import Predictor, Regressor
+from pyldfr._designs.specification import Specification
 from pyldfr._fpca.components import Components
 from pyldfr._fpca.dynamics import Dynamics, Process
 from pyldfr._fpca.expansion import Expansion
@@ -21,9 +22,11 @@ from pyldfr._fpca.marginal import Marginal
 from pyldfr._fpca.result import FPCAResult
 from pyldfr._mixed.design import Further, MixedFit
 from pyldfr._mixed.priors import Prior
+from pyldfr._mixed.spectrum import Spectrum
 from pyldfr._mixed.variances import Variances
 from pyldfr._model import CurveModel, Model
 from pyldfr._numerics.splines import Spline
+from pyldfr._numerics.waves import Waves
 from pyldfr._visits.clock import Clock
 from pyldfr._visits.curves import Curve, CurveLayout
 from pyldfr._visits.occasions import Occasions
@@ -69,7 +72,7 @@ RECORDS = {
     "predictor": Record(Predictor, "name fpca feature_weights"),
     "fpca": Record(
         FPCAResult,
-        "backend marginal dynamics gap_model n_leading n_filled_curves n_filled_points dynamics_by",
+        "backend marginal dynamics gap_model n_leading n_filled_curves n_filled_points dynamics_by n_remainder",
     ),
     "marginal": Record(
         Marginal, "mean weights eigenfunctions eigenvalues shrinkage total_variance noise noise_floor"
@@ -82,13 +85,17 @@ RECORDS = {
     "spline": Record(Spline, "knots coefficients degree"),
     # Step 2
     "formula": Record(
-        Formula, "terms random score_error aliased curves_by crossed serial visit_effect averages priors"
+        Formula,
+        "terms random score_error aliased curves_by crossed serial visit_effect averages priors specification",
     ),
+    "specification": Record(Specification, "n_knots n_waves n_time_levels season serial score_error reasons"),
+    "waves": Record(Waves, "frequencies phases centre repeats"),
+    "spectrum": Record(Spectrum, "lengths frequencies sizes"),
     "prior": Record(Prior, "mode below above"),
-    "crossed": Record(Crossed, "name variable size times steps ranks"),
+    "crossed": Record(Crossed, "name variable size times steps ranks pooled"),
     "heights": Record(Heights, "linear limits mean functions knots places extremes"),
     "radial": Record(Radial, "linear limits scale landmarks whitener"),
-    "term": Record(Term, "label inputs basis variance transform level"),
+    "term": Record(Term, "label inputs basis variance transform level kept spectrum"),
     "input": Record(Input, "source mixing centre", {"source": "regressor"}),
     "source": Record(Regressor, "kind index lag"),
     "score_error": Record(ScoreError, "loadings mixings ceiling"),

@@ -1,8 +1,7 @@
-"""What ties visits together through time: luck that lasts, a season, and stretches that do not share them."""
+"""The terms for what subjects share through time: the crossed processes, the time effect, and a season."""
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -12,43 +11,27 @@ from pyldfr._designs.formula import Formula, Input, Term
 from pyldfr._designs.frame import ModelFrame
 from pyldfr._designs.random_effects import Crossed
 from pyldfr._designs.regressors import ONE, Regressor
+from pyldfr._designs.specification import TIME_EFFECT, Specification
 from pyldfr._fpca.components import MOST_MOVING
-from pyldfr._numerics.arrays import Floats, Ints, descending_eigen, group_sum
+from pyldfr._numerics.arrays import Floats, descending_eigen, group_sum
 from pyldfr._numerics.seasons import FEWEST_TIMES, seasons
 from pyldfr._numerics.splines import interpolate
 
-FEWEST_UNITS = 8  # fewer subjects give too few patterns of signs to compare them
-_FEWEST_STRETCHES = 20  # a test by fewer would lose much of its power
-_STRETCHES = 3.0  # times the root of the number of times, so that both their number and their length grow
+_MOST_TIMES = 2048  # at which a season is sought, unless the series themselves are longer
 
 
-class Stretches(NamedTuple):
-    """Runs of successive times, long enough to be nearly independent."""
-
-    of_rows: Ints
-    process: str | None  # the crossed effect whose levels they divide; otherwise they divide the time
-    of_levels: Ints
-
-    @staticmethod
-    def of(formula: Formula, data: ModelFrame) -> "Stretches | None":
-        """Where subjects share a process, or are too few to be compared, and there are enough times."""
-        processes = sorted((f for f in formula.crossed if f.steps is not None), key=lambda f: -f.size)
-        axes: list[tuple[str | None, Ints]] = [(factor.name, factor.codes(data.rows)) for factor in processes]
-        if data.n_subjects < FEWEST_UNITS:
-            axes.append((None, np.unique(data.rows.time, return_inverse=True)[1]))
-        for name, codes in axes:
-            if (of_levels := stretch_codes(codes.max() + 1))[-1] + 1 >= _FEWEST_STRETCHES:
-                return Stretches(of_levels[codes], name, of_levels)
-        return None
+def with_shared_terms(formula: Formula, data: ModelFrame, stated: Specification) -> Formula:
+    """With the time effect and the seasons, if they are `stated`."""
+    if stated.n_time_levels:
+        formula = replace(formula, crossed=(*formula.crossed, _time_effect(data, stated.n_time_levels)))
+    seasons = tuple(_season_terms(formula, data)) if stated.season else ()
+    return replace(formula, terms=formula.terms + seasons, specification=stated)
 
 
-def stretch_codes(n_times: int) -> Ints:
-    return np.arange(n_times) * min(int(_STRETCHES * np.sqrt(n_times)), n_times) // n_times
-
-
-def is_few_series(data: ModelFrame) -> bool:
-    """Whether stretches of the time must stand in for subjects."""
-    return data.n_subjects < FEWEST_UNITS and stretch_codes(data.n_times)[-1] + 1 >= _FEWEST_STRETCHES
+def _time_effect(data: ModelFrame, n_levels: int) -> Crossed:
+    distinct = np.unique(data.rows.time)
+    times = distinct[((np.arange(n_levels) + 0.5) * len(distinct) / n_levels).astype(np.int64)]
+    return Crossed(TIME_EFFECT, None, n_levels, times, pooled=n_levels < len(distinct))
 
 
 def with_processes(formula: Formula, data: ModelFrame) -> Formula:
@@ -75,28 +58,20 @@ def _as_process(factor: Crossed, data: ModelFrame) -> Crossed:
     return replace(factor, steps=steps, ranks=np.argsort(order))
 
 
-def with_seasons(formula: Formula, data: ModelFrame) -> Formula:
-    """With a term for each curve's own season, along every time that subjects share.
-
-    A season in both the curve and the response is one coincidence, however many visits show it. A smooth
-    baseline leaves some of it to the curve. This term takes that, and so an effect rests on the weather.
-    """
-    known = {term.variance for term in formula.terms}
-    terms = [term for term in _season_terms(formula, data) if term.variance not in known]
-    return replace(formula, terms=formula.terms + tuple(terms))
-
-
 def _season_terms(formula: Formula, data: ModelFrame) -> Iterator[Term]:
+    """Each curve's mean season, along the study's time and along each crossed column of dates.
+
+    A season in both the curve and the response is one coincidence, however many visits show it. With these
+    terms, the curve's effect is estimated from its departures from its season.
+    """
     variables, rows = data.schema.variables, data.rows
-    processes = [factor for factor in formula.crossed if factor.steps is not None]
-    dates = [f.variable for f in processes if f.times is not None and f.variable is not None]
-    axes: list[int | None] = [j for j in dates if not np.allclose(rows.variables[:, j], rows.time)]
-    if len(axes) < len(processes) or data.is_long or is_few_series(data):
-        axes.append(None)
+    dates = [f.variable for f in formula.crossed if f.times is not None and f.variable is not None]
+    axes = [*(j for j in dates if not np.allclose(rows.variables[:, j], rows.time)), None]
+    n_cells = max(_MOST_TIMES, 4 * len(rows) // data.n_subjects)
     for predictor, read in zip(data.trajectories.predictors, rows.projections, strict=True):
         read = read if predictor.feature_weights is None else read[:, predictor.n_components :]
         for j in axes:
-            times, found = _course(rows.values(j), read)
+            times, found = _course(rows.values(j), read, n_cells)
             if j is None:  # The intercept function has a free line.
                 found -= np.vander(times, 2) @ (np.linalg.pinv(np.vander(times, 2)) @ found)
             if found.size:
@@ -111,9 +86,11 @@ def _season_terms(formula: Formula, data: ModelFrame) -> Iterator[Term]:
                     )
 
 
-def _course(time: Floats, readings: Floats) -> tuple[Floats, Floats]:
+def _course(time: Floats, readings: Floats, n_cells: int) -> tuple[Floats, Floats]:
     """The distinct times of some curves, and the season in the main directions of their mean."""
     seen = ~np.isnan(readings[:, 0])
+    if len(np.unique(time)) > n_cells:
+        time = np.round(time * n_cells) / n_cells
     times, codes = np.unique(time[seen], return_inverse=True)
     if len(times) < FEWEST_TIMES:
         return times, np.zeros((len(times), 0))

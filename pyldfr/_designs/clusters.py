@@ -1,0 +1,65 @@
+"""The sets of rows that tests and intervals take to be independent: subjects, and blocks of time."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyldfr._designs.formula import Formula
+from pyldfr._designs.specification import TIME_EFFECT
+from pyldfr._numerics.arrays import Ints
+from pyldfr._visits.schema import Visits
+
+# The degrees of freedom at which the clusters' residuals count as much as the model's variances. Neighbouring
+# blocks are not quite independent, and an effect at one time rests on a few of them, so that more are needed.
+_EVEN_SUBJECTS, _EVEN_BLOCKS = 2.5, 20.0
+
+
+class Trust(NamedTuple):
+    """In the variance that the residuals of some clusters show."""
+
+    freedom: int
+    weight: float  # the model's variance has the rest
+
+    @staticmethod
+    def in_subjects(n: int) -> "Trust":
+        return Trust._of(n - 2, _EVEN_SUBJECTS)
+
+    @staticmethod
+    def in_blocks(n: int) -> "Trust":
+        """The intercept, its line in time and the effect all differ between blocks (Donald and Lang 2007)."""
+        return Trust._of(n - 3, _EVEN_BLOCKS)
+
+    @staticmethod
+    def _of(freedom: int, even: float) -> "Trust":
+        return Trust(max(freedom, 1), max(freedom, 0) ** 2 / (freedom**2 + even**2))
+
+
+class TimeBlocks(NamedTuple):
+    """Runs of successive times, long enough to be nearly independent."""
+
+    of_rows: Ints
+    process: str | None  # the crossed effect whose levels they divide; otherwise they divide the time
+    of_levels: Ints
+
+    @property
+    def size(self) -> int:
+        return int(self.of_levels[-1]) + 1
+
+
+def n_blocks(n_times: int) -> int:
+    """3 sqrt(T), so that both their number and their length grow."""
+    return min(int(3 * np.sqrt(n_times)), n_times)
+
+
+def time_blocks(formula: Formula, rows: Visits) -> list[TimeBlocks]:
+    """Along each crossed effect that is a process, and along the study's time."""
+    axes: dict[str | None, Ints] = {f.name: f.codes(rows) for f in formula.crossed if f.steps is not None}
+    times = np.unique(rows.time, return_inverse=True)[1]
+    if TIME_EFFECT not in axes and not any(np.array_equal(times, codes) for codes in axes.values()):
+        axes[None] = times
+    found = []
+    for name, codes in axes.items():
+        n_times = int(codes.max()) + 1
+        of_levels = np.arange(n_times) * n_blocks(n_times) // n_times
+        found.append(TimeBlocks(of_levels[codes], name, of_levels))
+    return found
