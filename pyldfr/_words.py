@@ -9,6 +9,8 @@ _ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
 _SWITCHES = {
     ("curves", None): "--no-curves",
     ("dayfirst", False): "--monthfirst",
+    ("season", False): "--no-season",
+    ("time_effect", False): "--no-time-effect",
     ("shared", True): "--shared all",
 }
 

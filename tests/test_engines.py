@@ -107,7 +107,7 @@ def test_a_fit_that_stays_short_is_reported(visits, monkeypatch):
 
 @pytest.mark.r
 def test_an_error_in_r_is_typed_and_names_its_step(model):
-    design = design_for_r(design_of(model._model, model._model.visits))
+    design = design_for_r(design_of(model._model, model._model.visits), model._model.fit.variances)
     with pytest.raises(RError, match=r"R stopped while testing: .*(lengths|rows)"):
         session.call("ldfr_lme", "testing", design=design | {"subject": np.arange(7)})
 

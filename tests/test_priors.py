@@ -58,7 +58,9 @@ def test_the_variances_are_the_mode_of_nlmes_likelihood_times_the_priors():
 
     def objective(variances):
         start = variances_for_r(design, variances)
-        fit = session.call("ldfr_lme", "", design=design_for_r(design), start=start, details=True, hold=True)
+        fit = session.call(
+            "ldfr_lme", "", design=design_for_r(design, variances), start=start, details=True, hold=True
+        )
         return priors.penalty(priors.of(variances)).sum() - 2 * fit["details"]["restricted_log_likelihood"][0]
 
     moved = [best.changed({name: best[name] * by}) for name in best.named for by in (0.9, 1.1)]

@@ -210,7 +210,9 @@ def test_the_range_is_the_best_for_mgcv():
     def likelihood(factor):
         ranges = best.ranges | {"crossed date": best.ranges["crossed date"] * factor}
         start = variances_for_r(design, replace(best, ranges=ranges))
-        fit = session.call("ldfr_gam", "", design=design_for_r(design), start=start, details=True, hold=True)
+        fit = session.call(
+            "ldfr_gam", "", design=design_for_r(design, variances), start=start, details=True, hold=True
+        )
         return fit["details"]["restricted_log_likelihood"][0]
 
     assert likelihood(1) > max(likelihood(0.95), likelihood(1.05))

@@ -86,6 +86,16 @@ def fit(
     nonlinear: Annotated[
         bool, in_panel("Model", "Let the curve act nonlinearly. Needs --method adaptive.", "--nonlinear")
     ] = LDFR.nonlinear,
+    time_effect: Annotated[
+        bool | None,
+        in_panel(
+            "Model", "An effect of each time. By default, if adaptive.", "--time-effect/--no-time-effect"
+        ),
+    ] = None,
+    season: Annotated[
+        bool | None,
+        in_panel("Model", "The curves' own season. By default, if adaptive.", "--season/--no-season"),
+    ] = None,
     basis: Annotated[str, in_panel("Model", "Along the curve: eigen, fourier or bspline.")] = LDFR.basis,
     dynamics: Annotated[
         str, in_panel("Model", "auto, nonparametric, linear, exponential or matern.")
@@ -144,6 +154,8 @@ def fit(
         visit_effect=visit_effect,
         method=method,
         nonlinear=nonlinear,
+        time_effect="auto" if time_effect is None else time_effect,
+        season="auto" if season is None else season,
         basis=basis,
         dynamics=dynamics,
         lags=[parse_lag(lag) for lag in split(lags)],

@@ -95,6 +95,7 @@ def gamma(
     lag: Annotated[str | None, typer.Option(help="One of the model's lags.")] = None,
     part: PartText = "trajectory",
     by: By = None,
+    average: Annotated[bool, typer.Option("--average", help="One curve, the mean over the times.")] = False,
     output: CsvOutput = None,
 ) -> None:
     """Write gamma with its band, as CSV: time, position, estimate, se, lower, upper."""
@@ -106,6 +107,7 @@ def gamma(
         simultaneous,
         curve=curve,
         lag=None if lag is None else parse_lag(lag),
+        average=average,
         part=cast(Part, part),
         by=parse_level(fitted._model, by),
     )

@@ -64,6 +64,12 @@ class Term:
     def size(self) -> int:
         return len(self.places)
 
+    @property
+    def varies_in_time(self) -> bool:
+        return isinstance(self.basis, Waves) or bool(
+            np.ptp(self.basis(np.linspace(0, 1, 7)), axis=0).max() > 1e-9
+        )
+
     def functions(self, time: Floats, level: Level) -> Floats:
         """B_l(t) at some rows, which are at one `level` or each at its own."""
         functions = self.basis(time)

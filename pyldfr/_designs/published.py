@@ -16,6 +16,7 @@ from pyldfr._fpca.components import FAINT
 from pyldfr._mixed.design import Design
 from pyldfr._numerics.arrays import Floats, group_sum
 from pyldfr._numerics.splines import Spline, truncated_lines
+from pyldfr._numerics.waves import Waves
 from pyldfr._words import setting
 from pyldfr.errors import DynamicsWarning
 
@@ -45,12 +46,12 @@ def with_lasting_components(formula: Formula, data: ModelFrame) -> Formula:
     return replace(formula, terms=Formula.of(terms, formula.random).terms, aliased=())
 
 
-def _lasting(data: ModelFrame, p: int, bends: Spline) -> Floats:
+def _lasting(data: ModelFrame, p: int, bends: Spline | Waves) -> Floats:
     every = np.eye(data.trajectories.predictors[p].n_components)
     return np.delete(every, _unidentified(data, p, bends), axis=1)
 
 
-def _unidentified(data: ModelFrame, p: int, bends: Spline) -> list[int]:
+def _unidentified(data: ModelFrame, p: int, bends: Spline | Waves) -> list[int]:
     """The components whose trajectories hardly differ between subjects, beyond what earlier ones give.
 
     Their coefficients are unpenalised, and would be noise divided by almost nothing.

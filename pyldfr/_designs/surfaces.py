@@ -19,8 +19,9 @@ from pyldfr._numerics.arrays import Floats
 from pyldfr._numerics.splines import trapezoid_weights
 from pyldfr._numerics.waves import MARGIN, Waves
 
-# Each is within a factor of 4 of its mode, unless the data say otherwise.
-_ALONG_CURVE, _IN_TIME = Prior(0.25, 4.0, 4.0), Prior(0.5, 4.0, 4.0)
+ALONG_CURVE = "along the curve"
+# A length scale is within a factor of 4 of its mode, unless the data say otherwise.
+_PRIOR_ALONG_CURVE, _PRIOR_IN_TIME = Prior(0.25, 4.0, 4.0), Prior(0.5, 4.0, 4.0)
 _FINEST = 40  # half periods along a curve
 # A product of two fast waves has next to no variance. Wave i of s and wave j of t are paired if i j <= 32.
 _PRODUCTS, _MOST_VARYING, _MOST_VARYING_SHAPES = 32, 16, 8
@@ -69,7 +70,7 @@ def _within(regressor: Regressor, predictor: Predictor, grid: Floats, processes:
 
 
 def _surface(curve: str, name: str, shapes: _Shapes, in_time: list[Waves]) -> list[Term]:
-    along, label = {f"{curve}: along the curve": _ALONG_CURVE}, f"{curve}: {name}"
+    along, label = {f"{curve}: {ALONG_CURVE}": _PRIOR_ALONG_CURVE}, f"{curve}: {name}"
     inputs = tuple(Input(regressor, shapes.mixing) for regressor in shapes.regressors)
     terms = [Term(label, inputs, variance=label, spectrum=Spectrum.of(along, shapes.frequencies))]
     mixing = shapes.mixing[:, : shapes.most_varying]
@@ -79,7 +80,7 @@ def _surface(curve: str, name: str, shapes: _Shapes, in_time: list[Waves]) -> li
         i, j = np.indices((mixing.shape[1], waves.size)).reshape(2, -1)
         kept = np.flatnonzero((i + 1) * (j + 1) <= max(_PRODUCTS, 2 * waves.size))
         scale, frequencies = time_scale(waves)
-        lengths = along | {f"{curve}: {scale}": _IN_TIME}
+        lengths = along | {f"{curve}: {scale}": _PRIOR_IN_TIME}
         spectrum = Spectrum.of(lengths, shapes.frequencies[i[kept]], frequencies[j[kept]])
         terms.append(Term(f"{label}, {how}", inputs, waves, f"{label}, {how}", kept=kept, spectrum=spectrum))
     return terms

@@ -255,7 +255,7 @@ class Distribution(ABC):
 
     # For checking
 
-    def cautions(self, y: Floats) -> Iterator[tuple[str, type[PyldfrWarning] | None]]:
+    def cautions(self, y: Floats, eta: Floats) -> Iterator[tuple[str, type[PyldfrWarning] | None]]:
         """What these estimates say against the family, each with its kind of warning, or None for a note."""
         yield from ()
 

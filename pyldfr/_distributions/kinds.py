@@ -61,7 +61,7 @@ class Measurements(Distribution):
 
     @property
     def unit(self) -> float:
-        return float(np.sqrt(self.dispersion / np.mean(self.weights)))
+        return float(np.sqrt(self.dispersion / (np.mean(self.weights) if np.size(self.weights) else 1)))
 
     def error_variances(self) -> dict[str, float]:
         return {"residual": float(self.variance(np.zeros(1))[0])}

@@ -62,7 +62,7 @@ class StudentT(Measurements):
     def cdf(self, y: Floats, eta: Floats) -> Floats:
         return special.stdtr(self.nu, (y - eta) / np.sqrt(self.phi))
 
-    def cautions(self, y: Floats) -> Iterator[tuple[str, type[PyldfrWarning] | None]]:
+    def cautions(self, y: Floats, eta: Floats) -> Iterator[tuple[str, type[PyldfrWarning] | None]]:
         if (tied := np.unique(y, return_counts=True)[1].max() / len(y)) > 0.5:
             yield (
                 (

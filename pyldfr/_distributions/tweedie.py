@@ -14,9 +14,10 @@ from scipy import special
 
 from pyldfr._distributions.base import Derivatives, Distribution, Parameter, Violation
 from pyldfr._numerics.arrays import Floats
-from pyldfr._words import setting
+from pyldfr._words import quoted, setting
 from pyldfr.errors import MisfitWarning, PyldfrWarning
 
+_CLEAR_Z = 3.0
 _SMALL_COUNT = 20  # larger counts are as good as continuous
 _REACH = 8  # of a sum over the number, in standard deviations
 
@@ -88,7 +89,18 @@ class Tweedie(Distribution):
     def _mass(self, up_to: Floats, y: Floats, eta: Floats, sd: Floats) -> Floats:
         return up_to * (y == 0)
 
-    def cautions(self, y: Floats) -> Iterator[tuple[str, type[PyldfrWarning] | None]]:
+    def cautions(self, y: Floats, eta: Floats) -> Iterator[tuple[str, type[PyldfrWarning] | None]]:
+        weights = np.broadcast_to(self.weights, y.shape)
+        if np.ptp(weights) > 0:
+            # Exposures would leave each weighted deviance the same size, and frequencies each plain one.
+            ranks = np.argsort(np.argsort(self.deviances(y, eta) / weights))
+            if np.corrcoef(np.log(weights), ranks)[0, 1] * np.sqrt(len(y)) < -_CLEAR_Z:
+                yield (
+                    "The responses with small weights vary most, as they would if the weights were exposures. A "
+                    "Tweedie's weights are frequencies, and its bands are too narrow for those rows. Model the "
+                    f"total amount instead, with the log of the exposure as {quoted('offset')}.",
+                    MisfitWarning,
+                )
         # Near the power 1 the density is a row of peaks, which can settle on the values of a count.
         if self.p < self.parameters[1].least + 0.01:
             is_count = not (y % 1).any() and np.median(y) < _SMALL_COUNT

@@ -307,14 +307,18 @@ class Regression(Estimator[Model]):
         lag: "Lag | None" = None,
         part: Part = "trajectory",
         by: Hashable = None,
+        average: bool = False,
     ) -> pd.DataFrame:
         """`gamma` as a long frame of the time, `position`, `estimate`, `se`, `lower` and `upper`.
 
-        The band is for the part of gamma within the span of the curves. A `simultaneous` one holds all of
-        the frame's rows at once. The other arguments are those of `LDFR.gamma`.
+        A published fit's band is for the part of gamma within the span of its components. A `simultaneous`
+        band holds all of the frame's rows at once. With `average`, the frame has one curve gamma(s), the mean
+        over `times`, and no column of times. The other arguments are those of `LDFR.gamma`.
         """
         regressor = self._regressor(curve, lag, part)
-        return effects.gamma(self._uncertainty(), regressor, times, level, by, simultaneous=simultaneous)
+        return effects.gamma(
+            self._uncertainty(), regressor, times, level, by, simultaneous=simultaneous, average=average
+        )
 
     @single_threaded()
     def intercept(

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from pyldfr._backends import FitLog
+from pyldfr._checks import name_rows
 from pyldfr._designs.frame import ModelFrame
 from pyldfr._designs.regressors import Predictor, Trajectories
+from pyldfr._diagnostics.leverage import outlying
 from pyldfr._fpca.components import MOST_MOVING
 from pyldfr._fpca.expansion import Expansion
 from pyldfr._fpca.fit import fit_fpca, refit_adaptive
@@ -82,6 +84,13 @@ def fit_curves(
         expansions.append(found.expansion)
 
         present = found.expansion.present
+        around_mean = found.scores[present] - found.result.dynamics.mean(visits.time[present])
+        if len(odd := outlying(around_mean, visits.subject[present])):
+            log.note(
+                f"The curves {layout.name!r} in {name_rows(read.frame.index[read.order[present[odd]]])} are unlike "
+                "all the others, and the estimates may rest on them. Check them, and compare a fit without them.",
+                DataWarning,
+            )
         readings = found.expansion.project(found.result.marginal.first(MOST_MOVING).score_weights)[present]
         groupings = [(name, codes[present]) for name, codes in columns]
         if shared := find_occasions(groupings, visits.subject[present], readings):

@@ -22,7 +22,7 @@ _PARTS = {
 
 def share_in_span(model: Model, p: int, change: Floats) -> float:
     """Of the change's mean square. The data say nothing of the rest, which is taken to have no effect."""
-    marginal = model.predictors[p].fpca.marginal
+    marginal = model.predictors[p].fpca.principal().marginal
     # Scores on a preset basis are correlated, and so the curves span less than the basis does.
     sd = np.sqrt(marginal.eigenvalues)
     correlation = pd.DataFrame(model.visits.projections[p][:, : len(sd)]).corr().fillna(0).to_numpy()
@@ -35,7 +35,7 @@ def share_in_span(model: Model, p: int, change: Floats) -> float:
 def share_in_part(model: Model, p: int, change: Floats, part: str) -> float:
     """Of the curves' variation along the change. It is 1 for a model that does not tell the parts apart."""
     fpca = model.predictors[p].fpca
-    if Regressor("departure", p) not in model.formula.widths:
+    if Regressor("departure", p) not in model.formula.widths or len(model.schema.subjects) == 1:
         return 1.0
     grid, scores = fpca.dynamics.grid, (change @ fpca.marginal.score_weights)[None]
     lasting = float(np.sum(fpca.dynamics.factor_loadings(grid, scores) ** 2) / len(grid))
@@ -59,7 +59,7 @@ def check_change(model: Model, p: int, change: Floats, part: str) -> float:
         warn(
             f"Only {of_part:.0%} of the curves' variation of this kind {what}, so the data mainly show the "
             f"effect of {other} ({setting('part', its_name)}). This estimate assumes that the two effects "
-            "are similar, and its interval allows for some difference.",
+            "are the same, as far as the data cannot tell them apart.",
             ExtrapolationWarning,
         )
     return share

@@ -25,7 +25,7 @@ from pyldfr.errors import DataWarning, OptionError
 
 def beta(source: Uncertainty, regressor: Regressor, times: Any, level: float, by: Hashable) -> pd.DataFrame:
     """A resample has other eigenfunctions, and so its gamma is projected on the fit's."""
-    own, width = source.model, source.model.formula.widths[regressor]
+    own, width = source.model, estimates.n_coefficient_functions(source.model, regressor)
     scaled, given = scaled_times(own, times)
     codes, levels = chosen_levels(own, by)
 
@@ -34,7 +34,7 @@ def beta(source: Uncertainty, regressor: Regressor, times: Any, level: float, by
         if model is not own:
             ours, theirs = (each.predictors[regressor.index].fpca.marginal for each in (own, model))
             slopes = (ours.eigenfunctions.T * ours.weights) @ theirs.eigenfunctions @ slopes
-        return Surface(np.swapaxes(slopes, 1, 2).reshape(-1, 1, model.formula.width), np.eye(1))
+        return Surface(np.swapaxes(slopes[:, :, :width], 1, 2).reshape(-1, 1, model.formula.width), np.eye(1))
 
     labels = product_index(levels, pd.RangeIndex(1, width + 1, name="component"), given)
     return labelled(labels, interval_table(source, surface, level))
@@ -61,17 +61,26 @@ def intercept(source: Uncertainty, times: Any, level: float) -> pd.DataFrame:
 
 
 def gamma(
-    source: Uncertainty, regressor: Regressor, times: Any, level: float, by: Hashable, *, simultaneous: bool
+    source: Uncertainty,
+    regressor: Regressor,
+    times: Any,
+    level: float,
+    by: Hashable,
+    *,
+    simultaneous: bool,
+    average: bool = False,
 ) -> pd.DataFrame:
     own, p = source.model, regressor.index
     scaled, given = scaled_times(own, times)
     codes, levels = chosen_levels(own, by)
 
     def surface(model: Model) -> Surface:
-        slopes = np.concatenate([model.formula.slopes(regressor, scaled, code) for code in codes])
-        return Surface(slopes, gamma_basis(model, p))
+        slopes = np.array([model.formula.slopes(regressor, scaled, code) for code in codes])
+        return Surface(slopes.mean(axis=1) if average else np.concatenate(slopes), gamma_basis(model, p))
 
-    labels = product_index(levels, given, pd.Index(own.schema.curves[p].grid, name="position"))
+    labels = product_index(
+        levels, None if average else given, pd.Index(own.schema.curves[p].grid, name="position")
+    )
     return labelled(labels, interval_table(source, surface, level, simultaneous=simultaneous))
 
 

@@ -136,7 +136,7 @@ def _same_intercept(reference: Reference, name: Hashable, j: int, n_levels: int)
     together = Input(levels, np.ones((n_levels, 1)))
     differences = Input(levels, np.eye(n_levels) - 1 / n_levels)
     pooled = [replace(term, inputs=(together,)) if _is_of_variable(term, j) else term for term in terms]
-    varies = any(_is_of_variable(term, j) and varies_in_time(term) for term in terms)
+    varies = any(_is_of_variable(term, j) and term.varies_in_time for term in terms)
     basis = _functions(reference, first=0) if varies else CONSTANT
     return _Hypothesis(name, NO_EFFECT, pooled, [[Term("", (differences,), basis)]])
 
@@ -201,12 +201,8 @@ def _is_of_variable(term: Term, j: int) -> bool:
 
 def _is_changing_effect(term: Term, p: int) -> bool:
     """Corrections of step 1 vary in time too, but are no effect of the curve."""
-    return _is_of_curve(term, p) and varies_in_time(term) and _kind(term) != "factors"
+    return _is_of_curve(term, p) and term.varies_in_time and _kind(term) != "factors"
 
 
 def _kind(term: Term) -> str:
     return term.inputs[0].regressor.kind
-
-
-def varies_in_time(term: Term) -> bool:
-    return bool(np.ptp(term.basis(np.linspace(0, 1, 7)), axis=0).max() > 1e-9)

@@ -325,7 +325,7 @@ class MixedFit:
         band, found = self.band, {}
         places = spans(blocks, len(self.root) - sum(block.size for block in blocks))
         for block, span in zip(blocks, places, strict=True):
-            left = np.sum(band.diagonal[span] / block.shares(self.variances.ranges))
+            left = float(np.sum(band.diagonal[span] / block.shares(self.variances.ranges)))
             if block.steps is not None:
                 prior = Precision(block.steps, self.variances.ranges[block.name]).matrix
                 left = prior.trace_with(band.within(span))

@@ -52,7 +52,8 @@ def fit_mixed(design: Design, asked: str, log: FitLog) -> tuple[MixedFit, str]:
         except BackendError as error:
             log.give_way("engine", asked, error)
             engine = "python"
-    for caution in design.distribution.given(optimum.estimate.variances).cautions(design.response):
+    law = design.distribution.given(optimum.estimate.variances)
+    for caution in law.cautions(design.response, criterion.linear_predictor(optimum.estimate)):
         log.note(*caution)
     if criterion.is_steadied:
         log.note(STEADIED)

@@ -87,10 +87,11 @@ class _Quadratic:
                 y = y if s @ y > expected / 5 else bent + (y - bent) * 0.8 * expected / (expected - s @ y)
                 convex += np.outer(y, y) / (s @ y) - np.outer(bent, bent) / expected
         convex += np.diag(damping / (sizes * self.strides[free]) ** 2 + 1e-12 * np.diag(convex))
+        values, vectors = np.linalg.eigh(convex)  # Rounding can leave the updates indefinite.
+        root = (vectors * np.sqrt(np.maximum(values, 1e-14 * values.max(initial=0)))).T
         pull, step = -self.slope[free] / sizes, np.zeros(len(free))
-        found = np.linalg.solve(convex, pull)
+        found = np.linalg.solve(convex := root.T @ root, pull)
         if (found < self._bounds[0]).any() or (found > self._bounds[1]).any():
-            root = np.linalg.cholesky(convex).T
             found = lsq_linear(root, root @ found, self._bounds, "bvls", tol=1e-14).x
         step[free] = found / sizes
         return step, float(np.sqrt(max(found @ (2 * pull - convex @ found), 0)))

@@ -102,7 +102,7 @@ def _attempt(
 ) -> Attempt:
     design, took = criterion.design, None
     arguments: dict[str, Any] = {
-        "design": design_for_r(design),
+        "design": design_for_r(design, near),
         "start": start and variances_for_r(design, start),
     }
     if engine == "mgcv" and any(block.correlated for block in design.subject_blocks):
@@ -122,7 +122,9 @@ def _attempt(
         arguments["leave_out"] = len(_block_names(design))
     result = session.call(_FUNCTIONS[engine], f"fitting the mixed model with {engine}", **arguments)
 
-    variances = _variances_from_r(design, result["variances"], _shared_ranges(design, near))
+    lengths = {name: near.ranges[name] for name in design.lengths}
+    variances = _variances_from_r(design, result["variances"], _shared_ranges(design, near) | lengths)
+    result["coefficients"][: design.dense_width] *= np.sqrt(design.shares(near))
     if not np.isfinite(np.r_[list(variances.named.values()), result["coefficients"]]).all():
         raise RError(f"{engine} returned estimates that are not finite. Try {setting('engine', 'python')}.")
     # Through the coordinates and back, which lifts a variance of zero onto the criterion's floor.
@@ -137,9 +139,10 @@ def _attempt(
     return Attempt(result, variances, replace(check, effects=effects), float(misfit), took)
 
 
-def design_for_r(design: Design) -> dict[str, Any]:
-    """As ldfr_design() in r_scripts/design.R makes it."""
-    penalised = [design.columns[:, design.spans[block.name]] for block in design.blocks]
+def design_for_r(design: Design, near: Variances) -> dict[str, Any]:
+    """As ldfr_design() in r_scripts/design.R makes it. The columns take up the spectra, at the lengths `near`."""
+    columns = design.columns * np.sqrt(design.shares(near))
+    penalised = [columns[:, design.spans[block.name]] for block in design.blocks]
     penalised += [levels[:, None] == np.arange(size) for levels, size in _factors(design)]
     return {
         "response": design.response,
@@ -202,7 +205,7 @@ def _shared_ranges(design: Design, variances: Variances) -> dict[str, float]:
 
 
 def _variances_from_r(design: Design, found: dict[str, Any], ranges: dict[str, float]) -> Variances:
-    """R is given the `ranges` of the shared processes."""
+    """R is given the `ranges` of the shared processes, and the length scales."""
     named = dict(zip(_block_names(design), found["blocks"], strict=True))
     for block, matrix in zip(design.subject_blocks, found["effects"], strict=True):
         named |= name_pair(matrix) if block.correlated else {block.name: matrix.flat[0]}

@@ -14,6 +14,7 @@ from pyldfr._mixed.newton import Optimum, descend
 from pyldfr._mixed.priors import Priors
 from pyldfr._mixed.variances import Variances
 from pyldfr._numerics.arrays import Floats
+from pyldfr.errors import DataError
 
 _FACTORS = np.exp(np.arange(-20, 46, 0.5))  # from all but off, to the largest variance from the smallest
 _LEAST_GAIN = 0.05  # in the criterion, for another minimum to be worth a search
@@ -38,6 +39,19 @@ def optimise(criterion: Criterion, tolerance: float = 1e-4) -> Optimum:
     """
     # The criterion errs by about the root of what the mode lacks, and must show gains of tolerance^2.
     criterion.mode_tolerance = float(np.clip(tolerance**4, 1e-14, 1e-3))
+    try:
+        return _optimise(criterion, tolerance)
+    except np.linalg.LinAlgError:
+        design = criterion.design
+        law = design.distribution.starting(design.response, design.offset)
+        causes = [message for message, _ in law.cautions(design.response, law.starting_eta(design.response))]
+        cause = " ".join(causes) or "Simplify the random effects, or choose another family."
+        raise DataError(
+            f"The responses leave next to no noise, and the model cannot be fitted. {cause}"
+        ) from None
+
+
+def _optimise(criterion: Criterion, tolerance: float) -> Optimum:
     if not (criterion.design.distribution.is_concave or criterion.is_steadied):
         # Laplace's own optimum lies near the steadied one, unless it has fallen into a hole.
         criterion.is_steadied = True

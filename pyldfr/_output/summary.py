@@ -14,6 +14,7 @@ from pyldfr._fpca.result import FPCAResult
 from pyldfr._mixed.variances import SERIAL, range_of
 from pyldfr._model import CurveModel, Model
 from pyldfr._numerics.arrays import Floats
+from pyldfr._output import statement
 from pyldfr._prediction import estimates
 from pyldfr._prediction.cautions import few_subjects
 from pyldfr._words import call, setting
@@ -87,14 +88,14 @@ def summarise_curves(model: CurveModel, title: str) -> Summary:
     }
     rows, notes = {}, list(model.notes)
     for predictor, projections in zip(model.predictors, visits.projections, strict=True):
-        fpca, seen = predictor.fpca, ~np.isnan(projections[:, 0])
+        fpca, seen = predictor.fpca.principal(), ~np.isnan(projections[:, 0])
         ranks = [str(process.loadings.size) for process in fpca.dynamics.processes[: min(fpca.n_leading, 10)]]
         rows[predictor.name] = {
             "points": len(fpca.marginal.weights),
-            "components": predictor.n_components,
+            "components": predictor.n_principal,
             "explained": f"{_held(fpca.marginal, projections[seen]):.1%}",
             "dynamics": fpca.dynamics.kind,
-            "ranks": ",".join(ranks) + (",..." if len(ranks) < predictor.n_components else ""),
+            "ranks": ",".join(ranks) + (",..." if len(ranks) < predictor.n_principal else ""),
             "single visits": f"{fpca.single_visit_share:.0%}",
             "fpca": _step_one_by([fpca]),
         }
@@ -148,7 +149,8 @@ def summarise(model: Model, title: str, name_of_model: str, checks: list[Check])
     facts = {
         "Response": f"{response}; {used.sum():,} values from {n_subjects:,} subject{'s' * (n_subjects > 1)}",
         "Data": curves.facts["Data"],
-        "Terms": _terms(model),
+        "Terms": statement.formula_of(model),
+        **statement.reasons(model),
         "Fit": f"log-likelihood {fit.log_likelihood:,.2f}, AIC {fit.aic:,.2f}, "
         f"REML {fit.restricted_log_likelihood:,.2f}",
     }
@@ -159,7 +161,9 @@ def summarise(model: Model, title: str, name_of_model: str, checks: list[Check])
     if model.formula.serial:
         facts["Fit"] += f", serial range {schema.clock.length(fit.variances.serial_range)}"
     for name, (share, clock) in estimates.crossed_ranges(model).items():
-        facts["Fit"] += f", range of {name} {clock.length(share)}"
+        if not {name, f"crossed {name}"} & set(fit.at_boundary):
+            facts["Fit"] += f", range of {name} {clock.length(share)}"
+    facts |= statement.length_scales(model)
     failed = [check for check in checks if not check.ok]
     facts["Checks"] = "failed: " + ", ".join(check.name for check in failed) if failed else "all passed"
     tables = {
@@ -185,30 +189,6 @@ def summarise(model: Model, title: str, name_of_model: str, checks: list[Check])
         tables,
         (*(check.advice for check in failed), *curves.notes, *notes),
     )
-
-
-def _terms(model: Model) -> str:
-    schema, random = model.schema, model.formula.random
-    terms = [
-        "intercept",
-        *(f"{v.role} {v.name}" for v in schema.variables if v.role != "variance_by"),
-        *(f"variance by {spread.name}" for spread in schema.spreads),
-        *(f"curve {p.name}" for p in model.predictors),
-    ]
-    lags = {regressor.lag for regressor in model.formula.widths if regressor.lag}
-    terms += [f"lag {schema.clock.length(lag)}" for lag in sorted(lags)]
-    terms += {
-        "none": [],
-        "intercept": ["random intercept"],
-        "slope": ["independent random intercept and slope"],
-    }.get(random, ["correlated random intercept and slope"])
-    if model.formula.serial:
-        terms.append("exponential serial process")
-    if model.formula.visit_effect:
-        terms.append("visit effect")
-    if schema.groups is not None:
-        terms.append(f"{len(schema.groups):,} groups ({schema.group})")
-    return ", ".join(terms)
 
 
 def _freedom(model: Model) -> pd.DataFrame:

@@ -196,14 +196,20 @@ def coefficient_functions(
     scaled, given = scaled_times(model, times)
     codes, levels = chosen_levels(model, by)
     contrasts = coefficient_contrasts(model, regressor, scaled, codes)
-    components = pd.RangeIndex(1, model.formula.widths[regressor] + 1, name="component")
+    components = pd.RangeIndex(1, n_coefficient_functions(model, regressor) + 1, name="component")
     labels = product_index(levels, components, given)
     return labelled(labels, contrast_table(model, contrasts, level))
 
 
+def n_coefficient_functions(model: Model, regressor: Regressor) -> int:
+    """One for each principal component."""
+    return model.formula.widths[regressor] - model.predictors[regressor.index].fpca.n_remainder
+
+
 def coefficient_contrasts(model: Model, regressor: Regressor, time: Floats, codes: list[int]) -> Floats:
     """A row for each of some levels of `curves_by`, each component and each time."""
-    slopes = [model.formula.slopes(regressor, time, code).transpose(1, 0, 2) for code in codes]
+    k = n_coefficient_functions(model, regressor)
+    slopes = [model.formula.slopes(regressor, time, code)[:, :k].transpose(1, 0, 2) for code in codes]
     return np.concatenate(slopes).reshape(-1, slopes[0].shape[2])
 
 

@@ -60,7 +60,7 @@ def _check_size(model: CurveModel, p: int, table: CurveTable, rows: Visits) -> N
         mean = marginal.mean(rows.time[span])
         distances[span], sizes[span] = (block - mean) ** 2 @ marginal.weights, block**2 @ marginal.weights
         expected[span] = mean**2 @ marginal.weights + marginal.total_variance
-    rest = marginal.total_variance - marginal.eigenvalues.sum() + marginal.noise
+    rest = max(marginal.total_variance - marginal.eigenvalues.sum() + marginal.noise, 0)
     scores = fitted[:, : predictor.n_components] / marginal.shrinkage
     far = np.sqrt(distances / (np.nanmax((scores**2).sum(axis=1)) + rest))
     seen, name = ~np.isnan(far), predictor.name

@@ -61,7 +61,7 @@ class Change:
 def rise(model: Model, curve: str, where: str, window: tuple[float, float] | None = None) -> Change:
     """By 1, 2 or 5 times a power of ten: the nearest to the SD of the curves' average in the window."""
     p = model.find(curve)
-    marginal = model.predictors[p].fpca.marginal
+    marginal = model.predictors[p].fpca.principal().marginal
     weights = model.schema.curves[p].share_within(window) * marginal.weights
     sd = np.sqrt((weights @ marginal.eigenfunctions / weights.sum()) ** 2 @ marginal.eigenvalues) + 1e-300
     choices = _ROUND * 10.0 ** np.floor(np.log10(sd))
@@ -81,7 +81,7 @@ def overall(model: LDFR, curve: str) -> Change:
     whole = rise(fitted, curve, "along the whole curve")
     if whole.occurs(model):
         return whole
-    marginal = fitted.predictors[fitted.find(curve)].fpca.marginal
+    marginal = fitted.predictors[fitted.find(curve)].fpca.principal().marginal
     k = int(marginal.eigenvalues.argmax())
     shape = np.sqrt(marginal.eigenvalues[k]) * marginal.eigenfunctions[:, k]
     return Change(curve, shape, f"{curve} shifted by one standard deviation of its pattern {k + 1}")

@@ -47,7 +47,7 @@ def _check_components(
     model: Model, p: int, table: CurveTable, rows: Visits, options: FPCAOptions, findings: Findings
 ) -> None:
     predictor, grid = model.predictors[p], model.schema.curves[p].unit_grid
-    seen, n_components = np.flatnonzero(~np.isnan(rows.projections[p][:, 0])), predictor.n_components
+    seen, n_components = np.flatnonzero(~np.isnan(rows.projections[p][:, 0])), predictor.n_principal
     time, subject = rows.time[seen], rows.subject[seen]
     refund.check_memory(len(seen), len(grid), 0, 0)
     in_numpy, gap_model, _ = fit_with_gaps(table, rows.time, grid, curve_intervals(len(grid)))

@@ -69,7 +69,7 @@ def eigenfunctions(
     check_count("n", n)
     fitted = model._model
     layout = fitted.schema.curves[fitted.find(curve)]
-    marginal = fitted.predictors[fitted.find(curve)].fpca.marginal.first(n)
+    marginal = fitted.predictors[fitted.find(curve)].fpca.principal().marginal.first(n)
     kind = "eigenfunction" if model._fitted_arguments.get("basis", "eigen") == "eigen" else "basis function"
     ax = _axes.along_curve(ax, f"{kind.capitalize()}s", layout, f"{kind} (mean square 1)")
     ax.axhline(0, color="0.8", linewidth=0.8)
@@ -83,7 +83,7 @@ def eigenfunctions(
 def scree(model: Estimator[Any], *, curve: str | None = None, ax: "Axes | None" = None) -> "Axes":
     """Each component's share of the variation, and the running total."""
     predictor = model._model.predictors[model._model.find(curve)]
-    shares = 100 * predictor.fpca.marginal.eigenvalues / predictor.fpca.marginal.total_variance
+    shares = 100 * predictor.fpca.principal().marginal.eigenvalues / predictor.fpca.marginal.total_variance
     ax = _axes.prepare(ax, "Scree", "component", f"% of the smooth variation in {predictor.name}")
     numbers = np.arange(len(shares)) + 1
     handles = ax.bar(numbers, shares), *ax.plot(numbers, shares.cumsum(), "o-", color="C1", markersize=3)
@@ -104,8 +104,8 @@ def scores(
     fitted = model._model
     index, visits, codes = fitted.find(curve), fitted.visits, _axes.choose_subjects(fitted, subjects, 4)
     predictor = fitted.predictors[index]
-    if component not in range(1, predictor.n_components + 1):
-        raise OptionError(f"`component` must be from 1 to {predictor.n_components}, not {component!r}.")
+    if component not in range(1, predictor.n_principal + 1):
+        raise OptionError(f"`component` must be from 1 to {predictor.n_principal}, not {component!r}.")
     paths = Trajectories.of(fitted.predictors, visits, len(fitted.schema.subjects)).paths[index]
     ax = _axes.prepare(
         ax, "Score trajectories", _axes.time_label(fitted), f"score {component} of {predictor.name}"

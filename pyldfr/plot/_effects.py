@@ -68,27 +68,33 @@ def gamma_slices(
     simultaneous: bool = False,
     curve: str | None = None,
     by: Hashable = None,
+    average: bool = False,
     ax: "Axes | None" = None,
     **which: Any,
 ) -> "Axes":
     """gamma along the curve at a few `times`, with bands; by default early, midway and late in the study.
 
-    A `simultaneous` band holds all the slices at once. `by` and `which` are as in `gamma`.
+    `average` draws their mean instead, by default over the whole study. A `simultaneous` band holds all the
+    slices at once. `by` and `which` are as in `gamma`.
     """
     fitted = model._model
     layout = fitted.schema.curves[fitted.find(curve)]
     title = f"{_gamma_title(fitted, layout.name, by, which)}, with {_band_name(level, simultaneous)}"
-    if times is None:
+    if times is None and not average:
         seen = np.unique(fitted.visits.time)
         times = fitted.schema.clock.restore(np.unique(seen[np.abs(seen[:, None] - _SLICES).argmin(axis=0)]))
-    band = model.gamma_interval(times, level, simultaneous, curve=curve, by=by, **which)
+    band = model.gamma_interval(times, level, simultaneous, curve=curve, by=by, average=average, **which)
     shown = pd.Index(band.iloc[:: len(layout.grid), 0])
-    ax, lines = _axes.along_curve(ax, title, layout, "gamma(s, t)"), []
+    ax, lines = (
+        _axes.along_curve(ax, title, layout, "gamma(s), averaged over time" if average else "gamma(s, t)"),
+        [],
+    )
     for estimate, lower, upper in zip(*band_limits(band, len(shown)), strict=True):
         lines += ax.plot(layout.grid, estimate)
         ax.fill_between(layout.grid, lower, upper, color=lines[-1].get_color(), alpha=0.2, linewidth=0)
     ax.axhline(0, color="0.4", linewidth=0.8)
-    _axes.legend(ax, lines, _axes.time_names(shown), fitted.schema.time)
+    if not average:
+        _axes.legend(ax, lines, _axes.time_names(shown), fitted.schema.time)
     return ax
 
 
