@@ -211,7 +211,12 @@ def test_the_range_is_the_best_for_mgcv():
         ranges = best.ranges | {"crossed date": best.ranges["crossed date"] * factor}
         start = variances_for_r(design, replace(best, ranges=ranges))
         fit = session.call(
-            "ldfr_gam", "", design=design_for_r(design, variances), start=start, details=True, hold=True
+            "ldfr_gam",
+            "",
+            design=design_for_r(design, fitted.fit.variances),
+            start=start,
+            details=True,
+            hold=True,
         )
         return fit["details"]["restricted_log_likelihood"][0]
 

@@ -96,9 +96,10 @@ class Tweedie(Distribution):
             ranks = np.argsort(np.argsort(self.deviances(y, eta) / weights))
             if np.corrcoef(np.log(weights), ranks)[0, 1] * np.sqrt(len(y)) < -_CLEAR_Z:
                 yield (
-                    "The responses with small weights vary most, as they would if the weights were exposures. A "
-                    "Tweedie's weights are frequencies, and its bands are too narrow for those rows. Model the "
-                    f"total amount instead, with the log of the exposure as {quoted('offset')}.",
+                    "The responses with small weights vary most, as they would if the weights were "
+                    "exposures. A Tweedie's weights are frequencies, and its bands are too narrow for those "
+                    "rows. Model the total amount instead, with the log of the exposure as "
+                    f"{quoted('offset')}.",
                     MisfitWarning,
                 )
         # Near the power 1 the density is a row of peaks, which can settle on the values of a count.

@@ -87,8 +87,9 @@ def fit_curves(
         around_mean = found.scores[present] - found.result.dynamics.mean(visits.time[present])
         if len(odd := outlying(around_mean, visits.subject[present])):
             log.note(
-                f"The curves {layout.name!r} in {name_rows(read.frame.index[read.order[present[odd]]])} are unlike "
-                "all the others, and the estimates may rest on them. Check them, and compare a fit without them.",
+                f"The curves {layout.name!r} in {name_rows(read.frame.index[read.order[present[odd]]])} are "
+                "unlike all the others, and the estimates may rest on them. Check them, and compare a fit "
+                "without them.",
                 DataWarning,
             )
         readings = found.expansion.project(found.result.marginal.first(MOST_MOVING).score_weights)[present]

@@ -45,8 +45,8 @@ def tests(reference: Reference, *, of_by: bool) -> pd.DataFrame:
     ):
         warn(
             f"{reference.design.n_subjects} subjects are too few to test by comparing subjects, and the "
-            "times too few to compare blocks of time. These p-values largely trust the model's variances: see "
-            f"{call('checks')}.",
+            "times too few to compare blocks of time. These p-values largely trust the model's variances: "
+            f"see {call('checks')}.",
             DataWarning,
         )
     else:

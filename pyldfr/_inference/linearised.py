@@ -57,7 +57,7 @@ class Linearised:
 
     @cached_property
     def components(self) -> list[tuple[Floats, int]]:
-        """The parts of S that are due to the subjects and to each crossed factor, and their degrees of freedom."""
+        """The parts of S that the subjects and each crossed factor give, with their degrees of freedom."""
         design, steps = self.design, self.equations.scales.innovations.times(self._influence)
         parts = [(steps[design.spans[block.name]], block.size) for block in design.crossed]
         parts.append((steps[design.places.subjects], design.n_subjects))

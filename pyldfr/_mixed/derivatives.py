@@ -1,4 +1,4 @@
-"""The criterion's slopes and curvature, in the variances and then in the logs of the ranges and length scales.
+"""The criterion's slopes and curvature, in the variances and in the logs of ranges and length scales.
 
 Let K be the effects' covariance, and M = J S^-1 dK S^-T J its derivative as the unit effects see it. At the
 mode F is stationary in the effects, so that only K's own places count. With V = H^-1 and g = M u,
@@ -6,8 +6,8 @@ mode F is stationary in the effects, so that only K's own places count. With V =
     dF = tr M (J^-1 - V) - g' pull.
 
 The first term is from log |H|, and times a variance it is those effects' degrees of freedom. `pull` is u,
-but see the two criteria. M is J / v for a variance v, -dQ for a range, and the diagonal of d log(shares) for a
-length scale. For the subjects' covariance D = L L' it is L^-1 dD L^-T, for each subject.
+but see the two criteria. M is J / v for a variance v, -dQ for a range, and the diagonal of d log(shares) for
+a length scale. For the subjects' covariance D = L L' it is L^-1 dD L^-T, for each subject.
 
 The curvature is 2 g' (J^-1 - V) g - tr M (J^-1 - V) M (J^-1 - V). The trace is cheap for the penalised
 blocks. For the others it is near its expectation, which leaves the *average information* g' (J^-1 - V) g

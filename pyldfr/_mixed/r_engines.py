@@ -140,7 +140,7 @@ def _attempt(
 
 
 def design_for_r(design: Design, near: Variances) -> dict[str, Any]:
-    """As ldfr_design() in r_scripts/design.R makes it. The columns take up the spectra, at the lengths `near`."""
+    """As ldfr_design() in r_scripts/design.R makes it, with any spectra at the lengths `near`."""
     columns = design.columns * np.sqrt(design.shares(near))
     penalised = [columns[:, design.spans[block.name]] for block in design.blocks]
     penalised += [levels[:, None] == np.arange(size) for levels, size in _factors(design)]

@@ -72,7 +72,8 @@ RECORDS = {
     "predictor": Record(Predictor, "name fpca feature_weights"),
     "fpca": Record(
         FPCAResult,
-        "backend marginal dynamics gap_model n_leading n_filled_curves n_filled_points dynamics_by n_remainder",
+        "backend marginal dynamics gap_model n_leading n_filled_curves n_filled_points dynamics_by "
+        "n_remainder",
     ),
     "marginal": Record(
         Marginal, "mean weights eigenfunctions eigenvalues shrinkage total_variance noise noise_floor"
@@ -86,7 +87,8 @@ RECORDS = {
     # Step 2
     "formula": Record(
         Formula,
-        "terms random score_error aliased curves_by crossed serial visit_effect averages priors specification",
+        "terms random score_error aliased curves_by crossed serial visit_effect averages priors "
+        "specification",
     ),
     "specification": Record(Specification, "n_knots n_waves n_time_levels season serial score_error reasons"),
     "waves": Record(Waves, "frequencies phases centre repeats"),

@@ -60,7 +60,7 @@ class Clock:
         """A share of the span, in words."""
         length = share * self.span
         if not isinstance(length, pd.Timedelta):
-            return f"{length:g}"
+            return f"{length:g}" if length >= 1000 else f"{length:.4g}"
         unit = next((name for name in ("day", "hour", "minute") if length >= pd.Timedelta(1, name)), "second")
         count = f"{length / pd.Timedelta(1, unit):.4g}"
         return f"{count} {unit}" if count == "1" else f"{count} {unit}s"
