@@ -55,6 +55,15 @@ def run_parts(description, parts):
         parts[name](study)
 
 
+def in_r(function, *arguments):
+    """Call the R function with that source on numpy's arrays."""
+    from rpy2 import robjects
+    from rpy2.robjects import numpy2ri
+
+    with (robjects.default_converter + numpy2ri.converter).context():
+        return robjects.r(function)(*arguments)
+
+
 def with_new_subjects(simulation, n_fitted, subject="id"):
     """The visits of the first `n_fitted` subjects, and those of the rest."""
     fitted = simulation.visits[subject] <= n_fitted

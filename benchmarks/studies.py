@@ -8,7 +8,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from common import PYTHON, grid, run_parts, show
+from common import PYTHON, grid, in_r, run_parts, show
 from scipy.integrate import trapezoid
 from scipy.signal import lfilter
 from scipy.special import expit
@@ -104,14 +104,10 @@ DESIGNS = {design.__name__: design for design in (rough, lasting, unlike_parts, 
 
 
 def peer(frame, arguments, question, slopes=False, shared=None):
-    from rpy2 import robjects
-    from rpy2.robjects import numpy2ri
-
     columns = [frame[name].to_numpy(float) for name in ("y", "time", "id")]
     shared = columns[2] if shared is None else pd.factorize(shared)[0].astype(float)
-    with (robjects.default_converter + numpy2ri.converter).context():
-        curves, family = frame.filter(like="w_").to_numpy(), arguments.get("family", "gaussian")
-        estimate, se = robjects.r(PEER)(*columns, curves, question["change"], family, slopes, shared)
+    curves, family = frame.filter(like="w_").to_numpy(), arguments.get("family", "gaussian")
+    estimate, se = in_r(PEER, *columns, curves, question["change"], family, slopes, shared)
     return estimate - 1.96 * se, estimate + 1.96 * se
 
 

@@ -72,7 +72,7 @@ class CurveModel:
             strays = listing(np.round(strays, 9) if strays.dtype.kind == "f" else strays)
             warn(
                 f"Column {self.schema.time!r} has {strays}, outside the fitted times, {first} to {last}. "
-                "Every function of time is held at its value at the nearer end, "
+                "Every trend is held at its value at the nearer end, "
                 "and bands widen with the distance.",
                 TimeExtrapolationWarning,
             )

@@ -49,6 +49,7 @@ app.command("fit")(fit.fit)
 app.command("reshape")(reshape.reshape)
 app.command("tests")(inference.show_tests)
 app.command("effect")(inference.effect)
+app.command("exposure-response")(inference.exposure_response)
 app.command("gamma")(inference.gamma)
 
 

@@ -27,6 +27,7 @@ from pyldfr._cli.typed import parse_lag, split
 from pyldfr._distributions import FAMILIES
 from pyldfr._estimators.ldfr import LDFR
 from pyldfr._report import command_line, recorded_warnings, write_report
+from pyldfr._visits.curves import Curve
 from pyldfr.errors import OptionError
 
 
@@ -96,6 +97,13 @@ def fit(
         bool | None,
         in_panel("Model", "The curves' own season. By default, if adaptive.", "--season/--no-season"),
     ] = None,
+    period: Annotated[
+        str | None, in_panel("Model", "The intercept and gamma repeat with it, such as 365.25D.")
+    ] = None,
+    discrete: Annotated[
+        bool | None,
+        in_panel("Model", "The curves' points are separate lags or months.", "--discrete/--no-discrete"),
+    ] = None,
     basis: Annotated[str, in_panel("Model", "Along the curve: eigen, fourier or bspline.")] = LDFR.basis,
     dynamics: Annotated[
         str, in_panel("Model", "auto, nonparametric, linear, exponential or matern.")
@@ -136,7 +144,10 @@ def fit(
     check_report(report, file, output)
     linear = list(dict.fromkeys(split(covariates) + split(factors)))
     # The model checks its own options, and its messages suggest the nearest match.
-    model = LDFR(subject=subject, time=time, curves=curves or None).set_params(
+    described = (
+        curves if discrete is None else [Curve(pattern, discrete=discrete) for pattern in curves or []]
+    )
+    model = LDFR(subject=subject, time=time, curves=described or None).set_params(
         response=response,
         covariates=linear,
         smooth=split(smooth),
@@ -156,6 +167,7 @@ def fit(
         nonlinear=nonlinear,
         time_effect="auto" if time_effect is None else time_effect,
         season="auto" if season is None else season,
+        period=None if period is None else parse_lag(period),
         basis=basis,
         dynamics=dynamics,
         lags=[parse_lag(lag) for lag in split(lags)],

@@ -1,4 +1,4 @@
-"""The commands that question a saved model: tests, effect and gamma."""
+"""The commands that question a saved model: tests, effects and gamma."""
 
 import sys
 from pathlib import Path
@@ -8,7 +8,7 @@ import typer
 
 from pyldfr._cli.files import CsvOutput, ModelFile, check_csv_output
 from pyldfr._cli.reading import load_regression
-from pyldfr._cli.typed import parse_lag, parse_level, parse_time, parse_times
+from pyldfr._cli.typed import parse_lag, parse_level, parse_time, parse_times, split
 from pyldfr._estimators.regression import Regression
 from pyldfr._files.write import write_csv
 from pyldfr._options import Part
@@ -82,6 +82,21 @@ def effect(
         f"{table.attrs['share_in_span']:.0%} of this change lies in the span of the curves.", file=sys.stderr
     )
     write_csv(table, output)
+
+
+def exposure_response(
+    model: ModelFile,
+    values: Annotated[list[str], typer.Option(help="Averages of the curve. Repeat, or use commas.")],
+    reference: Annotated[float, typer.Option(help="The average with which they are compared.")],
+    level: Level = 0.95,
+    curve: CurveName = None,
+    ratio: Annotated[bool, typer.Option("--ratio", help="A ratio of means, or of odds.")] = False,
+    output: CsvOutput = None,
+) -> None:
+    """Write the exposure-response curve, as CSV: value, estimate, se, lower, upper."""
+    check_csv_output(output, model)
+    fitted = load_regression(model)
+    write_csv(fitted.exposure_response(split(values), reference, level, curve=curve, ratio=ratio), output)
 
 
 def gamma(

@@ -60,6 +60,9 @@ def reshape(
     lags: Annotated[
         str | None, in_panel("Logger", "Take the time before each visit as its curve, such as 20D.")
     ] = None,
+    lags_from: Annotated[
+        str | None, in_panel("Logger", "Count the lags back from this day of each year, such as 05-15.")
+    ] = None,
     combine: Annotated[str, in_panel("Logger", "mean or sum, of the readings within a step.")] = "mean",
     day_starts: Annotated[
         str,
@@ -98,6 +101,7 @@ def reshape(
         else number_in(day_starts),
         every=every,
         lags=lags,
+        lags_from=lags_from,
         combine=cast(Combine, combine),
         id_pattern=id_pattern,
         **reading_options(dayfirst, date_order, decimal, encoding, sheet, header, codes=codes),

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyldfr._designs.baseline import baseline_terms
+from pyldfr._designs.baseline import baseline_terms, cycle_term
 from pyldfr._designs.clusters import Trust
 from pyldfr._designs.formula import Formula, Input, Term
 from pyldfr._designs.frame import ModelFrame
@@ -16,7 +16,7 @@ from pyldfr._designs.regressors import Regressor
 from pyldfr._designs.score_errors import ErrorEffects, with_errors
 from pyldfr._designs.shared_terms import with_processes, with_shared_terms
 from pyldfr._designs.specification import Specification
-from pyldfr._designs.surfaces import curve_terms
+from pyldfr._designs.surfaces import curve_terms, in_time
 from pyldfr._mixed.autocorrelation import excess_correlation, pairs
 from pyldfr._mixed.conditional import OwnEffects
 from pyldfr._mixed.design import Design, MixedFit
@@ -26,6 +26,7 @@ from pyldfr._numerics.splines import smooth_prior
 from pyldfr._numerics.waves import Waves
 
 _PILOT_TOLERANCE = 0.1  # in standard errors
+_GAMMA_HARMONICS = 4  # An effect is harder to see than the intercept.
 _REACHES = {"whole curves": 1.0, "similar curves": 0.3}  # of the radial terms: a broad one and a local one
 
 
@@ -69,10 +70,12 @@ class _Pilot(NamedTuple):
 
 
 def _terms(data: ModelFrame, stated: Specification, lags: list[float], *, nonlinear: bool) -> list[Term]:
-    terms = baseline_terms(data, bends=smooth_prior(stated.n_knots + 2, first=2))
-    in_time = [Waves.cosines(1, stated.n_waves).centred(data.rows.time)]
+    cycle = next((cycle_term(waves, in_time("intercept", waves)) for waves in stated.harmonics()), None)
+    terms = baseline_terms(data, bends=smooth_prior(stated.n_knots + 2, first=2), cycle=cycle)
+    changes = [Waves.cosines(1, stated.n_waves), *stated.harmonics(most=_GAMMA_HARMONICS)]
+    changes = [waves.centred(data.rows.time) for waves in changes]
     for p, predictor in enumerate(data.trajectories.predictors):
-        terms += curve_terms(p, predictor, data.schema.curves[p].unit_grid, in_time, lags)
+        terms += curve_terms(p, predictor, data.schema.curves[p], changes, lags)
         if nonlinear:
             terms += _nonlinear_terms(p, data)
     return terms

@@ -7,8 +7,10 @@ import numpy as np
 from pyldfr._designs.formula import Input, Term
 from pyldfr._designs.frame import ModelFrame
 from pyldfr._designs.regressors import ONE, Regressor
+from pyldfr._mixed.spectrum import Spectrum
 from pyldfr._numerics.arrays import Floats
 from pyldfr._numerics.splines import Spline, interpolate, polynomial, truncated_lines
+from pyldfr._numerics.waves import Waves
 
 LINE = polynomial([0, 1])
 # A covariate is skewed if one even interval has this share of its values, and this many times its due.
@@ -16,8 +18,13 @@ _CROWDED_SHARE, _CROWDED_TIMES = 0.25, 2.5
 _RANK_WEIGHT = 0.8  # the rest goes to the values themselves, so that a long tail keeps some knots
 
 
-def baseline_terms(data: ModelFrame, line: Spline = LINE, bends: Spline | None = None) -> list[Term]:
-    """alpha(t) for each level of `by`, with one variance for all, and then the covariates."""
+def baseline_terms(
+    data: ModelFrame, line: Spline = LINE, bends: Spline | None = None, cycle: Term | None = None
+) -> list[Term]:
+    """alpha(t) for each level of `by`, with one variance for all, and then the covariates.
+
+    `cycle` is the periodic part of one level's alpha.
+    """
     intercept = (Input(ONE, np.eye(1)),)
     terms = []
     for j, variable in enumerate(data.schema.variables):
@@ -37,7 +44,18 @@ def baseline_terms(data: ModelFrame, line: Spline = LINE, bends: Spline | None =
             )
     bends = truncated_lines(data.time_knots()) if bends is None else bends
     terms += _level_terms(data, line, bends)
-    return [Term("intercept", intercept, line), Term("intercept", intercept, bends, "intercept"), *terms]
+    terms = [Term("intercept", intercept, line), Term("intercept", intercept, bends, "intercept"), *terms]
+    return terms + [_like(term, cycle) for term in terms if cycle and term.variance == "intercept"]
+
+
+def cycle_term(waves: Waves, spectrum: Spectrum | None = None) -> Term:
+    return Term("intercept", (Input(ONE, np.eye(1)),), waves, "intercept, periodic", spectrum=spectrum)
+
+
+def _like(term: Term, cycle: Term) -> Term:
+    """The cycle, for each of the term's levels."""
+    spectrum = cycle.spectrum and Spectrum.joined([cycle.spectrum] * term.n_variables)
+    return replace(cycle, label=term.label, inputs=term.inputs, spectrum=spectrum)
 
 
 def _level_terms(data: ModelFrame, line: Spline, bends: Spline) -> list[Term]:

@@ -52,8 +52,9 @@ def n_blocks(n_times: int) -> int:
 
 
 def time_blocks(formula: Formula, rows: Visits) -> list[TimeBlocks]:
-    """Along each crossed effect that is a process, and along the study's time."""
-    axes: dict[str | None, Ints] = {f.name: f.codes(rows) for f in formula.crossed if f.steps is not None}
+    """Along each crossed effect that has times or is a process, and along the study's time."""
+    in_time = [f for f in formula.crossed if f.steps is not None or f.times is not None]
+    axes: dict[str | None, Ints] = {factor.name: factor.codes(rows) for factor in in_time}
     times = np.unique(rows.time, return_inverse=True)[1]
     if TIME_EFFECT not in axes and not any(np.array_equal(times, codes) for codes in axes.values()):
         axes[None] = times

@@ -70,6 +70,10 @@ class Term:
             np.ptp(self.basis(np.linspace(0, 1, 7)), axis=0).max() > 1e-9
         )
 
+    @property
+    def repeats(self) -> bool:
+        return isinstance(self.basis, Waves) and self.basis.repeats
+
     def functions(self, time: Floats, level: Level) -> Floats:
         """B_l(t) at some rows, which are at one `level` or each at its own."""
         functions = self.basis(time)

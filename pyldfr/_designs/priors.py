@@ -11,8 +11,11 @@ from pyldfr._mixed.priors import Prior
 from pyldfr._numerics.arrays import Floats, chunks
 from pyldfr._numerics.splines import harmonics
 
-_USUAL_SHARE = 1 / 16  # of the response's variance, for a term that the data say nothing of
-_BELOW, _ABOVE = 0.25, 0.5  # much room near zero, and above it the tail of a half-Cauchy prior for the SD
+# The priors' modes are shares of the response's variance. Where the data are weak, a term keeps about that.
+_USUAL = Prior(1 / 16, 0.25, 0.5)  # with much room near zero, and a long tail above
+_GAMMA = Prior(1.0, 1.0, 0.5)  # It is what the study asks about, and must not vanish for want of data.
+_DELTA_ROWS = 2  # over the number of rows, it is delta's share: too little for the rows to show
+_CHANGE = 1 / 4  # A surface's change in time starts from half the size.
 _FIRM = 20.0  # degrees of freedom of a variance that theory gives: it stays within about 30% of that
 _TREND_BASIS = 8
 
@@ -24,28 +27,30 @@ def by_theory(variance: float) -> Prior:
 def with_priors(formula: Formula, data: ModelFrame) -> Formula:
     """A prior for each penalised block, and the sizes of the columns that have a spectrum."""
     values, spread = data.values(formula), _response_variance(data)
-    terms, sizes, shares = [], dict.fromkeys((block.name for block in formula.blocks), 0.0), {}
+    terms, sizes, relative = [], dict.fromkeys((block.name for block in formula.blocks), 0.0), {}
     for term in formula.terms:
         if term.variance:
             squares = _mean_squares(term, values, formula, data)
-            shares[term.variance] = _share(term, formula, len(data.rows))
+            relative[term.variance] = _relative_prior(term, len(data.rows))
             if term.spectrum is None:
                 sizes[term.variance] += squares.sum()
             else:  # Its variance is on the scale of eta already.
                 term = replace(term, spectrum=replace(term.spectrum, sizes=squares + 1e-300))
         terms.append(term)
     priors = {
-        name: Prior(shares[name] * spread / (size or 1.0), _BELOW, _ABOVE) for name, size in sizes.items()
+        name: replace(one, mode=one.mode * spread / (sizes[name] or 1.0)) for name, one in relative.items()
     }
     return replace(formula, terms=tuple(terms), priors=priors)
 
 
-def _share(term: Term, formula: Formula, n_rows: int) -> float:
-    """Of the response's variance. delta starts from less than the rows could show, and a change from half."""
+def _relative_prior(term: Term, n_rows: int) -> Prior:
     if term.spectrum is None or not term.inputs[0].regressor.is_of_curve:
-        return _USUAL_SHARE
+        return _USUAL
     is_delta = len(term.inputs) == 1 and not term.inputs[0].regressor.lag
-    return (1 / (4 * n_rows) if is_delta else _USUAL_SHARE) / (1 if term.kept is None else 4)
+    share = _DELTA_ROWS / n_rows if is_delta else _USUAL.mode
+    if term.varies_in_time:
+        return replace(_USUAL, mode=_CHANGE * share)
+    return replace(_USUAL, mode=share) if is_delta else _GAMMA
 
 
 def _response_variance(data: ModelFrame) -> float:

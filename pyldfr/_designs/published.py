@@ -1,12 +1,13 @@
 """The paper's model (section 2.2): alpha(t) + sum_k xi_ik(t) beta_k(t), in truncated linear splines."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import orth
 
 from pyldfr._checks import listing
-from pyldfr._designs.baseline import LINE, baseline_terms
+from pyldfr._designs.baseline import LINE, baseline_terms, cycle_term
 from pyldfr._designs.formula import Formula, Input, Term
 from pyldfr._designs.frame import ModelFrame, repeated_columns
 from pyldfr._designs.regressors import Regressor
@@ -23,20 +24,24 @@ from pyldfr.errors import DynamicsWarning
 
 def published_design(data: ModelFrame, stated: Specification, lags: list[float]) -> tuple[Formula, Design]:
     """The K coefficient functions of a predictor share one variance, and each lag has its own."""
-    terms, bends = baseline_terms(data), truncated_lines(data.time_knots())
+    bends, cycles = truncated_lines(min(data.time_knots(), stated.n_knots)), stated.harmonics(decay=2)
+    terms = baseline_terms(data, bends=bends, cycle=next(map(cycle_term, cycles), None))
     for p, predictor in enumerate(data.trajectories.predictors):
-        lasting = _lasting(data, p, bends)
+        lasting = _lasting(data, p, [bends, *cycles])
         for number, lag in enumerate([0.0, *lags]):
             scores = (Input(Regressor("trajectory", p, lag), lasting),)
             label = f"curve {predictor.name}" + (f", lag {number}" if number else "")
             terms += [Term(label, scores, LINE), Term(label, scores, bends, label)]
+            terms += [
+                Term(label, scores, waves, f"{label}, periodic") for waves in stated.harmonics(2, most=2)
+            ]
     return data.unaliased(with_shared_terms(data.completed(Formula.of(terms, data.random)), data, stated))
 
 
 def with_lasting_components(formula: Formula, data: ModelFrame) -> Formula:
     """A published formula, for another step 1."""
-    bends = next((term.basis for term in formula.terms if term.variance == "intercept"), truncated_lines(0))
-    lasting = [_lasting(data, p, bends) for p in range(len(data.trajectories.predictors))]
+    shared = [term.basis for term in formula.terms if term.label == "intercept" and term.variance]
+    lasting = [_lasting(data, p, shared) for p in range(len(data.trajectories.predictors))]
     terms = [
         replace(term, inputs=(Input(regressor, lasting[regressor.index]),))
         if (regressor := term.inputs[0].regressor).is_of_curve
@@ -46,12 +51,12 @@ def with_lasting_components(formula: Formula, data: ModelFrame) -> Formula:
     return replace(formula, terms=Formula.of(terms, formula.random).terms, aliased=())
 
 
-def _lasting(data: ModelFrame, p: int, bends: Spline | Waves) -> Floats:
+def _lasting(data: ModelFrame, p: int, bends: Sequence[Spline | Waves]) -> Floats:
     every = np.eye(data.trajectories.predictors[p].n_components)
     return np.delete(every, _unidentified(data, p, bends), axis=1)
 
 
-def _unidentified(data: ModelFrame, p: int, bends: Spline | Waves) -> list[int]:
+def _unidentified(data: ModelFrame, p: int, bends: Sequence[Spline | Waves]) -> list[int]:
     """The components whose trajectories hardly differ between subjects, beyond what earlier ones give.
 
     Their coefficients are unpenalised, and would be noise divided by almost nothing.
@@ -65,7 +70,7 @@ def _unidentified(data: ModelFrame, p: int, bends: Spline | Waves) -> list[int]:
     # alpha(t) takes up whatever all subjects share.
     times, codes = np.unique(rows.time, return_inverse=True)
     root = np.sqrt(np.bincount(codes))[:, None]
-    basis = orth(root * np.c_[LINE(times), bends(times)])
+    basis = orth(root * np.hstack([functions(times) for functions in (LINE, *bends)]))
     shared = basis.T @ (group_sum(scores, codes, len(times)) / root)
     left_out = repeated_columns(scores.T @ scores - shared.T @ shared, FAINT * len(rows) * variances)
 

@@ -16,6 +16,7 @@ from pyldfr._fpca.components import MOST_MOVING
 from pyldfr._numerics.arrays import Floats, descending_eigen, group_sum
 from pyldfr._numerics.seasons import FEWEST_TIMES, seasons
 from pyldfr._numerics.splines import interpolate
+from pyldfr._numerics.waves import Waves
 
 _MOST_TIMES = 2048  # at which a season is sought, unless the series themselves are longer
 
@@ -24,7 +25,7 @@ def with_shared_terms(formula: Formula, data: ModelFrame, stated: Specification)
     """With the time effect and the seasons, if they are `stated`."""
     if stated.n_time_levels:
         formula = replace(formula, crossed=(*formula.crossed, _time_effect(data, stated.n_time_levels)))
-    seasons = tuple(_season_terms(formula, data)) if stated.season else ()
+    seasons = tuple(_season_terms(formula, data, stated.harmonics())) if stated.season else ()
     return replace(formula, terms=formula.terms + seasons, specification=stated)
 
 
@@ -58,7 +59,7 @@ def _as_process(factor: Crossed, data: ModelFrame) -> Crossed:
     return replace(factor, steps=steps, ranks=np.argsort(order))
 
 
-def _season_terms(formula: Formula, data: ModelFrame) -> Iterator[Term]:
+def _season_terms(formula: Formula, data: ModelFrame, cycles: list[Waves]) -> Iterator[Term]:
     """Each curve's mean season, along the study's time and along each crossed column of dates.
 
     A season in both the curve and the response is one coincidence, however many visits show it. With these
@@ -71,7 +72,7 @@ def _season_terms(formula: Formula, data: ModelFrame) -> Iterator[Term]:
     for predictor, read in zip(data.trajectories.predictors, rows.projections, strict=True):
         read = read if predictor.feature_weights is None else read[:, predictor.n_components :]
         for j in axes:
-            times, found = _course(rows.values(j), read, n_cells)
+            times, found = _course(rows.values(j), read, n_cells, cycles if j is None else [])
             if j is None:  # The intercept function has a free line.
                 found -= np.vander(times, 2) @ (np.linalg.pinv(np.vander(times, 2)) @ found)
             if found.size:
@@ -86,8 +87,11 @@ def _season_terms(formula: Formula, data: ModelFrame) -> Iterator[Term]:
                     )
 
 
-def _course(time: Floats, readings: Floats, n_cells: int) -> tuple[Floats, Floats]:
-    """The distinct times of some curves, and the season in the main directions of their mean."""
+def _course(time: Floats, readings: Floats, n_cells: int, cycles: list[Waves]) -> tuple[Floats, Floats]:
+    """The distinct times of some curves, and the season in the main directions of their mean.
+
+    The `cycles` of a period are in the intercept function already, and are left out.
+    """
     seen = ~np.isnan(readings[:, 0])
     if len(np.unique(time)) > n_cells:
         time = np.round(time * n_cells) / n_cells
@@ -96,4 +100,5 @@ def _course(time: Floats, readings: Floats, n_cells: int) -> tuple[Floats, Float
         return times, np.zeros((len(times), 0))
     means = group_sum(readings[seen], codes, len(times)) / np.bincount(codes)[:, None]
     means -= means.mean(axis=0)
-    return times, seasons(times, means @ descending_eigen(means.T @ means)[1][:, :MOST_MOVING])
+    known = np.hstack([np.zeros((len(times), 0)), *(waves(times) for waves in cycles)])
+    return times, seasons(times, means @ descending_eigen(means.T @ means)[1][:, :MOST_MOVING], known)

@@ -11,9 +11,10 @@ import numpy as np
 
 from pyldfr._numerics.arrays import Floats
 from pyldfr._numerics.seasons import FEWEST_TIMES
+from pyldfr._numerics.waves import Waves
 from pyldfr._options import Choice, Serial
 from pyldfr._visits.schema import Schema, Visits
-from pyldfr._words import setting
+from pyldfr._words import quoted, setting
 from pyldfr.errors import DataError
 
 TIME_EFFECT, SEASON, SERIAL, SCORE_ERROR = "time effect", "season", "serial", "score error"
@@ -22,6 +23,7 @@ _TIMES_PER_KNOT, _MOST_KNOTS = 10, 100  # of a long series' intercept function
 _KNOTS_PER_WAVE = 4  # An effect is harder to see than the intercept, and gets fewer functions of time.
 # The time effect costs the cube of its levels, or else their number times the square of the subjects'.
 _CHEAP_LEVELS, _AFFORDABLE = 128, 4e6
+_MOST_HARMONICS, _PHASES = 10, 48  # of a period, and the parts of it in which visits are counted
 _SHARED = 3  # visits at one time, for its effect to be told from noise
 _SERIAL_Z = 2.33
 _NEGLIGIBLE = 0.01  # of the noise's variance
@@ -31,11 +33,19 @@ _NEGLIGIBLE = 0.01  # of the noise's variance
 class Specification:
     n_knots: int  # of the intercept function
     n_waves: int  # of gamma's change in time
+    period: float | None  # as a share of the study
+    n_harmonics: int
     n_time_levels: int  # of the time effect, or 0
     season: bool
     serial: bool
     score_error: bool = False
     reasons: Mapping[str, str] = field(default_factory=dict)  # for each term that was not asked for
+
+    def harmonics(self, decay: float = 0, most: int = _MOST_HARMONICS) -> list[Waves]:
+        """Of the period, if there is one."""
+        return (
+            [] if self.period is None else [Waves.periodic(self.period, min(self.n_harmonics, most), decay)]
+        )
 
     def with_serial(self, z: float, robustness: float) -> "Specification":
         """`z` is the pilot residuals' correlation over its standard error.
@@ -60,7 +70,14 @@ class Specification:
 
 
 def specify(
-    schema: Schema, rows: Visits, n_knots: int, *, time_effect: Choice, season: Choice, serial: Serial
+    schema: Schema,
+    rows: Visits,
+    n_knots: int,
+    period: float | None,
+    *,
+    time_effect: Choice,
+    season: Choice,
+    serial: Serial,
 ) -> Specification:
     """From the arguments, and from who was seen when. No response or curve is read."""
     times, counts = np.unique(rows.time, return_counts=True)
@@ -85,14 +102,32 @@ def specify(
         )
     per_subject = min(len(times), len(rows) // n_subjects)
     knots = max(min(n_knots, len(times) - 2), min(per_subject // _TIMES_PER_KNOT, _MOST_KNOTS))
+    waves = min(len(times) - 1, max((n_knots + 5) // 2, knots // _KNOTS_PER_WAVE))
+    # A trend is slower than the period, or it would take the season, and lose it in a forecast.
+    slowest = knots + waves if period is None else int(np.ceil(1 / period))
     return Specification(
-        n_knots=knots,
-        n_waves=min(len(times) - 1, max(2 * n_knots // 3, knots // _KNOTS_PER_WAVE, 1)),
+        n_knots=min(knots, slowest),
+        n_waves=min(waves, slowest),
+        period=period,
+        n_harmonics=0 if period is None else _n_harmonics(times, period),
         n_time_levels=_n_time_levels(counts, n_subjects) * (time_effect is True or TIME_EFFECT in reasons),
         season=season is True or SEASON in reasons,
         serial=serial == "exponential",
         reasons=reasons,
     )
+
+
+def n_phases(times: Floats, period: float) -> int:
+    """In how many of the period's 48 parts there are visits."""
+    return len(np.unique(np.round(times / period * _PHASES) % _PHASES))
+
+
+def _n_harmonics(times: Floats, period: float) -> int:
+    if (phases := n_phases(times, period)) < 3:
+        raise DataError(
+            f"The visits fall at {phases} places in the {quoted('period')}, and a season needs 3."
+        )
+    return min((phases - 1) // 2, _MOST_HARMONICS)
 
 
 def _n_time_levels(counts: Floats, n_subjects: int) -> int:

@@ -7,17 +7,19 @@ one by gamma + delta. Each surface is a function of s, plus a change in time tha
 visits. All are Matérn processes with the same two length scales, and are held as sums of waves.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pyldfr._designs.formula import Input, Term
 from pyldfr._designs.regressors import Predictor, Regressor
+from pyldfr._fpca.result import FPCAResult
 from pyldfr._mixed.priors import Prior
 from pyldfr._mixed.spectrum import Spectrum
 from pyldfr._numerics.arrays import Floats
-from pyldfr._numerics.splines import trapezoid_weights
 from pyldfr._numerics.waves import MARGIN, Waves
+from pyldfr._visits.curves import CurveLayout
 
 ALONG_CURVE = "along the curve"
 # A length scale is within a factor of 4 of its mode, unless the data say otherwise.
@@ -28,66 +30,78 @@ _PRODUCTS, _MOST_VARYING, _MOST_VARYING_SHAPES = 32, 16, 8
 
 
 class _Shapes(NamedTuple):
-    """Functions of s, from the smoothest on, and what they act on."""
+    """Functions of s on the curve's grid, from the smoothest on."""
 
-    regressors: tuple[Regressor, ...]
-    mixing: Floats  # from scores to the integrals of a curve times each function
+    values: Floats
     frequencies: Floats
     most_varying: int
 
 
 def curve_terms(
-    p: int, predictor: Predictor, grid: Floats, in_time: list[Waves], lags: list[float]
+    p: int, predictor: Predictor, layout: CurveLayout, changes: list[Waves], lags: list[float]
 ) -> list[Term]:
-    """`in_time` has the waves of a slow change, and then those of any period."""
-    trajectory, marginal = Regressor("trajectory", p), predictor.fpca.marginal
-    waves = Waves.cosines(0, int(np.ceil((1 + 2 * MARGIN) * min(len(grid), _FINEST))) - 1)
-    integrals = (trapezoid_weights(grid)[:, None] * marginal.eigenfunctions).T @ waves(grid)
-    differs = np.array([process.loadings.size > 0 for process in predictor.fpca.dynamics.processes])
-    moves = differs | (np.arange(len(differs)) < predictor.fpca.n_leading)
+    """`changes` has the waves of a slow change, and then those of any period."""
+    trajectory, fpca, grid = Regressor("trajectory", p), predictor.fpca, layout.unit_grid
+    waves = Waves.cosines(0, n_cosines(len(grid)) - 1)
+    cosines = _Shapes(waves(grid), waves.frequencies, _MOST_VARYING)
+    differs, moves = (_within(fpca.marginal.eigenfunctions @ axes, grid) for axes in lasting_axes(fpca))
     surfaces = {
-        "gamma": _Shapes(
-            (trajectory, Regressor("departure", p)), integrals, waves.frequencies, _MOST_VARYING
-        ),
-        # Where subjects' trajectories are all the same, delta could only repeat the intercept function.
-        "delta": _within(trajectory, predictor, grid, differs),
+        "gamma": ((trajectory, Regressor("departure", p)), cosines),
+        "delta": ((trajectory,), differs),
+        **{f"lag {j}": ((Regressor("trajectory", p, lag),), moves) for j, lag in enumerate(lags, 1)},
     }
-    for number, lag in enumerate(lags, 1):
-        surfaces[f"lag {number}"] = _within(Regressor("trajectory", p, lag), predictor, grid, moves)
-    curve = f"curve {predictor.name}"
-    return [term for name, shapes in surfaces.items() for term in _surface(curve, name, shapes, in_time)]
+    terms, averages = [], fpca.marginal.eigenfunctions.T * layout.averaging
+    for name, (regressors, shapes) in surfaces.items():
+        inputs = tuple(Input(regressor, averages @ shapes.values) for regressor in regressors)
+        terms += _surface(f"curve {predictor.name}", name, inputs, shapes, changes)
+    return terms
 
 
-def _within(regressor: Regressor, predictor: Predictor, grid: Floats, processes: Floats) -> _Shapes:
-    """The span of some of the scores' processes, in order of the frequency sqrt(integral f'^2).
+def n_cosines(n_points: int) -> int:
+    return int(np.ceil((1 + 2 * MARGIN) * min(n_points, _FINEST)))
 
-    This is Demmler and Reinsch's basis. For the whole span it would be the cosines.
+
+def lasting_axes(fpca: FPCAResult) -> tuple[Floats, Floats]:
+    """The directions of the scores in which subjects differ; and those with the leading ones, for a lag.
+
+    Where all subjects have the same trajectory, delta could only repeat the intercept function.
     """
-    axes = predictor.fpca.dynamics.rotation[:, processes]
-    slopes = np.diff(predictor.fpca.marginal.eigenfunctions @ axes, axis=0) / np.sqrt(np.diff(grid))[:, None]
+    differs = np.array([process.loadings.size > 0 for process in fpca.dynamics.processes])
+    moves = differs | (np.arange(len(differs)) < fpca.n_leading)
+    return fpca.dynamics.rotation[:, differs], fpca.dynamics.rotation[:, moves]
+
+
+def _within(functions: Floats, grid: Floats) -> _Shapes:
+    """The span of some orthonormal functions, in order of the frequency sqrt(integral f'^2).
+
+    This is Demmler and Reinsch's basis. For the span of all curves it would be the cosines.
+    """
+    slopes = np.diff(functions, axis=0) / np.sqrt(np.diff(grid))[:, None]
     roughness, vectors = np.linalg.eigh(slopes.T @ slopes)
-    return _Shapes((regressor,), axes @ vectors, np.sqrt(np.maximum(roughness, 0)), _MOST_VARYING_SHAPES)
+    return _Shapes(functions @ vectors, np.sqrt(np.maximum(roughness, 0)), _MOST_VARYING_SHAPES)
 
 
-def _surface(curve: str, name: str, shapes: _Shapes, in_time: list[Waves]) -> list[Term]:
+def _surface(
+    curve: str, name: str, inputs: tuple[Input, ...], shapes: _Shapes, changes: list[Waves]
+) -> list[Term]:
     along, label = {f"{curve}: {ALONG_CURVE}": _PRIOR_ALONG_CURVE}, f"{curve}: {name}"
-    inputs = tuple(Input(regressor, shapes.mixing) for regressor in shapes.regressors)
     terms = [Term(label, inputs, variance=label, spectrum=Spectrum.of(along, shapes.frequencies))]
-    mixing = shapes.mixing[:, : shapes.most_varying]
-    inputs = tuple(Input(regressor, mixing) for regressor in shapes.regressors)
-    for waves in in_time:
+    inputs = tuple(replace(one, mixing=one.mixing[:, : shapes.most_varying]) for one in inputs)
+    for waves in changes:
         how = "periodic" if waves.repeats else "varying"
-        i, j = np.indices((mixing.shape[1], waves.size)).reshape(2, -1)
+        i, j = np.indices((inputs[0].mixing.shape[1], waves.size)).reshape(2, -1)
         kept = np.flatnonzero((i + 1) * (j + 1) <= max(_PRODUCTS, 2 * waves.size))
-        scale, frequencies = time_scale(waves)
-        lengths = along | {f"{curve}: {scale}": _PRIOR_IN_TIME}
-        spectrum = Spectrum.of(lengths, shapes.frequencies[i[kept]], frequencies[j[kept]])
+        of_time = in_time(curve, waves)
+        spectrum = Spectrum.of(
+            {**along, **of_time.lengths}, shapes.frequencies[i[kept]], of_time.frequencies[j[kept], 0]
+        )
         terms.append(Term(f"{label}, {how}", inputs, waves, f"{label}, {how}", kept=kept, spectrum=spectrum))
     return terms
 
 
-def time_scale(waves: Waves) -> tuple[str, Floats]:
-    """The name of their length scale, and their frequencies in its unit: the study, or half of the period."""
+def in_time(owner: str, waves: Waves) -> Spectrum:
+    """Their length scale is a share of the study, or of half the period."""
     if waves.repeats:
-        return "within the period", np.pi * waves.frequencies / waves.frequencies[0]
-    return "in time", waves.frequencies
+        frequencies = np.pi * waves.frequencies / waves.frequencies[0]
+        return Spectrum.of({f"{owner}: within the period": _PRIOR_IN_TIME}, frequencies)
+    return Spectrum.of({f"{owner}: in time": _PRIOR_IN_TIME}, waves.frequencies)

@@ -12,6 +12,7 @@ from pyldfr._designs.formula import Formula
 from pyldfr._designs.frame import ModelFrame
 from pyldfr._designs.published import published_design
 from pyldfr._designs.specification import specify
+from pyldfr._diagnostics.cycle import yearly_cycle
 from pyldfr._estimators import steps
 from pyldfr._estimators.regression import Regression
 from pyldfr._fpca.options import FPCAOptions
@@ -21,7 +22,9 @@ from pyldfr._numerics.runtime import single_threaded
 from pyldfr._options import Basis, Choice, Lag, Method, Part, StepOne, Times
 from pyldfr._prediction import estimates
 from pyldfr._words import quoted, setting
-from pyldfr.errors import OptionError
+from pyldfr.errors import DataWarning, OptionError
+
+_ONE_CYCLE = 1.1  # A study of one whole period spans a little less, from its first visit to its last.
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -66,6 +69,8 @@ class LDFR(Regression, saved_as="LDFR"):
             the published method, and True under the adaptive one wherever there are several subjects.
         season: Whether the curves' mean trend and cycles are terms of their own, so that the effect rests on
             the departures from them. `"auto"` is True under the adaptive method, with 16 or more times.
+        period: A length of time, such as `"365.25D"`, with which the intercept and gamma repeat around a slow
+            trend. Forecasts then follow the season. A plain number is read as in `lags`.
         basis: The functions phi_k along the curve: `"eigen"`, or the preset `"fourier"` or `"bspline"`.
         nonlinear: Under the adaptive method, whether a visit's own curve may also act nonlinearly, as far
             as REML supports that. `gamma` is then the best linear account of the effect.
@@ -92,6 +97,7 @@ class LDFR(Regression, saved_as="LDFR"):
     basis: Basis = "eigen"
     time_effect: Choice = "auto"
     season: Choice = "auto"
+    period: "Lag | None" = None
 
     _MAY_VARY = True
 
@@ -148,7 +154,12 @@ class LDFR(Regression, saved_as="LDFR"):
         choices = {"time_effect": self.time_effect, "season": self.season}
         if self._is_published:
             choices = {name: choice is True for name, choice in choices.items()}
-        stated = specify(data.schema, data.rows, self.n_knots, serial=data.serial, **choices)
+        period = (
+            None if self.period is None else data.schema.clock.scale_lag(self.period, "period", _ONE_CYCLE)
+        )
+        stated = specify(data.schema, data.rows, self.n_knots, period, serial=data.serial, **choices)
+        if period is None and (advice := yearly_cycle(data.schema, data.rows)):
+            data.log.note(advice, DataWarning)
         if self._is_published:
             return published_design(data, stated, self._lags(data))
         return adaptive_design(data, stated, self._lags(data), nonlinear=self.nonlinear)

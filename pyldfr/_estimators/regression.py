@@ -28,7 +28,7 @@ from pyldfr._estimators.fpca import LongitudinalFPCA, step_one
 from pyldfr._estimators.scikit import BinaryOnly
 from pyldfr._fpca.options import FPCAOptions
 from pyldfr._fpca.result import FPCAResult
-from pyldfr._inference import effects, hypotheses
+from pyldfr._inference import effects, exposure, hypotheses
 from pyldfr._inference.bootstrap import Bootstrap
 from pyldfr._inference.intervals import Uncertainty
 from pyldfr._inference.reference import Reference
@@ -295,6 +295,25 @@ class Regression(Estimator[Model]):
             from_curve,
         )
         return effects.effect(self._uncertainty(), asked, level)
+
+    @single_threaded()
+    def exposure_response(
+        self,
+        values: ArrayLike,
+        reference: float,
+        level: float = 0.95,
+        *,
+        curve: str | None = None,
+        ratio: bool = False,
+    ) -> pd.DataFrame:
+        """The effect of a curve whose average is `value`, against one at `reference`, with a pointwise band.
+
+        The frame has `value`, `estimate`, `se`, `lower` and `upper`. Each value is judged at the times when
+        such curves occur, and in the shape that they have. A threshold needs `nonlinear=True`.
+        `curve` and `ratio` are as in `effect`.
+        """
+        p = self._model.find(curve)
+        return exposure.exposure_response(self._uncertainty(), p, values, reference, level, ratio=ratio)
 
     @single_threaded()
     def gamma_interval(

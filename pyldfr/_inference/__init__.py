@@ -1,15 +1,17 @@
-"""Tests and intervals that allow for step 1. docs/inference.md has the method.
+"""Tests and intervals. docs/inference.md has the method.
 
-An adaptive fit answers for itself. A published fit takes its scores as known, and so its questions are put
-to the adaptive model of the same visits.
+A row of output comes from one model. A published fit's errors come from a bootstrap of both its steps, and
+any other fit's from its own linearisation.
 
-    reference       the model that answers, from what any fitted or loaded model holds
-    linearised      a fit as a linear function of its errors
-    views           those errors, gathered by subjects or by stretches of time
+    intervals       one routine, from either kind of error to a table of limits
+    bootstrap       a published fit's errors
+    reference       any other fit's, from what a fitted or loaded model holds
+    linearised      that fit as a linear function of its errors
+    sandwich        those errors, gathered by subjects or by blocks of time
     hypotheses      each null model, and the columns to test against it
-    score_test      the test, by flipping the signs of whole subjects or stretches
-    intervals       for linear functions of the coefficients
-    effects         gamma, beta, alpha and the effect of a change, as such functions
+    score_test      the test, by flipping the signs of whole clusters
+    effects         gamma, beta, alpha and the effect of a change, as linear functions of the coefficients
     nonlinear       the part of that effect which depends on the curve that is changed
+    exposure        the exposure-response curve
     cautions        what an effect's reader must be told
 """

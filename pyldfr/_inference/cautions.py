@@ -7,11 +7,14 @@ from pyldfr._checks import warn
 from pyldfr._designs.regressors import Regressor
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats, descending_eigen
-from pyldfr._words import setting
-from pyldfr.errors import ExtrapolationWarning
+from pyldfr._visits.curves import CurveLayout
+from pyldfr._words import either, setting
+from pyldfr.errors import DataWarning, ExtrapolationWarning
 
 LEAST_SHARE = 0.5  # of a change, within the span of the curves, for its effect to pass without a warning
 LEAST_PART = 0.05  # of the curves' variation along a change, for the data to speak of that part of them
+_ENDS_SES, _ENDS_SHARE = 0.5, 0.05  # of an effect, beyond which a window's ends matter
+_ROUNDING = 0.01  # of the curves' range
 _CLEAR_OF_NOISE = 2.0  # times the eigenvalue of white noise, for a component to count as part of that span
 
 _PARTS = {
@@ -63,6 +66,56 @@ def check_change(model: Model, p: int, change: Floats, part: str) -> float:
             ExtrapolationWarning,
         )
     return share
+
+
+def heights(model: Model, p: int, weights: Floats) -> Floats:
+    """A weighted average of each response's curve, or NaN where there is none."""
+    predictor, rows = model.predictors[p], model.responses
+    marginal, scores = predictor.fpca.marginal, rows.projections[p][:, : predictor.n_components]
+    return marginal.mean.combine(weights[:, None])(rows.time)[:, 0] + scores @ (
+        weights @ marginal.eigenfunctions
+    )
+
+
+def check_reach(model: Model, p: int, change: Floats, start: Floats | None, time: Floats) -> None:
+    """Warns if an effect starts or ends beyond the fitted curves. A linear one has no start of its own."""
+    if not change.any() or (start is None and Regressor("own", p) not in model.formula.widths):
+        return
+    weights, fpca = model.schema.curves[p].averaging * np.abs(change), model.predictors[p].fpca
+    if start is None:
+        start = fpca.marginal.mean(time) + fpca.dynamics.mean(time) @ fpca.marginal.eigenfunctions.T
+    weights /= weights.sum()
+    check_heights(model, p, np.ravel([start @ weights, (start + change) @ weights]), weights)
+
+
+def check_heights(model: Model, p: int, asked: Floats, weights: Floats) -> None:
+    low, high = np.nanquantile(heights(model, p, weights), [0, 1])
+    beyond = np.maximum(low - asked, asked - high)
+    if beyond.max() > _ROUNDING * (high - low):
+        warn(
+            f"This effect starts or ends where {model.predictors[p].name!r} averages "
+            f"{asked[beyond.argmax()]:.3g}, and the fitted curves run only from {low:.3g} to {high:.3g}. "
+            "The interval does not allow for what the effect may do beyond them.",
+            ExtrapolationWarning,
+        )
+
+
+def may_be_discrete(layout: CurveLayout, within: Floats) -> bool:
+    """Whether a window cuts points in two which could be lags or months, for all that the user said."""
+    counts = layout.origin is None and (layout.grid % 1 == 0).all()
+    return bool(layout.discrete is None and counts and (within % 1).any())
+
+
+def check_ends(table: pd.DataFrame, with_whole_ends: Floats) -> None:
+    difference = np.abs(with_whole_ends - table["estimate"])
+    if (difference > np.maximum(_ENDS_SES * table["se"], _ENDS_SHARE * np.abs(with_whole_ends))).any():
+        how = either("Curve(..., discrete=True)", "--discrete")
+        warn(
+            "This window takes half of the points at its ends, as an integral does, and they matter here. If "
+            f"the points are separate lags or months, fit with {how} to get their sum. If the curve is "
+            f"continuous, {either('discrete=False', '--no-discrete')} says so.",
+            DataWarning,
+        )
 
 
 def _remedy(model: Model, p: int) -> str:

@@ -14,7 +14,6 @@ from pyldfr._inference.intervals import Surface, Uncertainty, interval_table
 from pyldfr._inference.nonlinear import nonlinear_change
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats
-from pyldfr._numerics.splines import trapezoid_weights
 from pyldfr._prediction import estimates
 from pyldfr._prediction.estimates import chosen_levels, gamma_basis, labelled, product_index
 from pyldfr._prediction.queries import scaled_times
@@ -47,7 +46,7 @@ def intercept(source: Uncertainty, times: Any, level: float) -> pd.DataFrame:
     def surface(model: Model) -> Surface:
         variance = np.zeros(len(scaled))
         for p, predictor in enumerate(model.predictors):
-            effect = model.formula.effect(_lasting(model, p)[0], scaled, model.fit.coefficients)
+            effect = model.formula.effect(lasting_regressors(model, p)[0], scaled, model.fit.coefficients)
             if predictor.feature_weights is not None:
                 effect = effect @ predictor.feature_weights.T @ predictor.fpca.marginal.eigenfunctions
             variance += (predictor.fpca.dynamics.factor_loadings(scaled, effect) ** 2).sum(axis=1)
@@ -104,54 +103,68 @@ class Question:
 def effect(source: Uncertainty, asked: Question, level: float) -> pd.DataFrame:
     own, p = source.model, asked.curve
     layout = own.schema.curves[p]
-    if asked.ratio and own.family.link.ratio is None:
-        raise OptionError(
-            f"{setting('ratio', True)} needs a log or a logit link. This model's effects are differences."
-        )
+    check_ratio(own, asked.ratio)
     if asked.versus_by is not None and asked.by is None:
         raise OptionError(f"{quoted('versus_by')} needs {quoted('by')}, the level that is compared with it.")
-    change = _curve(layout, asked.change, "change") * layout.share_within(asked.window)
+    amount, within = _curve(layout, asked.change, "change"), layout.share_within(asked.window)
+    change = amount * within
     start = None if asked.from_curve is None else _curve(layout, asked.from_curve, "from_curve")
-    regressors = _lasting(own, p) if asked.part == "trajectory" else _of_one_visit(own, p)
+    regressors = lasting_regressors(own, p) if asked.part == "trajectory" else _of_one_visit(own, p)
     scaled, given = scaled_times(own, asked.times)
     codes, levels = chosen_levels(own, asked.by)
     base_time = scaled if asked.versus_time is None else scaled_times(own, [asked.versus_time])[0]
     base_codes = codes if asked.versus_by is None else chosen_levels(own, asked.versus_by)[0]
 
-    def at(model: Model, time: Floats, code: int) -> Floats:
+    def at(model: Model, change: Floats, time: Floats, code: int) -> Floats:
         slopes = np.sum([model.formula.slopes(regressor, time, code) for regressor in regressors], axis=0)
         found = nonlinear_change(model, p, change, start, time, code)
-        found[:, : model.formula.width] += _amounts(model, p, change) @ slopes
+        found[:, : model.formula.width] += amounts(model, p, change) @ slopes
         return found
 
-    def surface(model: Model) -> Surface:
-        parts = [at(model, scaled, code) for code in codes]
+    def surface(model: Model, change: Floats = change) -> Surface:
+        parts = [at(model, change, scaled, code) for code in codes]
         if asked.versus_time is not None or asked.versus_by is not None:
-            parts = [part - at(model, base_time, code) for part, code in zip(parts, base_codes, strict=True)]
+            parts = [
+                part - at(model, change, base_time, code)
+                for part, code in zip(parts, base_codes, strict=True)
+            ]
         rows = np.vstack([part.mean(axis=0) if asked.average else part for part in parts])
         contrasts, errors = np.split(rows, [model.formula.width], axis=1)
         return Surface(contrasts[:, None], np.eye(1), (errors**2).sum(axis=1, keepdims=True))
 
     table = interval_table(source, surface, level)
     share = cautions.check_change(own, p, change, asked.part)
-    if asked.ratio:
-        with np.errstate(over="ignore", invalid="ignore"):
-            table = np.exp(table).assign(se=np.exp(table["estimate"]) * table["se"])
+    cautions.check_reach(own, p, change, start, scaled)
+    if cautions.may_be_discrete(layout, within):
+        cautions.check_ends(table, surface(own, amount * (within > 0)).at(own.fit.coefficients).ravel())
+    table = as_ratio(table) if asked.ratio else table
     if levels is not None or not asked.average:
         table = labelled(product_index(levels, None if asked.average else given), table)
     table.attrs["share_in_span"] = share
     return table
 
 
-def _amounts(model: Model, p: int, change: Floats) -> Floats:
+def check_ratio(model: Model, ratio: bool) -> None:
+    if ratio and model.family.link.ratio is None:
+        raise OptionError(
+            f"{setting('ratio', True)} needs a log or a logit link. This model's effects are differences."
+        )
+
+
+def as_ratio(table: pd.DataFrame) -> pd.DataFrame:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.exp(table).assign(se=np.exp(table["estimate"]) * table["se"])
+
+
+def amounts(model: Model, p: int, change: Floats) -> Floats:
     """How far a change of the curve moves each of its scores, or a rival's features."""
     layout, features = model.schema.curves[p], model.predictors[p].feature_weights
     if features is not None:
         return change @ features
-    return (change * trapezoid_weights(layout.unit_grid)) @ gamma_basis(model, p) * np.ptp(layout.grid)
+    return (change * layout.quadrature) @ gamma_basis(model, p)
 
 
-def _lasting(model: Model, p: int) -> list[Regressor]:
+def lasting_regressors(model: Model, p: int) -> list[Regressor]:
     """A lasting change moves the trajectory at every lag, and no departure."""
     return [r for r in model.formula.widths if r.index == p and r.kind in ("trajectory", "features")]
 

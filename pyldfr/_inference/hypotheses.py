@@ -16,6 +16,7 @@ from pyldfr._mixed.reml import criterion_for, optimise
 from pyldfr._numerics.arrays import Floats, descending_eigen
 from pyldfr._numerics.runtime import progress
 from pyldfr._numerics.splines import Spline, harmonics
+from pyldfr._numerics.waves import Waves
 from pyldfr._words import call
 from pyldfr.errors import DataWarning
 
@@ -34,7 +35,7 @@ class _Hypothesis:
     null: list[Term]
     alternatives: list[list[Term]]  # each is judged by itself, so that one cannot drown another
     score_error: bool = True  # whether the null model keeps it
-    growing: int | None = None  # the curve whose effect may grow, in the one alternative
+    growing: int | None = None  # the curve whose effect may grow, in the first alternative
 
 
 def tests(reference: Reference, *, of_by: bool) -> pd.DataFrame:
@@ -92,7 +93,9 @@ def _test(reference: Reference, hypothesis: _Hypothesis) -> float:
 
     alternatives = [columns(terms) for terms in hypothesis.alternatives if terms]
     if hypothesis.growing is not None:
-        alternatives = [np.hstack([*alternatives, *_growing(reference, hypothesis.growing, formula, null)])]
+        alternatives[0] = np.hstack(
+            [alternatives[0], *_growing(reference, hypothesis.growing, formula, null)]
+        )
     return p_value(null, alternatives)
 
 
@@ -105,14 +108,12 @@ def _of_curves(reference: Reference) -> Iterator[_Hypothesis]:
             predictor.name,
             NO_EFFECT,
             others,
-            [*_effects(reference, p), nonlinear],
+            [*_effects(reference, p), *_changes(reference, p), nonlinear],
             score_error=len(predictors) > 1,
         )
         if reference.may_vary:
             constant = [term for term in terms if not _is_changing_effect(term, p)]
-            yield _Hypothesis(
-                predictor.name, CONSTANT_IN_TIME, constant, _effects(reference, p)[-1:], growing=p
-            )
+            yield _Hypothesis(predictor.name, CONSTANT_IN_TIME, constant, _changes(reference, p), growing=p)
 
 
 def _of_variables(reference: Reference, *, of_by: bool) -> Iterator[_Hypothesis]:
@@ -135,34 +136,58 @@ def _same_intercept(reference: Reference, name: Hashable, j: int, n_levels: int)
     terms, levels = reference.formula.terms, Regressor("levels", j)
     together = Input(levels, np.ones((n_levels, 1)))
     differences = Input(levels, np.eye(n_levels) - 1 / n_levels)
-    pooled = [replace(term, inputs=(together,)) if _is_of_variable(term, j) else term for term in terms]
+
+    def pool(term: Term) -> Term:
+        spectrum = term.spectrum and term.spectrum.pooled(n_levels)
+        return replace(term, inputs=(together,), spectrum=spectrum)
+
+    pooled = [pool(term) if _is_of_variable(term, j) else term for term in terms]
     varies = any(_is_of_variable(term, j) and term.varies_in_time for term in terms)
     basis = _functions(reference, first=0) if varies else CONSTANT
-    return _Hypothesis(name, NO_EFFECT, pooled, [[Term("", (differences,), basis)]])
+    stated = reference.formula.specification
+    bases: list[Spline | Waves] = [basis, *(stated.harmonics(decay=1, most=2) if stated else [])]
+    return _Hypothesis(name, NO_EFFECT, pooled, [[Term("", (differences,), basis)] for basis in bases])
 
 
 def _same_gamma(reference: Reference, name: Hashable) -> _Hypothesis:
     """That the levels of `curves_by` share one gamma: the first level's terms then serve every row."""
     pooled = [replace(term, level=None) for term in reference.formula.terms if term.level in (None, 0)]
     curves = range(len(reference.model.predictors))
-    tested = [terms for p in curves for terms in _effects(reference, p)]
+    tested = [terms for p in curves for terms in [*_effects(reference, p), *_changes(reference, p)]]
     return _Hypothesis(name, NO_EFFECT, pooled, tested)
 
 
 def _effects(reference: Reference, p: int) -> list[list[Term]]:
-    """Curve p's effects at each level: a constant one for each of its parts, and last all that vary in time.
+    """Curve p's constant effects at each level, in one set for each of its parts.
 
     Subjects' own effects hide much of a lasting difference, so that the others would outweigh it.
     """
-    data, values, constant, varying = reference.data, reference.parts(p), [], []
+    inputs = _principal_axes(reference, p, _MOST_AXES)
+    return [list(reference.data.for_each_level([Term("", (one,))])) for one in inputs]
+
+
+def _changes(reference: Reference, p: int) -> list[list[Term]]:
+    """Its effects that change slowly; and those that come and go, with the period or the curves' season."""
+    slow, stated = _functions(reference, first=1), reference.formula.specification
+    cycles: list[Spline | Waves] = [*stated.harmonics(decay=1, most=2)] if stated else []
+    for term in reference.formula.terms:
+        if term.label == f"season of {reference.model.predictors[p].name}" and isinstance(term.basis, Spline):
+            size = term.basis(reference.data.rows.time).std(axis=0).max() or 1.0
+            cycles.append(term.basis.combine(np.eye(term.basis.size, 1) / size))
+    inputs = _principal_axes(reference, p, _MOST_DIRECTIONS)
+    sets = [[Term("", (one,), basis) for one in inputs] for basis in [slow, *cycles[:1]]]
+    return [list(reference.data.for_each_level(terms)) for terms in sets]
+
+
+def _principal_axes(reference: Reference, p: int, most: int) -> list[Input]:
+    """Of each part of curve p, in units of the larger part's spread."""
+    values, inputs = reference.parts(p), []
     unit = np.sqrt(max(table.var(axis=0).sum() for table in values.values()))
     for regressor, table in values.items():
         centre = table.mean(axis=0)
         axes = descending_eigen((table - centre).T @ (table - centre))[1] / unit
-        constant.append([Term("", (Input(regressor, axes[:, :_MOST_AXES], centre),))])
-        leading = Input(regressor, axes[:, :_MOST_DIRECTIONS], centre)
-        varying.append(Term("", (leading,), _functions(reference, first=1)))
-    return [list(data.for_each_level(terms)) for terms in [*constant, varying]]
+        inputs.append(Input(regressor, axes[:, :most], centre))
+    return inputs
 
 
 def _growing(reference: Reference, p: int, formula: Formula, null: Linearised) -> Iterator[Floats]:

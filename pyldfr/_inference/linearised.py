@@ -51,7 +51,7 @@ class Linearised:
         found = []
         for clustering in self.clusterings:
             own, shared = clustering.split(self._influence)
-            weight, shared = clustering.trust.weight, shared[clustering.shared]
+            weight = clustering.trust.weight
             found.append(weight * (own.T @ own + shared.T @ shared) + (1 - weight) * self.covariance)
         return found
 
@@ -68,23 +68,13 @@ class Linearised:
         return self.equations.solve(np.eye(self.design.n_effects, self.design.dense_width) * self._sd)
 
     @cached_property
-    def mean(self) -> Floats:
-        """Of the coefficients' posterior."""
-        return posterior_mean(self._criterion, self.estimate)[: self.design.dense_width]
+    def bias(self) -> Floats:
+        """Of the coefficients' mode c, to first order: -S J c from the penalties, and its skewness.
 
-    @cached_property
-    def centre(self) -> Floats:
-        """Of an interval: c + S J c, which gives back what the penalties took, to first order.
-
-        A prior spreads over many coefficients, and shrinks a lone large one by more than its standard error.
+        S allows for the penalties' bias on average over the prior. A lone large effect has more than that.
         """
-        return self.mean + self.covariance @ (self._prior_root**2 * self.mean)
-
-    @cached_property
-    def centre_root(self) -> Floats:
-        """A root of the covariance of that step, S J (J^-1 - S) J S. It is independent of the error of c."""
-        values, vectors = np.linalg.eigh(self._learnt)
-        return self.covariance * self._prior_root @ (vectors * np.sqrt(np.maximum(values, 0)))
+        mean = posterior_mean(self._criterion, self.estimate)[: self.design.dense_width]
+        return self.mode - mean - self.covariance @ (self._prior_root**2 * self.mode)
 
     @cached_property
     def smoothing_root(self) -> Floats:
@@ -104,7 +94,8 @@ class Linearised:
             of_blocks.curvature(of_blocks.of(variances.named)),
             lengths.curvature(lengths.of(variances.ranges)),
         ]
-        values, axes = np.linalg.eigh((slopes.T @ self._learnt**2 @ slopes + np.diag(prior)) / 2)
+        learnt = np.eye(len(slopes)) - self.covariance * np.outer(self._prior_root, self._prior_root)
+        values, axes = np.linalg.eigh((slopes.T @ learnt**2 @ slopes + np.diag(prior)) / 2)
         return (
             self.covariance @ (slopes * (self._prior_root**2 * self.mode)[:, None]) @ (axes / np.sqrt(values))
         )
@@ -117,8 +108,3 @@ class Linearised:
     def _prior_root(self) -> Floats:
         """The diagonal of J^(1/2), in the coefficients' own units."""
         return (np.arange(len(self._sd)) >= self.design.n_fixed) / self._sd
-
-    @cached_property
-    def _learnt(self) -> Floats:
-        """I - J^(1/2) S J^(1/2)."""
-        return np.eye(len(self._sd)) - self.covariance * np.outer(self._prior_root, self._prior_root)

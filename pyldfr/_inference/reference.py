@@ -50,6 +50,7 @@ class Reference:
         return {r: table for r, table in values.items() if r.index == p and r.kind in kinds}
 
     def errors(self, asked: Asked) -> Errors:
+        """The root mean squared error: a cluster-robust variance, and what the smoothing adds to it."""
         fit, surface = self.linearised, asked(self.model)
         contrasts = surface.contrasts[:, :, : fit.design.dense_width]
 
@@ -57,21 +58,15 @@ class Reference:
             of_terms = contrasts @ covariance @ contrasts.transpose(0, 2, 1)
             return np.maximum(np.einsum("rk,tkr->tr", surface.functions, of_terms @ surface.functions.T), 0)
 
-        from pyldfr._inference.sandwich import OFF
-
-        smoothing = fit.smoothing_root * ("vc" not in OFF)
-        if "+centre" in OFF:
-            smoothing = np.c_[smoothing, fit.centre_root, fit.centre - fit.mean]
-        if "+mean" in OFF:
-            smoothing = np.c_[smoothing, fit.mean - fit.mode]
-        robust = np.max([variance(x) for x in fit.sandwiches + [fit.covariance] * ("+model" in OFF)], axis=0)
+        smoothing = np.c_[fit.smoothing_root, fit.bias]
+        robust = np.max([variance(sandwich) for sandwich in fit.sandwiches], axis=0)
         se = np.sqrt(robust + variance(smoothing @ smoothing.T) + surface.further)
-        # Satterthwaite's degrees of freedom, of the model's variance and of each clustering's.
+
+        # Satterthwaite's degrees of freedom: the least of the model's and of each clustering's.
         whole = variance(fit.covariance) + 1e-300
-        inverse = sum((variance(part) / whole) ** 2 / n for part, n in fit.components) * ("parts" not in OFF)
-        freedom = 1 / np.maximum(
-            inverse, max(c.trust.weight**2 / c.trust.freedom for c in fit.clusterings) + 1e-9
-        )
-        root = np.c_[fit.root, smoothing]
-        estimate = surface.at(self.model.fit.coefficients)
+        of_model = sum((variance(part) / whole) ** 2 / n for part, n in fit.components)
+        of_clusters = max(one.trust.weight**2 / one.trust.freedom for one in fit.clusterings)
+        freedom = 1 / np.maximum(of_model, of_clusters + 1e-9)
+
+        root, estimate = np.c_[fit.root, smoothing], surface.at(self.model.fit.coefficients)
         return Errors(estimate, se, freedom, lambda t, s: surface.functions[s] @ (contrasts[t] @ root))

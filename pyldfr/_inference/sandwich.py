@@ -11,7 +11,6 @@ cluster. Their residuals then show how much each cluster varies, whatever the mo
 tie clusters together, and are drawn from their prior.
 """
 
-import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,7 +22,6 @@ from pyldfr._mixed.equations import Equations
 from pyldfr._mixed.scales import Scales
 from pyldfr._numerics.arrays import Flags, Floats, Ints, by_row, row_dot, spread_by_group
 
-OFF = os.environ.get("OFF", "").split(",")
 _MOST_CLUSTERS = 150  # more subjects are pooled: unions of independent subjects are independent too
 _SERIES_TERMS = 6  # of (1 - h)^(-1/2); stopping early keeps a subject with the leverage 1 finite
 
@@ -41,7 +39,7 @@ class Clustering:
         return self.rows.shape[0]
 
     def split(self, x: Floats, columns: Floats | None = None) -> tuple[Floats, Floats]:
-        """Each cluster's part, and the loadings on the shared effects' innovations (0 for the others)."""
+        """Each cluster's part, and the loadings on the shared effects' innovations."""
         design, seen, steps = (
             self.scales.design,
             self.scales.stretch.times(x),
@@ -53,7 +51,7 @@ class Clustering:
             own = self.innovations @ steps
         own -= self.rows @ design.columns @ seen[: design.dense_width]
         own -= self.rows @ design.sparse_columns @ seen[design.dense_width :]
-        return own if columns is None else own + self.rows @ columns, by_row(self.shared, steps)
+        return own if columns is None else own + self.rows @ columns, steps[self.shared]
 
 
 def by_subjects(equations: Equations, scores: Floats) -> Clustering:
@@ -65,7 +63,7 @@ def by_subjects(equations: Equations, scores: Floats) -> Clustering:
     design, scales, d = equations.design, equations.scales, equations.design.dense_width
     n_clusters = min(design.n_subjects, _MOST_CLUSTERS)
     cluster, term, total = design.subject % n_clusters, scores, scores.copy()
-    for k in range(1, 1 if "bm" in OFF else _SERIES_TERMS):
+    for k in range(1, _SERIES_TERMS):
         rows = _gathered(term, cluster, n_clusters)
         sums = (
             np.c_[rows @ design.columns, (rows @ design.indicators).toarray()]

@@ -9,64 +9,84 @@ The signs are flipped for whole clusters (Hemerik, Goeman and Finos 2020). As in
 give way to the model's own variance, and the most cautious clustering counts.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy import special
 from scipy.linalg import block_diag
 
 from pyldfr._inference.linearised import Linearised
 from pyldfr._numerics.arrays import Floats, descending_eigen
 
-_N_DRAWS = 9_999  # so that the smallest p-value is 1e-4
+N_DRAWS = 9_999  # so that the smallest p-value is 1e-4
 # Ridges, as shares of the largest information, weigh from the plausible directions alone to nearly all.
 _RIDGES, _PORTIONS = (1e3, 1 / 30, 1e-3), (0.8, 0.1, 0.1)  # and the portion of the level that each may spend
 _VISIBLE = 4.0  # the squared z from which an effect can show
 _NEGLIGIBLE = 1e-9
 
 
+class _NullLaw(NamedTuple):
+    """Of the score: the clusters' `parts` with random signs, plus a normal vector with this `covariance`."""
+
+    parts: Floats
+    covariance: Floats
+
+    def moments(self, weights: Floats) -> tuple[Floats, Floats]:
+        """The mean and the variance of U^2 weights. A cluster's own square does not vary with its sign."""
+        whole = self.parts.T @ self.parts + self.covariance
+        variance = (weights * (whole**2 @ weights)).sum(axis=0) - ((self.parts**2 @ weights) ** 2).sum(axis=0)
+        return np.diag(whole) @ weights, np.maximum(2 * variance, 1e-300)
+
+    def draws(self) -> NDArray[np.float32]:
+        """(directions, draws). They are of size 1, and so safe in single precision, which is faster."""
+        values, vectors = np.linalg.eigh(self.covariance)
+        root = (vectors * np.sqrt(np.maximum(values, 0)))[:, values > 1e-6 * values[-1]]
+        signs, normals = np.sign(_normals(len(self.parts), seed=0)), _normals(root.shape[1], seed=1)
+        return self.parts.T.astype(np.float32) @ signs + root.astype(np.float32) @ normals
+
+
 def p_value(null: Linearised, alternatives: Sequence[Floats]) -> float:
     """Against any of some sets of columns. Within a set, their sizes say how plausible each is."""
-    tested = np.hstack(alternatives)
+    tested, weight = np.hstack(alternatives), null.equations.whitening.weight
     effects, whole = null.project(tested)
-    least = _NEGLIGIBLE * np.sum(null.equations.whitening.weight @ tested**2)
     sets = np.split(np.arange(tested.shape[1]), np.cumsum([one.shape[1] for one in alternatives])[:-1])
-    axes = [_axes(whole[np.ix_(own, own)], least) for own in sets]
-    sd = np.sqrt(np.concatenate([values for values, _ in axes]))
-    if not len(sd):
+    axes = [_axes(whole[np.ix_(own, own)], _NEGLIGIBLE * np.sum(weight @ tested**2)) for own in sets]
+    information = [values for values, _ in axes if len(values)]
+    if not information:
         return np.nan
-    directions = block_diag(*(vectors for _, vectors in axes)) / sd
-    # Each set and ridge gives a statistic, and the best of their p-values is judged against the same draws.
-    weights = block_diag(*(v[:, None] / (v[:, None] + v[0] * np.array(_RIDGES)) for v, _ in axes if len(v)))
+    directions = block_diag(*(vectors / np.sqrt(values) for values, vectors in axes))
 
+    # Each set and ridge gives a statistic.
+    weights = block_diag(*(v[:, None] / (v[:, None] + v[0] * np.array(_RIDGES)) for v in information))
+    observed = (null.scores @ tested @ directions) ** 2 @ weights
     # A set that could not show an effect as large as the response's whole spread should not spend the level.
-    seen = np.array([v[0] for v, _ in axes if len(v)]) * (
-        null.eta.var() + 1 / null.equations.whitening.weight.mean()
-    )
+    seen = np.array([v[0] for v in information]) * (null.eta.var() + 1 / weight.mean())
     portions = np.outer(seen / (seen + _VISIBLE), _PORTIONS).ravel()
 
-    observed = (null.scores @ tested @ directions) ** 2 @ weights
-
-    def judged(draws: Floats) -> float:
-        statistics = np.vstack([observed, draws**2 @ weights])
-        shares = 1 - statistics.argsort(axis=0).argsort(axis=0) / len(statistics)
-        best = (shares / portions).min(axis=1)
-        return float(np.mean(best <= best[0]))
-
-    return max(map(judged, _null_scores(null, tested, effects, whole, directions)))
-
-
-def _null_scores(
-    null: Linearised, tested: Floats, effects: Floats, whole: Floats, directions: Floats
-) -> Iterator[Floats]:
-    """Draws along the directions, for each clustering."""
-    rng, of_model = np.random.default_rng(0), directions.T @ whole @ directions
+    found = []
     for clustering in null.clusterings:
-        own, shared = clustering.split(effects, tested)
-        weight, shared = clustering.trust.weight, shared[clustering.shared] @ directions
-        signs = 2 * rng.integers(2, size=(_N_DRAWS, clustering.n_clusters), dtype=np.int8) - 1
-        # They are of size 1, and so safe in single precision, which is faster.
-        flipped = signs.astype(np.float32) @ (np.sqrt(weight) * own @ directions).astype(np.float32)
-        yield flipped + _normal_draws(weight * shared.T @ shared + (1 - weight) * of_model, rng)
+        own, shared = (part @ directions for part in clustering.split(effects, tested))
+        trust = clustering.trust.weight
+        covariance = trust * shared.T @ shared + (1 - trust) * directions.T @ whole @ directions
+        found.append(_chance(observed, weights, portions, _NullLaw(np.sqrt(trust) * own, covariance)))
+    return max(found)
+
+
+def _chance(observed: Floats, weights: Floats, portions: Floats, law: _NullLaw) -> float:
+    """That some statistic's tail probability, over its portion, is as small as the least observed one.
+
+    Those tails are of the gamma law with the statistic's moments. They only rank the statistics, and the
+    draws give the p-value.
+    """
+    mean, variance = law.moments(weights)
+    shape, scale = mean**2 / variance, variance / mean
+    least = np.min(special.gammaincc(shape, observed / scale) / portions)
+    limits = scale * special.gammainccinv(shape, np.minimum(least * portions, 1))
+    beyond = (weights.T.astype(np.float32) @ law.draws() ** 2 >= limits[:, None]).any(axis=0)
+    return (1 + np.count_nonzero(beyond)) / (1 + N_DRAWS)
 
 
 def _axes(information: Floats, least: float) -> tuple[Floats, Floats]:
@@ -76,9 +96,11 @@ def _axes(information: Floats, least: float) -> tuple[Floats, Floats]:
     return values[kept], vectors[:, kept]
 
 
-def _normal_draws(covariance: Floats, rng: np.random.Generator) -> Floats:
-    sd = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-    values, vectors = descending_eigen(covariance / np.outer(sd, sd))
-    kept = values > 1e-6 * max(values[0], 0)
-    root = sd[:, None] * vectors[:, kept] * np.sqrt(values[kept])
-    return rng.standard_normal((_N_DRAWS, kept.sum()), dtype=np.float32) @ root.T.astype(np.float32)
+def _normals(n: int, seed: int) -> NDArray[np.float32]:
+    """(n, draws). Every test has the same ones, which cost more to make than to use."""
+    return _first_normals(1 << max(n - 1, 0).bit_length(), seed)[:n]
+
+
+@cache
+def _first_normals(n: int, seed: int) -> NDArray[np.float32]:
+    return np.random.default_rng(seed).standard_normal((n, N_DRAWS), dtype=np.float32)

@@ -32,6 +32,10 @@ class Spectrum:
         frequencies, sizes = [one.frequencies for one in parts], [one.sizes for one in parts]
         return Spectrum(parts[0].lengths, np.vstack(frequencies), np.concatenate(sizes))
 
+    def pooled(self, n: int) -> "Spectrum":
+        """Of the sum of its n equal parts."""
+        return Spectrum(self.lengths, np.split(self.frequencies, n)[0], self.sizes.reshape(n, -1).sum(axis=0))
+
     def shares(self, ranges: Mapping[str, float]) -> Floats:
         """Each column's variance over the block's, which is then what the block adds to var(eta)."""
         density = np.prod((1 + self._squares(ranges)) ** -3, axis=1)

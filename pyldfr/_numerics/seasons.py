@@ -17,17 +17,21 @@ _MOST_JUDGES = 2  # the leading series, whose waves serve for all
 _FINER = 16  # frequencies are tried so many times closer than Fourier's
 
 
-def seasons(times: Floats, series: Floats) -> Floats:
-    """Each column's season, with mean 0. The times must be distinct and sorted, and the columns by size."""
+def seasons(times: Floats, series: Floats, known: Floats) -> Floats:
+    """Each column's season beyond the `known` functions of time, with mean 0.
+
+    The times must be distinct and sorted, and the columns by size.
+    """
     times = (times - times[0]) / np.ptp(times)
-    columns = np.vander(times, min(_DEGREE, len(times) // _TIMES_PER_DEGREE) + 1)
+    columns = np.c_[known, np.vander(times, min(_DEGREE, len(times) // _TIMES_PER_DEGREE) + 1)]
     for judge in series.T[:_MOST_JUDGES]:
         for _ in range(min(_MOST_WAVES, len(times) // _TIMES_PER_LAG)):
             if (frequency := _next_wave(times, judge, columns)) is None:
                 break
             columns = np.c_[columns, np.cos(frequency * times), np.sin(frequency * times)]
-    basis = orth(columns)
-    return basis @ (basis.T @ series) - series.mean(axis=0)
+    own = slice(known.shape[1], None)
+    found = columns[:, own] @ np.linalg.lstsq(columns, series, rcond=None)[0][own]
+    return found - found.mean(axis=0)
 
 
 def _next_wave(times: Floats, series: Floats, known: Floats) -> float | None:

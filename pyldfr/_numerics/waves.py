@@ -1,4 +1,4 @@
-"""Cosines on [0, 1], the basis of the adaptive method's gamma."""
+"""Cosines on [0, 1], the basis of the adaptive method's gamma, and the harmonics of a period."""
 
 from dataclasses import dataclass, replace
 
@@ -11,8 +11,9 @@ MARGIN = 0.1  # beyond each end. Cosines are flat at their own ends, and a funct
 
 @dataclass(frozen=True)
 class Waves:
-    """a cos(frequency x + phase) - centre, with a = sqrt 2, or 1 for the frequency 0."""
+    """amplitude cos(frequency x + phase) - centre."""
 
+    amplitudes: Floats
     frequencies: Floats
     phases: Floats
     centre: Floats
@@ -20,21 +21,23 @@ class Waves:
 
     @staticmethod
     def cosines(first: int, last: int) -> "Waves":
-        """With `first` to `last` half periods between the margins."""
+        """With `first` to `last` half periods between the margins, and the mean square 1 there."""
         frequencies = np.pi * np.arange(first, last + 1) / (1 + 2 * MARGIN)
-        return Waves(frequencies, frequencies * MARGIN, np.zeros(len(frequencies)))
+        amplitudes = np.where(frequencies > 0, np.sqrt(2), 1)
+        return Waves(amplitudes, frequencies, frequencies * MARGIN, 0 * frequencies)
 
     @staticmethod
-    def periodic(period: float, n_harmonics: int) -> "Waves":
-        """The cosine and the sine of each harmonic."""
-        frequencies = 2 * np.pi * np.repeat(np.arange(1, n_harmonics + 1), 2) / period
-        return Waves(frequencies, np.tile([0, -np.pi / 2], n_harmonics), np.zeros(len(frequencies)), True)
+    def periodic(period: float, n_harmonics: int, decay: float = 0) -> "Waves":
+        """The cosine and the sine of each harmonic j, with the amplitude sqrt(2) / j^decay."""
+        j, phases = np.repeat(np.arange(1.0, n_harmonics + 1), 2), np.tile([0, -np.pi / 2], n_harmonics)
+        return Waves(np.sqrt(2) / j**decay, 2 * np.pi * j / period, phases, 0 * j, repeats=True)
 
     def __call__(self, x: Floats) -> Floats:
         """(len(x), waves)."""
         distinct, codes = np.unique(x if self.repeats else np.clip(x, 0, 1), return_inverse=True)
-        amplitudes = np.where(self.frequencies > 0, np.sqrt(2), 1)
-        return (amplitudes * np.cos(np.outer(distinct, self.frequencies) + self.phases) - self.centre)[codes]
+        return (self.amplitudes * np.cos(np.outer(distinct, self.frequencies) + self.phases) - self.centre)[
+            codes
+        ]
 
     @property
     def size(self) -> int:

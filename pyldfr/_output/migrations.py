@@ -116,6 +116,8 @@ def _say_what_was_given(model: Stored, arguments: dict[str, Any]) -> None:
 
 
 _NEW_IN_5: dict[str, dict[str, Any]] = {
+    "curve": {"discrete": None},
+    "curve_layout": {"discrete": None},
     "fpca": {"n_remainder": 0},
     "formula": {"specification": None},
     "crossed": {"pooled": False},

@@ -62,8 +62,8 @@ RECORDS = {
     "schema": Record(Schema, "subject time clock subjects curves response variables group groups spreads"),
     "spread": Record(Spread, "name variable ends basis"),
     "clock": Record(Clock, "kind ends"),
-    "curve": Record(Curve, "columns grid name starts_at"),
-    "curve_layout": Record(CurveLayout, "name columns grid grid_column descending start"),
+    "curve": Record(Curve, "columns grid name starts_at discrete"),
+    "curve_layout": Record(CurveLayout, "name columns grid grid_column descending start discrete"),
     "response": Record(Response, "name family levels"),
     "variable": Record(Variable, "name role levels clock"),
     "occasions": Record(Occasions, "column codes"),
@@ -90,8 +90,10 @@ RECORDS = {
         "terms random score_error aliased curves_by crossed serial visit_effect averages priors "
         "specification",
     ),
-    "specification": Record(Specification, "n_knots n_waves n_time_levels season serial score_error reasons"),
-    "waves": Record(Waves, "frequencies phases centre repeats"),
+    "specification": Record(
+        Specification, "n_knots n_waves period n_harmonics n_time_levels season serial score_error reasons"
+    ),
+    "waves": Record(Waves, "amplitudes frequencies phases centre repeats"),
     "spectrum": Record(Spectrum, "lengths frequencies sizes"),
     "prior": Record(Prior, "mode below above"),
     "crossed": Record(Crossed, "name variable size times steps ranks pooled"),

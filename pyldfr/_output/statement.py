@@ -42,6 +42,8 @@ def formula_of(model: Model) -> str:
     terms += [SCORE_ERROR] * (formula.score_error is not None)
     given = [f", {v.role} = {v.name}" for v in schema.variables if v.role in ("weights", "trials")]
     given += [f", variance by {spread.name}" for spread in schema.spreads]
+    if formula.specification and formula.specification.period:
+        given.append(f", period = {schema.clock.length(formula.specification.period)}")
     return f"{schema.response.name} ~ {' + '.join(terms)}{''.join(given)}"
 
 

@@ -13,7 +13,6 @@ from pyldfr._designs.regressors import ONE, Regressor
 from pyldfr._mixed.variances import GROUP, SERIAL, VISIT, spans
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats
-from pyldfr._numerics.splines import trapezoid_weights
 from pyldfr._prediction.freedom import residual_freedom
 from pyldfr._prediction.posterior import posteriors
 from pyldfr._prediction.queries import scaled_times
@@ -216,17 +215,17 @@ def coefficient_contrasts(model: Model, regressor: Regressor, time: Floats, code
 def gamma_basis(model: Model, p: int, first: int | None = None) -> Floats:
     """The functions of s that predictor p's coefficients multiply, in the grid's units, (R, K or F).
 
-    A score sums over the points with the weights W, and an integral is taken with the trapezoid rule's, T.
+    A score sums over the points with the weights W, and an effect with the quadrature's, T.
     With phi (phi' T phi)^-1 phi' W phi in place of phi, the two agree for every curve in the span. The rivals
     weigh each point, and so their gamma is that weight over the point's width.
     `first` keeps so many components.
     """
     predictor, layout = model.predictors[p], model.schema.curves[p]
     phi, weights = predictor.fpca.marginal.eigenfunctions[:, :first], predictor.fpca.marginal.weights[:, None]
-    trapezoid = trapezoid_weights(layout.unit_grid)[:, None]
     if predictor.feature_weights is not None:
-        return predictor.feature_weights / np.gradient(layout.unit_grid)[:, None] / np.ptp(layout.grid)
-    return phi @ np.linalg.solve(phi.T @ (trapezoid * phi), phi.T @ (weights * phi)) / np.ptp(layout.grid)
+        widths = layout.quadrature if layout.discrete else np.gradient(layout.unit_grid) * np.ptp(layout.grid)
+        return predictor.feature_weights / widths[:, None]
+    return phi @ np.linalg.solve((phi.T * layout.quadrature) @ phi, phi.T @ (weights * phi))
 
 
 def gamma(model: Model, regressor: Regressor, times: Any, by: Hashable = None) -> pd.DataFrame:

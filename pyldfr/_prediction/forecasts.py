@@ -1,7 +1,7 @@
 """What is unknown past the fitted times.
 
-There every function of time is held at its value at the nearer end. Its error is taken to be as large as the
-change that the function made over the same distance within the study.
+There a season goes on, and every other function of time is held at its value at the nearer end. Its error
+is taken to be as large as the change that the function made over the same distance within the study.
 """
 
 import numpy as np
@@ -43,8 +43,10 @@ def _typical_paths(model: Model) -> Floats:
     curves = model.visits.take(np.isin(model.visits.subject, some.subject))
     values = formula.values(Trajectories.of(model.predictors, curves, some.subject.max() + 1), some)
     errors = fit.root @ np.random.default_rng(0).standard_normal((fit.root.shape[1], len(some)))
+    seasonal = np.flatnonzero([formula.terms[j].repeats for j in formula.owners])
     paths = []
     for time in STEPS:
         columns = formula.contrast(values, np.full(len(some), time), formula.level(some))
+        columns[:, seasonal] = 0
         paths.append(np.r_[columns @ fit.coefficients, (columns * errors.T).sum(axis=1)])
     return np.array(paths) / np.sqrt(len(some))

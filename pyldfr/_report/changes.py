@@ -36,10 +36,9 @@ class Change:
             warnings.simplefilter("ignore", MisfitWarning)
             grid = model._model.schema.curves[model._model.find(self.curve)].grid
             return model.effect(
-                pd.Series(self.amount, grid),
+                pd.Series(self._values(model._model), grid),
                 times,
                 curve=self.curve,
-                window=self.window,
                 ratio=ratio,
                 **options,
             )

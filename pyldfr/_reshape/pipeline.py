@@ -23,6 +23,8 @@ from pyldfr._reshape.times import (
     study_days,
     visit_times,
 )
+from pyldfr._reshape.yearly import check_events, yearly_curves
+from pyldfr._visits.curve_names import DISCRETE
 from pyldfr._words import bare, either, setting
 from pyldfr.errors import DataError, OptionError
 
@@ -44,6 +46,7 @@ def reshape(
     day_starts: float | str = 0,
     every: str | datetime.timedelta | None = None,
     lags: str | datetime.timedelta | None = None,
+    lags_from: str | None = None,
     combine: Combine = "mean",
     codes: Mapping[Any, float | None] | None = None,
     id_pattern: str | None = None,
@@ -80,6 +83,8 @@ def reshape(
         every: The length of a step, such as "5min". By default the logger's own, as in `visits_from_logger`.
         lags: How far the curve reaches back from each visit, such as "20D" or "12h". Its columns are
             then `temp_0`, `temp_1` and so on, by the lag in days, hours or minutes, as the step is.
+        lags_from: A month and a day, such as "05-15". The lags then count back from that day of each
+            outcome's year, and `time` may hold years. Use it where the date itself is the response.
         combine: Whether the readings within a step become their `"mean"` or their `"sum"`.
         codes: What some cells among the values stand for, as in `{"High": 400, -9999: None}`. None is a gap.
         id_pattern: Where a file's name holds the id, as in "sow_{id}_*". By default the part that spells
@@ -112,6 +117,8 @@ def reshape(
         )
     if cut.step is not None and cut.step.total_seconds() % 1:
         raise OptionError(f"{bare('every')} must be a whole number of seconds, not {every!r}.")
+    if lags_from is not None and (lags is None or outcomes is None):
+        raise OptionError(f"{bare('lags_from')} needs {bare('lags')} and {bare('outcomes')}.")
     reading = Reading(dayfirst, date_order, decimal, encoding, sheet, header, codes, id_pattern)
     notes: list[str] = []
 
@@ -127,7 +134,10 @@ def reshape(
     if results is not None and roles.owner == subject:
         doubt_owners(rows, results.frame, subject)
     frame = without_repeats(rows, roles, combine)
-    if position is None:
+    if lags_from is not None and results is not None:
+        results = results.assign(time, outcome_times(results, time, reading.options))
+        visits = yearly_curves(frame, roles, cut, results.frame, lags_from, notes)
+    elif position is None:
         visits, results = _from_logger(frame, roles, cut, results, reading, notes)
     else:
         visits = long_curves(frame, roles)
@@ -156,6 +166,15 @@ def reshape(
     visits = _in_order(visits, who, time)
     if shared and subject is not None:
         visits.attrs["crossed"] = _name_occasions(visits, roles, notes)
+    if lags is not None:
+        visits.attrs[DISCRETE] = dict.fromkeys(map(str, roles.values), True)
+        notes.append(
+            either(
+                "A fit of this frame takes the lags as separate. After saving it to a file, fit with "
+                "Curve(..., discrete=True).",
+                "Fit with --discrete, so that effects are sums over the lags.",
+            )
+        )
     visits.attrs.update(notes=notes, curves=roles.values)
     return visits
 
@@ -182,6 +201,8 @@ def _from_logger(
             time, times if cut.lags else logger_dates(results, times, timed, cut.start, notes)
         )
         asked = results.frame[keys]
+        if cut.lags:
+            check_events(results.frame, time, notes)
     if cut.lags:
         return lag_curves(frame, roles, cut, asked, timed, notes), results
     return day_curves(frame, roles, cut, time, notes, clock_names=True), results

@@ -65,7 +65,7 @@ class Clock:
         count = f"{length / pd.Timedelta(1, unit):.4g}"
         return f"{count} {unit}" if count == "1" else f"{count} {unit}s"
 
-    def scale_lag(self, lag: Any) -> float:
+    def scale_lag(self, lag: Any, name: str = "lag", longest: float = 1) -> float:
         """A length of time as a share of the span. On a calendar, a plain number is in days."""
         try:
             if self.kind in ("integer", "number"):
@@ -74,10 +74,10 @@ class Clock:
                 share = (float(lag) * _DAY if isinstance(lag, Real) else pd.Timedelta(lag)) / self.span
         except (TypeError, ValueError):
             raise OptionError(
-                f"The lag {lag!r} is not a length of time in the time column's units."
+                f"The {name} {lag!r} is not a length of time in the time column's units."
             ) from None
-        if not 0 < share < 1:
-            raise OptionError(f"The lag {lag!r} must be above 0 and below the study's span, {self.span}.")
+        if not 0 < share < longest:
+            raise OptionError(f"The {name} {lag!r} must be above 0 and below the study's span, {self.span}.")
         return float(share)
 
 

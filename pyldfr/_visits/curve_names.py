@@ -13,6 +13,7 @@ from pyldfr._numerics.arrays import Floats
 from pyldfr._words import either
 from pyldfr.errors import DataError
 
+DISCRETE = "discrete"  # in a frame's attrs: True for each curve that is made of lags
 CLOCK_STARTS = "clock_starts"  # in a frame's attrs: for each curve, the minute of the day at its position 0
 
 # The start of a number, at the end of the names' common prefix. In "co2.1" the 2 is the name's own.

@@ -12,10 +12,12 @@ from numpy.typing import ArrayLike
 from pyldfr._checks import as_list, listing, name_rows, suggest, warn
 from pyldfr._numerics.arrays import Floats, Ints, chunks
 from pyldfr._numerics.runtime import progress
+from pyldfr._numerics.splines import trapezoid_weights
 from pyldfr._options import Columns, Window
 from pyldfr._visits.columns import get_column, to_numbers
 from pyldfr._visits.curve_names import (
     CLOCK_STARTS,
+    DISCRETE,
     grid_from_names,
     is_clock,
     match_pattern,
@@ -45,12 +47,16 @@ class Curve:
         name: The predictor's name in results. By default the columns' common stem.
         starts_at: The clock time, such as `"14:00"`, at position 0 of a grid in minutes. Windows may
             then be clock times. Names such as `temp_14:30`, and `visits_from_logger`, tell it themselves.
+        discrete: Whether the points are separate lags or months. The effect is then a sum over the points,
+            gamma is each point's own effect, and a window holds both its ends in full. Otherwise the effect
+            is an integral. The lags that `reshape` makes are discrete, unless this is False.
     """
 
     columns: Columns
     grid: ArrayLike | Hashable = None
     name: str | None = None
     starts_at: str | None = None
+    discrete: bool | None = None
 
 
 Curves: TypeAlias = Hashable | Curve | Iterable[Hashable | Curve]
@@ -96,6 +102,25 @@ class CurveLayout:
     grid_column: Hashable = None
     descending: bool = False  # whether the user's own points run the other way, as a spectrum's do
     start: float | None = None  # the minute of the day at position 0, if the user or the frame gave it
+    discrete: bool | None = None  # None if neither said, and then the curve is continuous
+
+    @property
+    def is_lags(self) -> bool:
+        return "lag" in re.split(r"[^a-z]+", self.name.lower()) or bool(self.discrete and self.grid[0] == 0)
+
+    @property
+    def quadrature(self) -> Floats:
+        """The weights with which gamma times a curve adds up to its effect."""
+        return (
+            np.ones(len(self.grid))
+            if self.discrete
+            else trapezoid_weights(self.unit_grid) * np.ptp(self.grid)
+        )
+
+    @property
+    def averaging(self) -> Floats:
+        """The weights of a curve's average."""
+        return self.quadrature / self.quadrature.sum()
 
     @property
     def origin(self) -> float | None:
@@ -132,6 +157,12 @@ class CurveLayout:
             )
         if low == high:
             return 1.0 * (np.arange(len(self.grid)) == np.abs(self.grid - low).argmin())
+        if self.discrete:
+            past_start, before_end = self.grid >= start, self.grid <= end
+            inside = past_start & before_end if start < end else past_start | before_end
+            if not inside.any():
+                raise OptionError(f"The window {window} holds no point of {self.name!r}.")
+            return 1.0 * inside
         edges = np.r_[first, (self.grid[1:] + self.grid[:-1]) / 2, last]
         share = np.diff(np.clip(edges, low, high)) / np.diff(edges)
         return share if start < end else 1 - share
@@ -221,24 +252,36 @@ def _layout(frame: pd.DataFrame, curve: Curve, taken: Sequence[Hashable]) -> Cur
         grid, descending = given, descending or _descends(given)
     assert grid is not None
     ordered = tuple(columns[j] for j in np.argsort(grid))
-    return CurveLayout(curve.name or stem(columns), ordered, np.sort(grid), None, descending, start)
+    return CurveLayout(
+        curve.name or stem(columns),
+        ordered,
+        np.sort(grid),
+        None,
+        descending,
+        start,
+        _discrete(curve, frame, columns),
+    )
 
 
 def _descends(grid: Floats) -> bool:
     return bool((np.diff(grid) < 0).all())
 
 
+def _noted(frame: pd.DataFrame, key: str, columns: Sequence[Hashable]) -> Any:
+    """What the frame's maker said of the curve with these columns, if anything."""
+    notes = frame.attrs.get(key, {}).items() if columns else ()
+    return next((note for name, note in notes if all(str(c).startswith(f"{name}_") for c in columns)), None)
+
+
+def _discrete(curve: Curve, frame: pd.DataFrame, columns: Sequence[Hashable]) -> bool | None:
+    if curve.discrete not in (None, True, False):
+        raise OptionError(f"discrete must be True or False, not {curve.discrete!r}.")
+    return _noted(frame, DISCRETE, columns) if curve.discrete is None else bool(curve.discrete)
+
+
 def _start(curve: Curve, frame: pd.DataFrame, columns: Sequence[Hashable]) -> float | None:
     if curve.starts_at is None:
-        noted = frame.attrs.get(CLOCK_STARTS, {}).items()
-        return next(
-            (
-                start
-                for name, start in noted
-                if columns and all(str(c).startswith(f"{name}_") for c in columns)
-            ),
-            None,
-        )
+        return _noted(frame, CLOCK_STARTS, columns)
     if ":" not in str(curve.starts_at) or not 0 <= (start := number_in(str(curve.starts_at))) < _DAY:
         raise OptionError(f"starts_at must be a clock time such as '14:00', not {curve.starts_at!r}.")
     return start
@@ -267,6 +310,7 @@ def _array_layout(frame: pd.DataFrame, curve: Curve) -> CurveLayout:
         grid_column,
         _descends(grid),
         _start(curve, frame, []),
+        _discrete(curve, frame, []),
     )
 
 

@@ -42,7 +42,11 @@ def prepare(ax: "Axes | None", title: object, x: object, y: object) -> "Axes":
 def along_curve(ax: "Axes | None", title: object, layout: CurveLayout, y: object) -> "Axes":
     """Axes with the curve's points across, as clock times if they are known to be."""
     if (origin := layout.origin) is None:
-        return prepare(ax, title, f"position along {layout.name}", y)
+        lag = "lag" if layout.name.lower() == "lag" else f"lag of {layout.name}"
+        ax = prepare(ax, title, lag if layout.is_lags else f"position along {layout.name}", y)
+        if layout.discrete and not (layout.grid % 1).any():
+            whole_ticks(ax.xaxis)
+        return ax
     ax = prepare(ax, title, f"clock time along {layout.name}", y)
     ticker = import_extra("matplotlib.ticker", "plot")
     step = next(
@@ -78,7 +82,8 @@ def window_label(layout: CurveLayout, window: Window | None) -> str:
         place if isinstance(place, str) else f"{place:g}" if origin is None else _clock_time(origin + place)
         for place in window
     )
-    return f" at {start}" if start == end else f" from {start} to {end}"
+    lag = "lag " * layout.is_lags
+    return f" at {lag}{start}" if start == end else f" from {lag}{start} to {end}"
 
 
 def time_names(times: pd.Index) -> list[str]:

@@ -12,6 +12,7 @@ from pyldfr._designs.regressors import Regressor, Trajectories
 from pyldfr._estimators.ldfr import LDFR
 from pyldfr._estimators.regression import Regression
 from pyldfr._estimators.rivals import LFPCR, LPEER, LPFR
+from pyldfr._inference import exposure
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats
 from pyldfr._options import Part, Times, Window
@@ -122,17 +123,53 @@ def effect(
     if part == "departure":
         title += " at one visit"
     title += f", with {_band_name(level, False)}"
-    scale = (
-        f"{fitted.family.link.ratio}, {response_label(fitted)}"
-        if ratio
-        else f"change in {link_label(fitted)}"
-    )
-    ax = _axes.prepare(ax, title, _axes.time_label(fitted), scale)
+    ax = _axes.prepare(ax, title, _axes.time_label(fitted), _effect_label(fitted, ratio))
     parts = [table.iloc[start : start + len(FINE), -4:] for start in range(0, len(table), len(FINE))]
     lines = [time_band(ax, fitted, rows, "estimate") for rows in parts]
     ax.axhline(1 if ratio else 0, color="0.4", linewidth=0.8)
     if (levels := chosen_levels(fitted, None)[1]) is not None:
         _axes.legend(ax, lines, levels[chosen_levels(fitted, by)[0]], levels.name)
+    return ax
+
+
+def exposure_response(
+    model: Regression,
+    values: ArrayLike | None = None,
+    reference: float | None = None,
+    level: float = 0.95,
+    *,
+    curve: str | None = None,
+    ratio: bool = False,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The exposure-response curve with its pointwise band, over a rug of the fitted curves' averages.
+
+    The arguments are those of `LDFR.exposure_response`. By default the values span the fitted averages, and
+    the reference is their median.
+    """
+    fitted = model._model
+    name, rug = fitted.predictors[fitted.find(curve)].name, exposure.averages(fitted, fitted.find(curve))
+    reference = exposure.middle(rug) if reference is None else reference
+    values = (
+        np.union1d(np.linspace(rug.min(), rug.max(), exposure.N_STEPS + 1), reference)
+        if values is None
+        else values
+    )
+    table = model.exposure_response(values, reference, level, curve=curve, ratio=ratio).sort_values("value")
+    title = f"Effect of {name} against {reference:g}, with {_band_name(level, False)}"
+    ax = _axes.prepare(ax, title, f"average {name}", _effect_label(fitted, ratio))
+    ax.fill_between(table["value"], table["lower"], table["upper"], alpha=0.25, linewidth=0)
+    ax.plot(table["value"], table["estimate"])
+    ax.axhline(1 if ratio else 0, color="0.4", linewidth=0.8)
+    ax.plot(
+        rug,
+        np.full(len(rug), 0.02),
+        "|",
+        color="0.3",
+        alpha=0.3,
+        transform=ax.get_xaxis_transform(),
+        rasterized=True,
+    )
     return ax
 
 
@@ -176,6 +213,12 @@ def nonlinear(
     ]
     _axes.legend(ax, points, ["linear part", "whole effect"])
     return ax
+
+
+def _effect_label(model: Model, ratio: bool) -> str:
+    return (
+        f"{model.family.link.ratio}, {response_label(model)}" if ratio else f"change in {link_label(model)}"
+    )
 
 
 def _gamma_title(model: Model, name: str, by: Hashable, which: dict[str, Any]) -> str:
