@@ -54,6 +54,7 @@ DESIGNS = {
     "two windows": partial(study, gamma=lambda s, t: 0.09 * (hill(s, 0.2, 0.08) - hill(s, 0.7, 0.12))),
     "a window that moves": partial(study, gamma=lambda s, t: 0.09 * hill(s, 0.75 - 0.45 * t, 0.1)),
     "a window that fades": partial(study, gamma=lambda s, t: 0.12 * hill(s, 0.5, 0.12) * (1 - t)),
+    "a decay": partial(study, gamma=lambda s, t: 0.11 * np.exp(-s / 0.1), n=45, m=18),
     "the whole curve": partial(study, gamma=lambda s, t: 0.02 + 0.02 * s * t),
     "a binary response": partial(
         study, gamma=lambda s, t: 0.16 * hill(s, 0.6, 0.12), n=120, family="binomial"

@@ -12,6 +12,16 @@ ldfr_uneven_bends <- function(x, knots) {
   pmax(outer(stats::approx(knots, even, x, rule = 2)$y, even[-length(even)], "-"), 0)
 }
 
+# The cosine and the sine of each harmonic j of a period, over j^decay.
+ldfr_cycles <- function(period, n, decay = 0) {
+  j <- rep(seq_len(n), each = 2)
+  at <- function(t) {
+    angle <- sweep(outer(t, 2 * pi * j / period), 2, rep(c(0, pi / 2), n))
+    sweep(cos(angle), 2, sqrt(2) / j^decay, "*")
+  }
+  list(at = at, frequency = pi * j, length = "period")
+}
+
 # Columns that let the effect of each variable change along a basis.
 ldfr_varying <- function(variables, basis) {
   variables <- as.matrix(variables)

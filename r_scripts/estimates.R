@@ -145,10 +145,11 @@ ldfr_coefficients <- function(found, about) {
 # The functions of the position that the beta_k(t) multiply in gamma(s, t), and how far
 # each score moves if the whole curve rises by 1. Scores weigh the points by W and
 # integrals by the trapezoid rule's T, whence phi (phi' T phi)^-1 phi' W phi.
-ldfr_gamma_basis <- function(step) {
+ldfr_gamma_basis <- function(step, discrete = FALSE) {
   steps <- diff(step$position)
   trapezoid <- (c(0, steps) + c(steps, 0)) / 2
   width <- replace(trapezoid, c(1, length(trapezoid)), steps[c(1, length(steps))])
+  if (discrete) trapezoid[] <- 1 # The effect is then a sum.
   phi <- step$eigenfunctions
   basis <- phi %*% solve(
     crossprod(phi, trapezoid * phi), crossprod(phi, width / sum(width) * phi)
@@ -159,10 +160,15 @@ ldfr_gamma_basis <- function(step) {
 # For each curve, each level of `curves_by` and each time: `what` is "gamma", at lag 0,
 # or the "effect" of a lasting rise of 1, which acts at every lag.
 ldfr_curve_table <- function(what, found, d, step1, components, about) {
-  time <- ldfr_time_basis(seq(0, 1, length.out = about$n_times), about$n_knots)
+  times <- seq(0, 1, length.out = about$n_times)
+  time <- ldfr_time_basis(times, about$n_knots)
+  if (!is.null(about$period)) {
+    time$cycle <- ldfr_cycles(about$period, min(about$n_harmonics, 2), 2)$at(times)
+  }
   at <- expand.grid(time = seq_len(about$n_times), level = seq_len(about$n_levels))
   tables <- lapply(names(about$curves), function(name) {
-    basis <- ldfr_gamma_basis(step1[[name]])[[what]][, components[[name]], drop = FALSE]
+    basis <- ldfr_gamma_basis(step1[[name]], about$curves[[name]]$discrete)[[what]]
+    basis <- basis[, components[[name]], drop = FALSE]
     terms <- about$curves[[name]]$terms
     terms <- unlist(if (what == "gamma") utils::head(terms, 1) else terms)
     columns <- unlist(lapply(terms, function(term) which(found$term == term)))

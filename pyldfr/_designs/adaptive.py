@@ -26,7 +26,7 @@ from pyldfr._numerics.splines import smooth_prior
 from pyldfr._numerics.waves import Waves
 
 _PILOT_TOLERANCE = 0.1  # in standard errors
-_GAMMA_HARMONICS = 4  # An effect is harder to see than the intercept.
+GAMMA_HARMONICS = 4  # An effect is harder to see than the intercept.
 _REACHES = {"whole curves": 1.0, "similar curves": 0.3}  # of the radial terms: a broad one and a local one
 
 
@@ -72,7 +72,7 @@ class _Pilot(NamedTuple):
 def _terms(data: ModelFrame, stated: Specification, lags: list[float], *, nonlinear: bool) -> list[Term]:
     cycle = next((cycle_term(waves, in_time("intercept", waves)) for waves in stated.harmonics()), None)
     terms = baseline_terms(data, bends=smooth_prior(stated.n_knots + 2, first=2), cycle=cycle)
-    changes = [Waves.cosines(1, stated.n_waves), *stated.harmonics(most=_GAMMA_HARMONICS)]
+    changes = [Waves.cosines(1, stated.n_waves), *stated.harmonics(most=GAMMA_HARMONICS)]
     changes = [waves.centred(data.rows.time) for waves in changes]
     for p, predictor in enumerate(data.trajectories.predictors):
         terms += curve_terms(p, predictor, data.schema.curves[p], changes, lags)

@@ -55,10 +55,7 @@ class Specification:
         """
         if z <= _SERIAL_Z * robustness:
             return self
-        reason = (
-            f"A subject's successive residuals agree (z = {z:.1f}). {setting('serial', 'none')} leaves it "
-            "out."
-        )
+        reason = f"Successive residuals agree (z = {z:.1f}). {setting('serial', 'none')} leaves it out."
         return replace(self, serial=True, reasons={**self.reasons, SERIAL: reason})
 
     def with_score_error(self, share: float) -> "Specification":

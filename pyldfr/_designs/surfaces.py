@@ -5,6 +5,9 @@
 for the visit's own curve W and the subject's trajectory X. So one visit's change acts by gamma, and a lasting
 one by gamma + delta. Each surface is a function of s, plus a change in time that has the mean 0 over the
 visits. All are Matérn processes with the same two length scales, and are held as sums of waves.
+
+gamma's waves are even in the angle arccos(1 - 2s), as Chebyshev's polynomials are. So it may be steep at the
+curve's ends, as an effect that decays from lag 0 is.
 """
 
 from dataclasses import replace
@@ -18,13 +21,13 @@ from pyldfr._fpca.result import FPCAResult
 from pyldfr._mixed.priors import Prior
 from pyldfr._mixed.spectrum import Spectrum
 from pyldfr._numerics.arrays import Floats
-from pyldfr._numerics.waves import MARGIN, Waves
+from pyldfr._numerics.waves import Waves
 from pyldfr._visits.curves import CurveLayout
 
-ALONG_CURVE = "along the curve"
+ALONG_CURVE, IN_TIME, IN_PERIOD = "along the curve", "in time", "within the period"
 # A length scale is within a factor of 4 of its mode, unless the data say otherwise.
 _PRIOR_ALONG_CURVE, _PRIOR_IN_TIME = Prior(0.25, 4.0, 4.0), Prior(0.5, 4.0, 4.0)
-_FINEST = 40  # half periods along a curve
+_MOST_COSINES = 60  # along a curve; two for each point can give any shape
 # A product of two fast waves has next to no variance. Wave i of s and wave j of t are paired if i j <= 32.
 _PRODUCTS, _MOST_VARYING, _MOST_VARYING_SHAPES = 32, 16, 8
 
@@ -42,8 +45,8 @@ def curve_terms(
 ) -> list[Term]:
     """`changes` has the waves of a slow change, and then those of any period."""
     trajectory, fpca, grid = Regressor("trajectory", p), predictor.fpca, layout.unit_grid
-    waves = Waves.cosines(0, n_cosines(len(grid)) - 1)
-    cosines = _Shapes(waves(grid), waves.frequencies, _MOST_VARYING)
+    waves = Waves.cosines(0, min(2 * len(grid), _MOST_COSINES) - 1)
+    cosines = _Shapes(waves(np.arccos(1 - 2 * grid) / np.pi), waves.frequencies, _MOST_VARYING)
     differs, moves = (_within(fpca.marginal.eigenfunctions @ axes, grid) for axes in lasting_axes(fpca))
     surfaces = {
         "gamma": ((trajectory, Regressor("departure", p)), cosines),
@@ -55,10 +58,6 @@ def curve_terms(
         inputs = tuple(Input(regressor, averages @ shapes.values) for regressor in regressors)
         terms += _surface(f"curve {predictor.name}", name, inputs, shapes, changes)
     return terms
-
-
-def n_cosines(n_points: int) -> int:
-    return int(np.ceil((1 + 2 * MARGIN) * min(n_points, _FINEST)))
 
 
 def lasting_axes(fpca: FPCAResult) -> tuple[Floats, Floats]:
@@ -103,5 +102,5 @@ def in_time(owner: str, waves: Waves) -> Spectrum:
     """Their length scale is a share of the study, or of half the period."""
     if waves.repeats:
         frequencies = np.pi * waves.frequencies / waves.frequencies[0]
-        return Spectrum.of({f"{owner}: within the period": _PRIOR_IN_TIME}, frequencies)
-    return Spectrum.of({f"{owner}: in time": _PRIOR_IN_TIME}, waves.frequencies)
+        return Spectrum.of({f"{owner}: {IN_PERIOD}": _PRIOR_IN_TIME}, frequencies)
+    return Spectrum.of({f"{owner}: {IN_TIME}": _PRIOR_IN_TIME}, waves.frequencies)

@@ -460,15 +460,16 @@ class Regression(Estimator[Model]):
         query = along_times(self._model, times, rows, history)
         return intervals(self._model, query, band, simultaneous=simultaneous)
 
+    @single_threaded()
     def to_r(self, visits: Table, folder: str | os.PathLike[str]) -> Path:
         """Write the data and an R script that repeats the fit without Python. Returns the script's path.
 
         `visits` is the frame that the model was fitted to. The script saves R's own fitted objects in
-        `fit.rds`, and for a published fit the coefficients, variances, effect and gamma as CSV files.
+        `fit.rds`, and for an LDFR the coefficients, variances, effects, gamma and tests as CSV files.
         """
         asked = self._as_fitted()
-        bootstrap = self._bootstrap if asked._is_published else None
-        return export(self._model, bootstrap, as_frame(visits), Path(folder), of_by=asked.by is not None)
+        source = self._bootstrap if asked._is_published else self._reference
+        return export(source, as_frame(visits), Path(folder), of_by=asked.by is not None)
 
     # Estimates
 

@@ -88,16 +88,16 @@ class Question:
     """The arguments of `effect`."""
 
     change: Any
-    times: Any
-    curve: int
-    part: str
-    window: Any
-    by: Hashable
-    average: bool
-    versus_time: Any
-    versus_by: Hashable
-    ratio: bool
-    from_curve: Any
+    times: Any = None
+    curve: int = 0
+    part: str = "trajectory"
+    window: Any = None
+    by: Hashable = None
+    average: bool = False
+    versus_time: Any = None
+    versus_by: Hashable = None
+    ratio: bool = False
+    from_curve: Any = None
 
 
 def effect(source: Uncertainty, asked: Question, level: float) -> pd.DataFrame:

@@ -52,9 +52,9 @@ def averages(model: Model, p: int) -> Floats:
     return found[~np.isnan(found)]
 
 
-def middle(heights: Floats) -> float:
-    """Their median, rounded at a tenth to a hundredth of their range."""
-    return round(float(np.median(heights)), 1 - int(np.floor(np.log10(np.ptp(heights) or 1.0))))
+def quantile(heights: Floats, share: float) -> float:
+    """Rounded at a tenth to a hundredth of their range."""
+    return round(float(np.quantile(heights, share)), 1 - int(np.floor(np.log10(np.ptp(heights) or 1.0))))
 
 
 def _steps(fitted: Model, p: int) -> tuple[Floats, Callable[[Model], Floats]]:

@@ -13,7 +13,7 @@ from pyldfr._inference.linearised import Linearised
 from pyldfr._inference.reference import Reference
 from pyldfr._inference.score_test import p_value
 from pyldfr._mixed.reml import criterion_for, optimise
-from pyldfr._numerics.arrays import Floats, descending_eigen
+from pyldfr._numerics.arrays import Floats, descending_eigen, row_kronecker
 from pyldfr._numerics.runtime import progress
 from pyldfr._numerics.splines import Spline, harmonics
 from pyldfr._numerics.waves import Waves
@@ -25,17 +25,19 @@ FEWEST_UNITS, _FEWEST_BLOCKS = 8, 20  # below both, the tests rest mainly on the
 _MOST_AXES = 30  # of a curve, in a constant alternative
 _TOLERANCE = 0.5  # of a null model's variances, in standard errors: the tests do not trust them anyway
 _N_FUNCTIONS = 6  # of time, in the alternative: a constant, a line and four waves
+CYCLE_HARMONICS = 2  # of a period, in the alternative
 _MOST_DIRECTIONS = 8  # of a curve, whose effects may vary in the alternative
 
 
 @dataclass(frozen=True)
-class _Hypothesis:
+class Hypothesis:
     term: Hashable
     name: str
+    role: str  # "curve", or that of a variable
+    index: int  # among the curves, or the variables
     null: list[Term]
     alternatives: list[list[Term]]  # each is judged by itself, so that one cannot drown another
     score_error: bool = True  # whether the null model keeps it
-    growing: int | None = None  # the curve whose effect may grow, in the first alternative
 
 
 def tests(reference: Reference, *, of_by: bool) -> pd.DataFrame:
@@ -52,9 +54,16 @@ def tests(reference: Reference, *, of_by: bool) -> pd.DataFrame:
         )
     else:
         _check_levels(reference)
-    hypotheses = [*_of_curves(reference), *_of_variables(reference, of_by=of_by)]
-    rows = [(h.term, h.name, _test(reference, h)) for h in progress(hypotheses, "tests")]
+    rows = [
+        (one.term, one.name, _test(reference, one))
+        for one in progress(list(hypotheses(reference, of_by=of_by)), "tests")
+    ]
     return pd.DataFrame(rows, columns=["term", "hypothesis", "p_value"]).astype({"p_value": float})
+
+
+def hypotheses(reference: Reference, *, of_by: bool) -> Iterator[Hypothesis]:
+    yield from _of_curves(reference)
+    yield from _of_variables(reference, of_by=of_by)
 
 
 def _check_levels(reference: Reference) -> None:
@@ -78,60 +87,64 @@ def _check_levels(reference: Reference) -> None:
             )
 
 
-def _test(reference: Reference, hypothesis: _Hypothesis) -> float:
-    data, full = reference.data, reference.formula
-    error = full.score_error if hypothesis.score_error else None
-    formula, design = data.unaliased(replace(full, terms=tuple(hypothesis.null), score_error=error))
+def null_fit(reference: Reference, hypothesis: Hypothesis) -> tuple[Formula, Linearised]:
+    error = reference.formula.score_error if hypothesis.score_error else None
+    formula = replace(reference.formula, terms=tuple(hypothesis.null), score_error=error)
+    formula, design = reference.data.unaliased(formula)
     criterion = criterion_for(
         replace(design.with_groups_crossed(), start=reference.design.start, near=reference.linearised.eta)
     )
-    null = Linearised(criterion, optimise(criterion, _TOLERANCE).estimate, reference.time_blocks)
+    return formula, Linearised(criterion, optimise(criterion, _TOLERANCE).estimate, reference.time_blocks)
 
-    def columns(terms: list[Term]) -> Floats:
-        tested = replace(full, terms=tuple(terms), aliased=(), crossed=())
-        return tested.contrast(data.values(tested), data.rows.time, tested.level(data.rows))
 
-    alternatives = [columns(terms) for terms in hypothesis.alternatives if terms]
-    if hypothesis.growing is not None:
-        alternatives[0] = np.hstack(
-            [alternatives[0], *_growing(reference, hypothesis.growing, formula, null)]
-        )
+def _test(reference: Reference, hypothesis: Hypothesis) -> float:
+    formula, null = null_fit(reference, hypothesis)
+    alternatives = [_columns(reference, terms) for terms in hypothesis.alternatives if terms]
+    if hypothesis.name == CONSTANT_IN_TIME:
+        alternatives[0] = np.c_[alternatives[0], _growing(reference, hypothesis.index, formula, null)]
     return p_value(null, alternatives)
 
 
-def _of_curves(reference: Reference) -> Iterator[_Hypothesis]:
+def _columns(reference: Reference, terms: list[Term]) -> Floats:
+    data, some = reference.data, replace(reference.formula, terms=tuple(terms), aliased=(), crossed=())
+    return some.contrast(data.values(some), data.rows.time, some.level(data.rows))
+
+
+def _of_curves(reference: Reference) -> Iterator[Hypothesis]:
     terms, predictors = reference.formula.terms, reference.model.predictors
     for p, predictor in enumerate(predictors):
         others = [term for term in terms if not _is_of_curve(term, p)]
         nonlinear = [term for term in terms if _is_of_curve(term, p) and term.transform]
-        yield _Hypothesis(
+        yield Hypothesis(
             predictor.name,
             NO_EFFECT,
+            "curve",
+            p,
             others,
             [*_effects(reference, p), *_changes(reference, p), nonlinear],
             score_error=len(predictors) > 1,
         )
         if reference.may_vary:
             constant = [term for term in terms if not _is_changing_effect(term, p)]
-            yield _Hypothesis(predictor.name, CONSTANT_IN_TIME, constant, _changes(reference, p), growing=p)
+            yield Hypothesis(predictor.name, CONSTANT_IN_TIME, "curve", p, constant, _changes(reference, p))
 
 
-def _of_variables(reference: Reference, *, of_by: bool) -> Iterator[_Hypothesis]:
+def _of_variables(reference: Reference, *, of_by: bool) -> Iterator[Hypothesis]:
     terms, variables = reference.formula.terms, reference.model.schema.variables
     roles_with_a_row = ("covariate", "by") if of_by else ("covariate",)
     for j, variable in enumerate(variables):
         if variable.role in ("covariate", "smooth"):
             own = [term for term in terms if _is_of_variable(term, j)]
             others = [term for term in terms if not _is_of_variable(term, j)]
-            yield _Hypothesis(variable.name, NO_EFFECT, others, [own])
+            yield Hypothesis(variable.name, NO_EFFECT, variable.role, j, others, [own])
         elif variable.role == "by" and of_by and variable.levels is not None:
             yield _same_intercept(reference, variable.name, j, len(variable.levels))
         elif variable.role == "curves_by":
             taken = any(v.name == variable.name and v.role in roles_with_a_row for v in variables)
-            yield _same_gamma(reference, f"curves by {variable.name}" if taken else variable.name)
+            yield _same_gamma(reference, f"curves by {variable.name}" if taken else variable.name, j)
 
 
-def _same_intercept(reference: Reference, name: Hashable, j: int, n_levels: int) -> _Hypothesis:
+def _same_intercept(reference: Reference, name: Hashable, j: int, n_levels: int) -> Hypothesis:
     """That the levels of `by`, which is variable j, share one alpha(t)."""
     terms, levels = reference.formula.terms, Regressor("levels", j)
     together = Input(levels, np.ones((n_levels, 1)))
@@ -145,16 +158,29 @@ def _same_intercept(reference: Reference, name: Hashable, j: int, n_levels: int)
     varies = any(_is_of_variable(term, j) and term.varies_in_time for term in terms)
     basis = _functions(reference, first=0) if varies else CONSTANT
     stated = reference.formula.specification
-    bases: list[Spline | Waves] = [basis, *(stated.harmonics(decay=1, most=2) if stated else [])]
-    return _Hypothesis(name, NO_EFFECT, pooled, [[Term("", (differences,), basis)] for basis in bases])
+    bases: list[Spline | Waves] = [
+        basis,
+        *(stated.harmonics(decay=1, most=CYCLE_HARMONICS) if stated else []),
+    ]
+    return Hypothesis(
+        name, NO_EFFECT, "by", j, pooled, [[Term("", (differences,), basis)] for basis in bases]
+    )
 
 
-def _same_gamma(reference: Reference, name: Hashable) -> _Hypothesis:
+def _same_gamma(reference: Reference, name: Hashable, j: int) -> Hypothesis:
     """That the levels of `curves_by` share one gamma: the first level's terms then serve every row."""
-    pooled = [replace(term, level=None) for term in reference.formula.terms if term.level in (None, 0)]
+    terms, n_levels = reference.formula.terms, len(reference.data.levels)
+    spectra = {block.name: block.spectrum for block in reference.formula.blocks if block.spectrum}
+    pooled = [
+        replace(term, level=None, spectrum=term.spectrum and spectra[term.label].pooled(n_levels))
+        if term.level == 0
+        else term
+        for term in terms
+        if not term.level
+    ]
     curves = range(len(reference.model.predictors))
     tested = [terms for p in curves for terms in [*_effects(reference, p), *_changes(reference, p)]]
-    return _Hypothesis(name, NO_EFFECT, pooled, tested)
+    return Hypothesis(name, NO_EFFECT, "curves_by", j, pooled, tested)
 
 
 def _effects(reference: Reference, p: int) -> list[list[Term]]:
@@ -169,7 +195,7 @@ def _effects(reference: Reference, p: int) -> list[list[Term]]:
 def _changes(reference: Reference, p: int) -> list[list[Term]]:
     """Its effects that change slowly; and those that come and go, with the period or the curves' season."""
     slow, stated = _functions(reference, first=1), reference.formula.specification
-    cycles: list[Spline | Waves] = [*stated.harmonics(decay=1, most=2)] if stated else []
+    cycles: list[Spline | Waves] = [*stated.harmonics(decay=1, most=CYCLE_HARMONICS)] if stated else []
     for term in reference.formula.terms:
         if term.label == f"season of {reference.model.predictors[p].name}" and isinstance(term.basis, Spline):
             size = term.basis(reference.data.rows.time).std(axis=0).max() or 1.0
@@ -190,23 +216,19 @@ def _principal_axes(reference: Reference, p: int, most: int) -> list[Input]:
     return inputs
 
 
-def _growing(reference: Reference, p: int, formula: Formula, null: Linearised) -> Iterator[Floats]:
+def _growing(reference: Reference, p: int, formula: Formula, null: Linearised) -> Floats:
     """Columns for the likeliest change: curve p's null effect keeps its shape, and grows or fades.
 
     That effect was shrunk, and so some of it is left in the residuals. The columns are cleared of it.
     """
-    rows, values = reference.data.rows, reference.parts(p)
-    for level in reference.data.levels:
-        effects = {r: formula.effect(r, np.zeros(1), null.mode, level)[0] for r in values}
-        effect = np.sum([values[r] @ effects[r] for r in values], axis=0)[:, None]
-        effect = (
-            (effect - effect.mean())
-            / (effect.std() or 1.0)
-            * np.reshape(formula.level(rows) == level, (-1, 1))
-        )
-        columns = effect * _functions(reference, first=1)(rows.time)
-        weighted = null.equations.own_precision.times(effect)
-        yield columns - effect @ np.linalg.lstsq(weighted.T @ effect, weighted.T @ columns, rcond=None)[0]
+    rows = reference.data.rows
+    columns = formula.contrast(reference.parts(p), rows.time, formula.level(rows))
+    effect = columns[:, : len(null.mode)] @ null.mode
+    levels = np.reshape(formula.level(rows), (-1, 1)) == reference.data.levels
+    effects = levels * (effect - effect.mean())[:, None] / (effect.std() or 1.0)
+    columns = row_kronecker(effects, _functions(reference, first=1)(rows.time))
+    weighted = null.equations.own_precision.times(effects)
+    return columns - effects @ np.linalg.lstsq(weighted.T @ effects, weighted.T @ columns, rcond=None)[0]
 
 
 def _functions(reference: Reference, first: int) -> Spline:

@@ -33,7 +33,7 @@ _ROOT = [_Axis(start, -1e6, 1e6) for start in (2.0, 0.0, 1.0)]
 _SPREAD = _Axis(0.0, -25.0, 25.0)
 # A range starts at a few of the usual steps between visits. Far below one step the process is more noise,
 # and far above the study's span it is another intercept.
-_START_STEPS, _LEAST_STEPS, _MOST_SPANS = 3.0, 0.1, 100.0
+_START_STEPS, LEAST_STEPS, MOST_SPANS = 3.0, 0.1, 100.0
 
 
 class Coordinates:
@@ -81,7 +81,7 @@ class Coordinates:
         self._steps = np.array([np.median(x[np.isfinite(x)]) for x in design.processes.values()])
         self._of_ranges = [self.names.index(name) for name in design.processes]
         self._ranges = slice(len(axes), len(axes) + len(design.processes))
-        limits = _START_STEPS * self._steps, _LEAST_STEPS * self._steps, _MOST_SPANS
+        limits = _START_STEPS * self._steps, LEAST_STEPS * self._steps, MOST_SPANS
         axes += map(_Axis, *map(self._of_range, limits))
         self._lengths = slice(len(axes), design.n_variances)
         axes += [

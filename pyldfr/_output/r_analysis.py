@@ -16,10 +16,10 @@ from pyldfr._mixed.r_engines import SPREAD_HELD, starts_alone
 from pyldfr._numerics.arrays import Floats
 from pyldfr._output.r_calls import Gam, Lme
 from pyldfr._output.r_columns import Columns
-from pyldfr._output.r_samples import Sample, lags_of, resamples, untested
+from pyldfr._output.r_samples import Sample, resamples, untested
 from pyldfr._output.r_script import PREAMBLE, Files, call, engine_for, literal, summed
+from pyldfr._output.r_tables import covariate_freedom, lags_of
 from pyldfr._output.r_terms import Terms
-from pyldfr._prediction.freedom import residual_freedom
 from pyldfr._prediction.predict import fitted_predictor
 from pyldfr._prediction.queries import resolve_times
 from pyldfr._version import __version__
@@ -35,8 +35,7 @@ library({package})
 about <- dget("pyldfr/about.R")
 
 visits <- ldfr_label(read.csv("visits.csv"), "key.csv")
-time <- {time}
-visits${t} <- (time - min(time)) / diff(range(time))
+{time}
 used <- complete.cases(visits[{needed}])
 
 # Step 1: the curves' components, and each subject's trajectory on them. pyldfr has
@@ -86,6 +85,7 @@ def published_files(
             "file": f"curves_{p + 1}",
             "limit": _limit(fit, p, options),
             "lags": np.array(lags_of(model, p)),
+            "discrete": bool(layout.discrete),
             "terms": terms.of_curves[p],
         }
 
@@ -108,7 +108,6 @@ def published_files(
         }
 
     covariates = [j for j, variable in enumerate(model.schema.variables) if variable.role == "covariate"]
-    widths = [1 if (own := model.schema.variables[j].levels) is None else len(own) - 1 for j in covariates]
     is_paired = engine == "mgcv" and model.formula.random == "correlated"
     about = {
         "version": __version__,
@@ -118,9 +117,11 @@ def published_files(
         "group": names.group,
         "offset": names.roles.get("offset"),
         "covariates": [names.variables[j] for j in covariates],
-        "freedom": np.repeat([residual_freedom(model, j) for j in covariates], widths) if widths else 1,
+        "freedom": covariate_freedom(model),
         "n_times": len(resolve_times(model, None)[0]),
         "n_knots": terms.n_knots,
+        "period": terms.period,
+        "n_harmonics": terms.n_harmonics,
         "n_levels": max(len(model.schema.levels("curves_by")), 1),
         "unit": design.error_sd(model.fit.variances),
         "starts_alone": starts_alone(design, engine) and not is_paired,
@@ -132,13 +133,11 @@ def published_files(
         "no_resamples": None if drawn else obstacle or "pyldfr has no resample with this model's terms",
     }
     files["pyldfr/about.R"] = f"# The parts of the model, and pyldfr's variances.\n{literal(about)}\n"
-    time = f"visits${names.time}"
     files["fit.R"] = _SCRIPT.format(
         preamble=PREAMBLE,
         package=step_two.package,
-        time=f"as.numeric(as.Date({time}))" if isinstance(names.values[names.time], pd.Index) else time,
-        t=names.t,
-        needed=literal(np.array(list(dict.fromkeys([names.response, *names.variables])))),
+        time=names.scaling(),
+        needed=names.needed(),
         step_one="".join(step_one),
         components=literal(settings(fit)["components"]),
         terms="\n  ".join(terms.lines),

@@ -30,7 +30,7 @@ class Lme:
         self.terms, self.design, names = terms, design, terms.names
         self.crossed = {}
         for factor in terms.model.formula.crossed:
-            name = names.variables[factor.variable or 0]
+            name = names.crossed[factor.name]
             self.crossed[factor.name] = terms.column(f"{name}_levels", f"ldfr_dummies(d${name})")
         self.blocks = terms.penalised | self.crossed
         self.levels = {}
@@ -111,7 +111,7 @@ class Gam:
             self.smooths[GROUP] = names.group
         if design.has_visit_effect:
             self.smooths[VISIT] = terms.column("visit", "factor(seq_len(nrow(d)))")
-        self.smooths |= {factor.name: names.variables[factor.variable or 0] for factor in formula.crossed}
+        self.smooths |= names.crossed
 
     def code(self) -> list[str]:
         names, family, lines = self.terms.names, self.design.distribution.name, []

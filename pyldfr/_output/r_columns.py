@@ -7,8 +7,10 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
+from pyldfr._designs.regressors import ONE
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats
+from pyldfr._output.r_script import literal
 from pyldfr._visits.clock import Clock
 from pyldfr._visits.schema import Visits
 from pyldfr._visits.variables import Variable
@@ -54,6 +56,51 @@ class Columns:
         if (spread := schema.distribution(visits).spread_columns) is not None:
             self.spread = [self.new(f"spread_{j}") for j in range(1, spread.shape[1] + 1)]
             self.values |= dict(zip(self.spread, spread.T, strict=True))
+
+        self._shared_terms(model, visits)
+
+    def _shared_terms(self, model: Model, visits: Visits) -> None:
+        """The levels of each crossed effect, the times and paths of each process, and the curves' seasons."""
+        self.crossed: dict[str, str] = {}
+        self.processes: dict[str, tuple[str, str | None]] = {}
+        for factor in model.formula.crossed:
+            codes = factor.codes(visits)
+            if factor.variable is None:
+                name = self._add(
+                    "time_effect", np.where(codes < 0, np.nan, codes), pd.RangeIndex(factor.size)
+                )
+            self.crossed[factor.name] = name = (
+                name if factor.variable is None else self.variables[factor.variable]
+            )
+            if factor.steps is not None:
+                begins = np.isinf(factor.steps)
+                time, path = np.cumsum(np.where(begins, 0, factor.steps))[codes], np.cumsum(begins)[codes]
+                is_own = factor.variable is None and not factor.pooled
+                self.processes[factor.name] = (
+                    self.t if is_own else self._add(f"{name}_time", time, None),
+                    self._add(f"{name}_path", path, None) if begins[1:].any() else None,
+                )
+        self.seasons: dict[str, tuple[str, str]] = {}  # a name for each, and the code for its matrix
+        for term in model.formula.terms:
+            if term.label.startswith("season of "):
+                regressor = term.inputs[0].regressor
+                values = np.ones(len(visits)) if regressor == ONE else visits.variables[:, regressor.index]
+                columns = term.columns({regressor: values[:, None]}, visits.time, 0).T
+                stem = self.new(term.label)
+                own = [self._add(f"{stem}_{j}", x, None, shared=False) for j, x in enumerate(columns, 1)]
+                is_numbered = own == [f"{stem}_{j}" for j in range(1, len(own) + 1)]
+                which = f'paste0("{stem}_", 1:{len(own)})' if is_numbered else literal(np.array(own))
+                self.seasons[term.label] = stem, f"as.matrix(d[{which}])"
+
+    def scaling(self) -> str:
+        """The code that puts the time on the scale from 0 to 1."""
+        time = f"visits${self.time}"
+        time = f"as.numeric(as.Date({time}))" if isinstance(self.values[self.time], pd.Index) else time
+        return f"time <- {time}\nvisits${self.t} <- (time - min(time)) / diff(range(time))"
+
+    def needed(self) -> str:
+        """The code for the columns that a row must have."""
+        return literal(np.array(list(dict.fromkeys([self.response, *self.variables]))))
 
     @property
     def key(self) -> pd.DataFrame:

@@ -1,7 +1,6 @@
 """What pyldfr found in a published fit and in a few of its resamples, for R to compare with its own."""
 
 import itertools
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -9,19 +8,15 @@ import numpy as np
 import pandas as pd
 
 from pyldfr._designs.regressors import Regressor, Trajectories
-from pyldfr._inference import effects
 from pyldfr._inference.bootstrap import Bootstrap, Replicate
 from pyldfr._inference.hypotheses import CONSTANT_IN_TIME, NO_EFFECT
 from pyldfr._inference.intervals import Asked, Errors
 from pyldfr._mixed.reml import criterion_for, optimise, summarise
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats, Ints
-from pyldfr._prediction import estimates
-from pyldfr._prediction.bands import Band
+from pyldfr._output.r_tables import curve_table, fit_tables, lags_of
 from pyldfr._prediction.fitted_rows import design_of
-from pyldfr._prediction.posterior import posteriors
 from pyldfr._visits.schema import Visits
-from pyldfr.errors import PyldfrWarning
 
 _N_RESAMPLES, _AMONG_FIRST = 3, 10
 _NO_TESTS = "These tests are the adaptive method's, which R does not repeat. See tests() in pyldfr."
@@ -54,19 +49,13 @@ class Sample:
             functions = pd.DataFrame(predictor.fpca.marginal.eigenfunctions, grid)
             files[f"eigenfunctions_{p + 1}"] = functions.add_prefix("phi").reset_index()
         if self.rows is None:
-            variances = estimates.variances(model).rename_axis("term")
-            files["coefficients"] = estimates.coefficients(model).reset_index()
-            files |= {"variances": variances.reset_index(), "bands": _bands(model, visits)}
+            files |= fit_tables(model, visits)
             files |= {what: _curve_table(model, what) for what in ("effect", "gamma")}
         else:
             drawn = {"row": self.rows + 1, "subject": visits.subject + 1, "group": visits.group + 1}
             files["rows"] = pd.DataFrame(drawn)
             files["effect"] = _curve_table(model, "effect")
         return {f"{self.folder}/{name}.csv": table for name, table in files.items()}
-
-
-def lags_of(model: Model, p: int) -> list[float]:
-    return sorted(r.lag for r in model.formula.widths if (r.kind, r.index) == ("trajectory", p))
 
 
 def resamples(fit: Sample, bootstrap: Bootstrap, curves: list[Floats]) -> Iterator[Sample]:
@@ -114,31 +103,9 @@ class _StepOneKnown:
 
 
 def _curve_table(model: Model, what: str) -> pd.DataFrame:
-    source, tables = _StepOneKnown(model), []
-    for p in range(len(model.predictors)):
-        if what == "gamma":
-            table = effects.gamma(source, Regressor("trajectory", p), None, 0.95, None, simultaneous=False)
-        else:
-            asked = effects.Question(1, None, p, "trajectory", None, None, False, None, None, False, None)
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", PyldfrWarning)  # Nobody chose this change.
-                table = effects.effect(source, asked, 0.95)
-        more = pd.DataFrame({"curve": model.predictors[p].name, "step_one": "known"}, table.index)
-        tables.append(pd.concat([table, more], axis=1))
-    return pd.concat(tables) if tables else pd.DataFrame(columns=["estimate", "se", "lower", "upper"])
-
-
-def _bands(model: Model, visits: Visits) -> pd.DataFrame:
-    """On the link scale: for a new Gaussian response, and otherwise for the mean."""
-    rows = visits.take(visits.usable)
-    eta, variance, of_scores = np.empty((3, len(rows)))
-    for posterior, positions in posteriors(model, model.schema, rows):
-        errors = posterior.errors()
-        eta[positions], variance[positions] = posterior.mean(), errors.variance
-        of_scores[positions] = errors.own_variance
-    band = Band(0.95, observation=model.family.is_quadratic, link=True, marginal=False)
-    table = band.table(model.distribution(rows), eta, variance)
-    return table.rename(columns={"mean": "estimate"}).assign(score_variance=of_scores)
+    table = curve_table(_StepOneKnown(model), what)
+    table.insert(table.shape[1], "step_one", "known", allow_duplicates=True)
+    return table
 
 
 def untested(model: Model, *, of_by: bool) -> pd.DataFrame:

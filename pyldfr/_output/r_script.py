@@ -10,7 +10,6 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from pyldfr._designs.random_effects import Crossed
 from pyldfr._mixed.design import Design
 from pyldfr._mixed.fit import too_slow
 from pyldfr._mixed.r_engines import has_tied_times, processes_for_r, starts_alone, variances_for_r
@@ -107,7 +106,7 @@ def design_script(model: Model, design: Design) -> str:
         if variable.role in ("offset", "trials", "weights")
     ]
     options += ['spread = read_matrix("spread.csv")'] if design.distribution.n_spread else []
-    crossed = [_levels(factor) for factor in model.formula.crossed]
+    crossed = [f'columns[, "crossed{j}_0"]' for j in range(1, len(design.crossed) + 1)]
     crossed += ["seq_len(nrow(data))"] if design.has_visit_effect else []
     options += [f"crossed = list({', '.join(crossed)})"] if crossed else []
     options += [f"processes = {literal(processes)}"] if (processes := processes_for_r(design)) else []
@@ -152,13 +151,6 @@ if (failed || !isTRUE(gap(fit) <= tolerance / 20)) {{
         step += f"""start <- "pyldfr's variances, as it needs a start for this model"\n{restart}"""
     step += f'steps <- c(steps, paste0("Step 2: repeated by {engine}, from ", start, "."))\n'
     return "\n".join([_HEAD, PREAMBLE, "", _DATA, _given_design(design), step, _TAIL])
-
-
-def _levels(factor: Crossed) -> str:
-    if factor.variable is None:
-        return "match(data$time, sort(unique(data$time)))"
-    codes = f"data$x{factor.variable + 1}"
-    return codes if factor.ranks is None else f"{literal(factor.ranks + 1)}[{codes}]"
 
 
 def _given_design(design: Design) -> str:

@@ -1,13 +1,16 @@
 """The paper's model as R's terms: the lines that make their columns, and their places in a formula."""
 
+import re
+
 import numpy as np
 
+from pyldfr._designs.formula import Term
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats
 from pyldfr._numerics.splines import Spline
 from pyldfr._output.r_columns import Columns
-from pyldfr._output.r_samples import lags_of
 from pyldfr._output.r_script import literal
+from pyldfr._output.r_tables import lags_of
 
 
 class Terms:
@@ -25,12 +28,22 @@ class Terms:
         if self.n_knots:
             knots = f"1:{self.n_knots} / {self.n_knots + 1}"
             self.lines.append(f'bends <- pmax(outer(d${names.t}, {knots}, "-"), 0)')
+        stated = model.formula.specification
+        self.period, self.n_harmonics = (stated.period, stated.n_harmonics) if stated else (None, 0)
+        if self.period is not None:
+            waves = f"ldfr_cycles({literal(self.period)}, {self.n_harmonics}, decay = 2)"
+            self.lines.append(f"cycle <- {waves}$at(d${names.t})")
         self._intercept()
         for j, variable in enumerate(model.schema.variables):
             if variable.role in ("covariate", "smooth"):
                 self.fixed.append(names.variables[j])
-            if variable.role == "smooth":
-                self._smooth(j, f"smooth {variable.name}", model.responses.variables[:, j])
+            if variable.role == "smooth" and (term := self._by_variance.get(f"smooth {variable.name}")):
+                name, values = names.variables[j], model.responses.variables[:, j]
+                self.penalised[f"smooth {variable.name}"] = self.column(
+                    f"{name}_bends", smooth_bends(name, term, values)
+                )
+        for variance, (stem, code) in names.seasons.items():
+            self.penalised[variance] = self.column(f"{stem}_columns", code)
         self.of_curves = [self._curve(p) for p in range(len(model.predictors))]
 
     def column(self, wanted: str, code: str) -> str:
@@ -56,17 +69,9 @@ class Terms:
         if self.n_knots:
             code = parts[0] if len(parts) == 1 else f"cbind({', '.join(parts)})"
             self.penalised["intercept"] = self.column("bends", code)
-
-    def _smooth(self, j: int, variance: str, values: Floats) -> None:
-        term, name = self._by_variance.get(variance), self.names.variables[j]
-        if term is not None and isinstance(term.transform, Spline):
-            unit = f"(d${name} - {literal(values.min())}) / {literal(np.ptp(values))}"
-            knots = term.transform.knots[1:-1]
-            if len(knots) == term.size + 2:
-                code = f"ldfr_time_basis({unit}, {term.size})$bends"
-            else:
-                code = f"ldfr_uneven_bends({unit}, {literal(knots)})"
-            self.penalised[variance] = self.column(f"{name}_bends", code)
+        if self.period is not None:
+            code = f"cbind({', '.join(re.sub(r'bends(?=[)]?$)', 'cycle', part) for part in parts)})"
+            self.penalised["intercept, periodic"] = self.column("cycle", code)
 
     def _curve(self, p: int) -> list[dict[str, str]]:
         names, found = self.names, []
@@ -89,7 +94,19 @@ class Terms:
             stem = f"{curve}_lag{number}" if number else curve
             found.append({"line": self.column(f"{stem}_line", "ldfr_varying(xi, line)")})
             self.fixed.append(found[-1]["line"])
-            if variance := own[-1].variance:
-                bends = self.column(f"{stem}_bends", "ldfr_varying(xi, bends)")
-                found[-1]["bends"] = self.penalised[variance] = bends
+            for variance, term in {term.variance: term for term in own if term.variance}.items():
+                part, basis = (
+                    ("cycle", f"cycle[, 1:{term.basis.size}]") if term.repeats else ("bends", "bends")
+                )
+                columns = self.column(f"{stem}_{part}", f"ldfr_varying(xi, {basis})")
+                found[-1][part] = self.penalised[variance] = columns
         return found
+
+
+def smooth_bends(name: str, term: Term, values: Floats) -> str:
+    """The code for the penalised columns of a smooth covariate, which has these fitted `values`."""
+    assert isinstance(term.transform, Spline)
+    unit = f"(d${name} - {literal(values.min())}) / {literal(np.ptp(values))}"
+    if len(knots := term.transform.knots[1:-1]) == term.size + 2:
+        return f"ldfr_time_basis({unit}, {term.size})$bends"
+    return f"ldfr_uneven_bends({unit}, {literal(knots)})"

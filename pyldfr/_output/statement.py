@@ -1,7 +1,9 @@
 """A fitted model in the notation of R's formulas."""
 
+import numpy as np
+
 from pyldfr._designs.specification import SCORE_ERROR, TIME_EFFECT
-from pyldfr._designs.surfaces import ALONG_CURVE
+from pyldfr._designs.surfaces import ALONG_CURVE, IN_TIME
 from pyldfr._model import Model
 
 _RANDOM = {"intercept": "(1 | {id})", "slope": "(1 + {t} || {id})", "correlated": "(1 + {t} | {id})"}
@@ -58,7 +60,7 @@ def length_scales(model: Model) -> dict[str, str]:
     found, ranges = {}, model.fit.variances.ranges
     for predictor, layout in zip(model.predictors, model.schema.curves, strict=True):
         if (along := ranges.get(f"curve {predictor.name}: {ALONG_CURVE}")) is not None:
-            in_time = model.schema.clock.length(ranges[f"curve {predictor.name}: in time"])
-            span = layout.grid[-1] - layout.grid[0]
+            in_time = model.schema.clock.length(ranges[f"curve {predictor.name}: {IN_TIME}"])
+            span = np.ptp(layout.grid) * np.pi / 2  # from the angle to s, at the curve's middle
             found[predictor.name] = f"{predictor.name} {along * span:.3g} {ALONG_CURVE} and {in_time} in time"
     return {"Length scales": "; ".join(found.values())} if found else {}

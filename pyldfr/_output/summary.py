@@ -81,7 +81,7 @@ def summarise_curves(model: CurveModel, title: str) -> Summary:
         f"{len(schema.subjects):,} subjects ({schema.subject})" if len(schema.subjects) > 1 else "one series"
     )
     facts = {
-        "Data": f"{len(visits):,} visits of {who}; {schema.time} from {first} to {last}",
+        "Data": f"{len(visits):,} {'visits' if len(schema.subjects) > 1 else 'rows'} of {who}; {schema.time} from {first} to {last}",
         "Back ends": f"fpca: {_step_one_by([p.fpca for p in model.predictors])}"
         + (f", engine: {backend.engine}" if backend.engine else ""),
         "Versions": ", ".join(f"{name} {version}" for name, version in backend.versions.items()),
@@ -147,7 +147,8 @@ def summarise(model: Model, title: str, name_of_model: str, checks: list[Check])
     if schema.response.levels is not None:
         response += f"; {str(schema.response.levels[1])!r} is 1"
     facts = {
-        "Response": f"{response}; {used.sum():,} values from {n_subjects:,} subject{'s' * (n_subjects > 1)}",
+        "Response": f"{response}; {used.sum():,} values"
+        + f" from {n_subjects:,} subjects" * (n_subjects > 1),
         "Data": curves.facts["Data"],
         "Terms": statement.formula_of(model),
         **statement.reasons(model),

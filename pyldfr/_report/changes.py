@@ -16,7 +16,10 @@ from pyldfr._options import Part
 from pyldfr.errors import ExtrapolationWarning, MisfitWarning
 from pyldfr.plot._effects import BAND_TIMES, band_limits
 
+EVIDENCE = 0.05  # the p-value below which the report claims a finding
 _ROUND = np.array([1, 2, 5, 10])
+_INNER = np.linspace(0.1, 0.9, 161)  # of the study; at its very ends the intervals are widest
+_UNITS = {"date": "day", **{unit: unit for unit in ("year", "month", "week", "day", "night", "hour")}}
 
 
 @dataclass(frozen=True)
@@ -77,7 +80,8 @@ def leading(model: LDFR) -> LDFR:
 def overall(model: LDFR, curve: str) -> Change:
     """A rise of the whole curve or, if the curves never move like that, their commonest change of shape."""
     fitted = model._model
-    whole = rise(fitted, curve, "along the whole curve")
+    is_lags = fitted.schema.curves[fitted.find(curve)].is_lags
+    whole = rise(fitted, curve, "at every lag" if is_lags else "along the whole curve")
     if whole.occurs(model):
         return whole
     marginal = fitted.predictors[fitted.find(curve)].fpca.principal().marginal
@@ -105,6 +109,26 @@ def clearest_stretch(model: LDFR, curve: str, by: Hashable, part: Part) -> tuple
     return rise(fitted, curve, "there", window), visit_times(fitted, time)
 
 
+def extremes(model: LDFR, change: Change, by: Hashable, part: Part) -> pd.Index:
+    """The times at which the effect is lowest and highest, in their order."""
+    clock = model._model.schema.clock
+    effect = change.effect(model, clock.restore(_INNER), by=by, part=part).iloc[:, -4].to_numpy()
+    return visit_times(model._model, _INNER[effect.argmin()], _INNER[effect.argmax()])
+
+
+def varies(model: LDFR, curve: str) -> bool:
+    """Whether the tests find an effect, and find that it changes."""
+    tests = model.tests()
+    return bool((tests["p_value"][tests["term"] == curve][:2] < EVIDENCE).sum() == 2)
+
+
+def visit_word(model: Model) -> str:
+    """What a row is called. One series has years or days, and no visits."""
+    if len(model.schema.subjects) > 1:
+        return "visit"
+    return _UNITS.get(str(model.schema.time).lower(), "observation")
+
+
 def visit_times(model: Model, *shares: float) -> pd.Index:
     """The times of the responses that are nearest to these shares of the study."""
     seen = np.unique(model.responses.time)
@@ -113,7 +137,7 @@ def visit_times(model: Model, *shares: float) -> pd.Index:
 
 def parts(model: LDFR, curve: str) -> list[Part]:
     """The effects that the model has, and that the data speak of."""
-    if model.method != "adaptive":
+    if model.method != "adaptive" or len(model._model.schema.subjects) == 1:
         return ["trajectory"]
     change = overall(model, curve)
     return [part for part in get_args(Part) if change.is_seen(model, part)]

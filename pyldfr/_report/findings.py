@@ -11,18 +11,19 @@ from pyldfr._diagnostics.departures import DEPARTURES
 from pyldfr._estimators.ldfr import LDFR
 from pyldfr._inference.hypotheses import CONSTANT_IN_TIME, NO_EFFECT
 from pyldfr._report import changes, sizes
+from pyldfr._report.changes import EVIDENCE
 from pyldfr._report.trouble import attempt
 from pyldfr._verify import Verification
 from pyldfr._words import setting
 from pyldfr.plot._responses import response_label
 
-_EVIDENCE, _STRONG, _FLOOR = 0.05, 0.001, 1e-4  # p-values; the tests give none below the floor
+_STRONG, _FLOOR = 0.001, 1e-4  # p-values; the tests give none below the floor
 _CURVES_HELP = "curves help"
 _CHECKS = {  # what each says when it passes, and when it fails
     "outliers": ("No response lies far from the model.", "Some responses lie far from the model."),
     "serial correlation": (
-        "The model allows for the correlation between successive visits.",
-        "Successive visits are more alike than the model allows.",
+        "The model allows for the correlation between successive responses.",
+        "Successive responses are more alike than the model allows.",
     ),
     "dispersion": (
         "The counts scatter about as much as the model expects.",
@@ -94,7 +95,7 @@ def _evidence(p: float, claim: str) -> str:
     if np.isnan(p):
         return f"It could not be tested whether {claim}."
     strength = "no clear"
-    if p < _EVIDENCE:
+    if p < EVIDENCE:
         strength = "strong" if p < _STRONG else "some"
     return f"There is {strength} evidence that {claim} ({p_text(p)})."
 
@@ -119,8 +120,8 @@ def _of_curve(model: LDFR, curve: str, tests: dict[str, float]) -> Finding:
             ],
             caution=True,
         )
-    matters = p_effect < _EVIDENCE
-    varies = matters and p_constant < _EVIDENCE
+    matters = p_effect < EVIDENCE
+    varies = matters and p_constant < EVIDENCE
     if np.isnan(p_effect):
         headline = f"The association of {curve} with {response} is untested"
     elif varies:
@@ -130,14 +131,14 @@ def _of_curve(model: LDFR, curve: str, tests: dict[str, float]) -> Finding:
     else:
         headline = f"No clear evidence that {curve} is associated with {response}"
     sentences = [_evidence(p_effect, f"the curve {curve} is associated with {response}")]
-    if p_effect >= _EVIDENCE:
+    if p_effect >= EVIDENCE:
         sentences.append("That does not show that there is no association: the study may have missed one.")
     sentences.append(_evidence(p_constant, "the association changes over the study"))
-    if matters and p_constant >= _EVIDENCE:
+    if matters and p_constant >= EVIDENCE:
         sentences.append("It may still change, by less than this study can detect.")
-    if p_effect >= _EVIDENCE > p_constant:
+    if p_effect >= EVIDENCE > p_constant:
         sentences.append("The two tests disagree, so take this as a hint only.")
-    if p_effect >= _EVIDENCE:
+    if p_effect >= EVIDENCE:
         sentences.append("Read the sizes below as what the data allow, and not as findings.")
 
     if model._is_published:
@@ -188,7 +189,7 @@ def of_checks(model: LDFR) -> Finding:
 def _finds_a_curve(model: LDFR) -> bool:
     tests = model.tests()
     of_curves = tests["term"].isin([predictor.name for predictor in model._model.predictors])
-    return bool((tests["p_value"][of_curves & (tests["hypothesis"] == NO_EFFECT)] < _EVIDENCE).any())
+    return bool((tests["p_value"][of_curves & (tests["hypothesis"] == NO_EFFECT)] < EVIDENCE).any())
 
 
 def _other_method(model: LDFR) -> str:

@@ -7,13 +7,16 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pyldfr import plot
 from pyldfr._checks import as_list, import_extra
 from pyldfr._estimators.ldfr import LDFR
+from pyldfr._options import Part
 from pyldfr._prediction.bands import Band
 from pyldfr._report import changes
+from pyldfr._words import setting
 from pyldfr.errors import OptionError
 from pyldfr.plot._responses import response_label
 
@@ -49,7 +52,7 @@ class Picture:
             figure = import_extra("matplotlib.figure", "plot").Figure(_SMALL, layout="constrained")
             ax = self.draw(ax=figure.subplots())
             ax.set_title("")
-            if hide_ids and self.names_subjects:
+            if hide_ids and self.names_subjects and ax.get_legend():
                 ax.get_legend().remove()
             for size in [_LARGE, _SMALL] if self.large else [_SMALL]:
                 figure.set_size_inches(size)
@@ -63,8 +66,10 @@ def of_effects(model: LDFR, curve: str) -> Iterator[Picture]:
     fitted, response = model._model, response_label(model._model)
     levels: list[Hashable] = list(fitted.schema.levels("curves_by")) or [None]
     suffix = {by: "" if by is None else f", for {model.curves_by} {by}" for by in levels}
+    visit, is_lags = changes.visit_word(fitted), fitted.schema.curves[fitted.find(curve)].is_lags
+    across = "the lag" if is_lags else "the place along the curve"
     reading = (
-        f"Across is the place along the curve, and upwards is {fitted.schema.time}. Red means that more "
+        f"Across is {across}, and upwards is {fitted.schema.time}. Red means that more "
         f"{curve} there goes with more {response}, and blue with less. Strong colours inside an outline are "
         "clear of zero (a 95% band for the whole map at once); pale, hatched parts could be chance. "
         "The map, called gamma, tells only of ways in which the curves really vary: "
@@ -88,11 +93,11 @@ def of_effects(model: LDFR, curve: str) -> Iterator[Picture]:
             yield Picture(title + suffix[by], caption, draw, large=True)
     for by in levels:
         yield Picture(
-            f"Early, midway and late{suffix[by]}",
-            f"Cuts across the first map. Above zero, more {curve} goes with more {response}. Each shaded "
-            "band is a 95% interval for one point at a time, and so is less strict than the map. "
-            "Lines that coincide hide one another.",
-            partial(plot.gamma_slices, model, curve=curve, by=by, part=part),
+            f"{'Lag by lag' if is_lags else 'Along the curve'}{suffix[by]}",
+            "The first map averaged over time or, if the association changes, cut at its two extremes. "
+            f"Above zero, more {curve} goes with more {response}. Each shaded band is a 95% interval for one "
+            "point at a time, and so is less strict than the map.",
+            partial(_along_curve, model, curve, by, part),
         )
     ratio = fitted.family.link.ratio
     yield Picture(
@@ -102,13 +107,29 @@ def of_effects(model: LDFR, curve: str) -> Iterator[Picture]:
         "are consistent with no association at that time.",
         partial(_effect_over_time, model, curve),
     )
+    if len(levels) == 1 and not np.ndim(changes.overall(model, curve).amount):
+        yield Picture(
+            "The exposure-response curve",
+            f"The {ratio or 'difference'} for {response} at each average of {curve}, against the usual one, "
+            "with a 95% interval. Each average is judged at the times when it occurs. The marks below show "
+            "the data."
+            + f" This model is linear at each time; a threshold needs {setting('nonlinear', True)}."
+            * (not model.nonlinear),
+            partial(plot.exposure_response, model, curve=curve, ratio=ratio is not None),
+        )
     if model.nonlinear:
         yield Picture(
             "Is the association a straight line?",
-            "Each point is a visit. Grey shows the straight-line account, and red the whole one. Where they "
-            "part, the association bends; where they nearly coincide, the fit found no bend.",
+            f"Each point is one {visit}. Grey shows the straight-line account, and red the whole one. Where "
+            "they part, the association bends; where they nearly coincide, the fit found no bend.",
             partial(plot.nonlinear, model, curve=curve),
         )
+
+
+def _along_curve(model: LDFR, curve: str, by: Hashable, part: Part, ax: Any) -> Any:
+    varies = changes.varies(model, curve)
+    times = changes.extremes(model, changes.overall(model, curve), by, part) if varies else None
+    return plot.gamma_slices(model, times, curve=curve, by=by, part=part, average=not varies, ax=ax)
 
 
 def _effect_over_time(model: LDFR, curve: str, ax: Any) -> Any:
@@ -128,9 +149,12 @@ def of_response(model: LDFR, leading: LDFR) -> Iterator[Picture]:
         if Band.of(fitted, 0.95, "auto", "response").observation
         else "The 95% band is for the line, and many points may lie outside it."
     )
+    is_series = len(fitted.schema.subjects) == 1
     yield Picture(
         f"{response}, as observed",
-        "Each line joins one subject's visits. In a large study, only the subjects with the most are shown.",
+        f"Each point is one {changes.visit_word(fitted)}."
+        if is_series
+        else "Each line joins one subject's visits. In a large study, only those with the most are shown.",
         partial(plot.responses, model),
     )
     yield Picture(
@@ -141,40 +165,42 @@ def of_response(model: LDFR, leading: LDFR) -> Iterator[Picture]:
         partial(plot.intercept, leading),
     )
     yield Picture(
-        "The fit for two subjects",
-        "Points are observed, and lines are the model's. Each colour is a subject. A line should run through "
-        f"the middle of its points. {band}",
+        "The fit" if is_series else "The fit for two subjects",
+        f"Points are observed, and lines are the model's. {'Each colour is a subject. ' * (not is_series)}"
+        f"A line should run through the middle of its points. {band}",
         partial(plot.trajectories, model),
         names_subjects=True,
     )
 
 
 def of_residuals(model: LDFR) -> Iterator[Picture]:
+    visit = changes.visit_word(model._model)
     yield Picture(
         "Are the misses of the expected sizes?",
-        "A residual is how far the model misses a visit. Here they are sorted, and set against what the "
-        "model expects. They should follow the line; points that leave it at the ends are unusual visits.",
+        "A residual is how far the model misses a response. Here they are sorted, and set against what the "
+        f"model expects. They should follow the line; points that leave it at the ends are unusual {visit}s.",
         partial(plot.qq, model),
     )
     yield Picture(
         "Are the misses even?",
-        "Each point is a visit. They should form a level cloud around zero. A funnel or a bend means that "
-        "the model suits some values better than others.",
+        f"Each point is one {visit}. They should form a level cloud around zero. A funnel or a bend means "
+        "that the model suits some values better than others.",
         partial(plot.residuals, model),
     )
     yield Picture(
         "Does one miss foretell the next?",
-        "Blue bars show how alike a subject's misses are, some visits apart. They should end within the "
-        "grey range. Bars well above it mean that the intervals may be too narrow, or come from a few "
-        "extreme visits in a row.",
+        f"Blue bars show how alike the misses are, some {visit}s apart. They should end within the grey "
+        "range. Bars well above it mean that the intervals may be too narrow, or come from a few extreme "
+        f"{visit}s in a row.",
         partial(plot.autocorrelation, model),
     )
 
 
 def of_curves(model: LDFR, visits: pd.DataFrame, curve: str) -> Iterator[Picture]:
+    visit, is_series = changes.visit_word(model._model), len(model._model.schema.subjects) == 1
     yield Picture(
-        f"One subject's curves of {curve}",
-        "The data as measured: each line is a visit, from early (dark) to late (yellow).",
+        f"The curves of {curve}" if is_series else f"One subject's curves of {curve}",
+        f"The data as measured: each line is one {visit}, from early (dark) to late (yellow).",
         partial(plot.curves, model, visits, curve=curve),
     )
     yield Picture(
@@ -195,8 +221,8 @@ def of_curves(model: LDFR, visits: pd.DataFrame, curve: str) -> Iterator[Picture
     )
     yield Picture(
         "The first pattern over time",
-        "A score is how much of a pattern a curve has. Points are single visits, and lines are the smooth "
-        "courses that the model draws through them. Each colour is a subject.",
+        f"A score is how much of a pattern a curve has. Points are single {visit}s, and lines are the smooth "
+        f"courses that the model draws through them.{' Each colour is a subject.' * (not is_series)}",
         partial(plot.scores, model, curve=curve),
         names_subjects=True,
     )

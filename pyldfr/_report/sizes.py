@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pyldfr._estimators.ldfr import LDFR
+from pyldfr._inference import exposure
 from pyldfr._model import Model
 from pyldfr._options import Part
 from pyldfr._report import changes
@@ -13,7 +14,7 @@ from pyldfr._report.changes import Change
 from pyldfr.plot._axes import time_names, window_label
 from pyldfr.plot._responses import response_label
 
-_EARLY, _LATE = 0.1, 0.9  # of the study; at its very ends the intervals are widest
+_HIGH = 0.99  # the quantile of the curves' averages that is quoted from the exposure-response curve
 _VAGUE = 1000  # a ratio whose limits differ so many times over has no size worth quoting
 _ONCE = {"trajectory": "", "departure": " at one visit only"}
 _UNSEEN = {
@@ -31,9 +32,11 @@ def remark(model: LDFR, change: Change) -> str:
     else:
         text = (
             f"A change of {change.amount:,g} is {change.in_sds:.1f} standard deviations of the average of "
-            f"{change.curve} along the curve."
+            f"{change.curve}."
         )
-    text += " Unless one visit is named, a change is a lasting one, with all else in the model equal."
+    if len(model._model.schema.subjects) > 1:
+        text += " Unless one visit is named, a change is a lasting one."
+    text += " All else in the model is held equal."
     if model.nonlinear:
         text += " The model is nonlinear: sizes are averages, and do not scale."
     return text
@@ -47,7 +50,7 @@ def answer(model: LDFR, change: Change) -> list[str]:
     for by in list(fitted.schema.levels("curves_by")) or [None]:
         size = _in_words(fitted, *_numbers(model, change, by, None, "trajectory"))
         level = "" if by is None else f" and for {model.curves_by} {by}"
-        found.append(f"With {change.words} at every visit{level}, {size}.")
+        found.append(f"With {change.words} at every {changes.visit_word(fitted)}{level}, {size}.")
     return found
 
 
@@ -59,11 +62,15 @@ def points(model: LDFR, change: Change, by: Hashable, *, matters: bool, varies: 
     overall = {each: _numbers(model, change, by, None, each) for each in parts}
     size = _in_words(model._model, *overall[part])
     found = [f"With {change.words}{_ONCE[part]}, {size}, on average over the study."]
-    found += _course(model, change, by, part) if varies else []
+    if varies:
+        reverses, course = _course(model, change, by, part)
+        found = [*course, *found] if reverses else [*found, *course]
     found += [
         f"With that change{_ONCE[other]}, {_in_words(model._model, *overall[other])}." for other in others
     ]
-    if model.method == "adaptive":
+    if model.nonlinear and matters and by is None and not np.ndim(change.amount):
+        found.append(_exposure(model, change.curve))
+    if model.method == "adaptive" and len(model._model.schema.subjects) > 1:
         found += [sentence for each, sentence in _UNSEEN.items() if each not in parts]
 
     is_clear = any(not _holds_no_change(model._model, *limits) for _, *limits in overall.values())
@@ -79,18 +86,31 @@ def points(model: LDFR, change: Change, by: Hashable, *, matters: bool, varies: 
     return [*found, _stretch(model, change.curve, by)] if matters else found
 
 
-def _course(model: LDFR, change: Change, by: Hashable, part: Part) -> list[str]:
-    """Early and late, for an association that the test found to change."""
-    times, found = [changes.visit_times(model._model, share) for share in (_EARLY, _LATE)], []
-    for stage, time in zip(("Early", "Late"), times, strict=True):
-        size = _in_words(model._model, *_numbers(model, change, by, time, part))
-        found.append(f"{stage} in the study ({_when(model, time)}), with that change, {size}.")
-    difference = change.effect(model, times[1], by=by, part=part, versus_time=times[0][0])
-    if _holds_no_change(model._model, *difference.iloc[0, -2:]):
-        found.append(
-            "These two do not clearly differ. What changes is the effect of other shapes, or at other times."
-        )
-    return found
+def _course(model: LDFR, change: Change, by: Hashable, part: Part) -> tuple[bool, list[str]]:
+    """For an association that the test found to change: whether its sign does, and its two extremes."""
+    fitted, times = model._model, changes.extremes(model, change, by, part)
+    sizes = [_numbers(model, change, by, times[[j]], part) for j in range(len(times))]
+    found = [
+        f"At {_when(model, times[[j]])}, with {change.words}{_ONCE[part]}, {_in_words(fitted, *size)}."
+        for j, size in enumerate(sizes)
+    ]
+    difference = change.effect(model, times[[-1]], by=by, part=part, versus_time=times[0])
+    if _holds_no_change(fitted, *difference.iloc[0, -2:]):
+        unclear = "These two do not clearly differ. What changes is the effect of other shapes."
+        return False, [*found, unclear]
+    null = 0 if fitted.family.link.ratio is None else 1
+    reverses = max(size[1] for size in sizes) > null > min(size[2] for size in sizes)
+    lead = "The association changes its direction, so its average says little. " * reverses
+    return reverses, [f"{lead}These are its extremes, which may overstate the difference.", *found]
+
+
+def _exposure(model: LDFR, curve: str) -> str:
+    fitted = model._model
+    averages = exposure.averages(fitted, fitted.find(curve))
+    usual, high = exposure.quantile(averages, 0.5), exposure.quantile(averages, _HIGH)
+    table = model.exposure_response(high, usual, curve=curve, ratio=fitted.family.link.ratio is not None)
+    size = _in_words(fitted, *table.iloc[0, [-4, -2, -1]])
+    return f"Where {curve} averages a high {high:g}, and not the usual {usual:g}, {size}."
 
 
 def _stretch(model: LDFR, curve: str, by: Hashable) -> str:
@@ -98,8 +118,9 @@ def _stretch(model: LDFR, curve: str, by: Hashable) -> str:
         if (clearest := changes.clearest_stretch(model, curve, by, part)) is None:
             continue
         stretch, time = clearest
-        where = window_label(model._model.schema.curves[model._model.find(curve)], stretch.window)
-        place = f"The association is clearest{where} along the curve, at {_when(model, time)}."
+        layout = model._model.schema.curves[model._model.find(curve)]
+        where = window_label(layout, stretch.window) + " along the curve" * (not layout.is_lags)
+        place = f"The association is clearest{where}, at {_when(model, time)}."
         if not stretch.occurs(model):
             return f"{place} No size is quoted for that stretch, as the curves hardly change there alone."
         size = _in_words(model._model, *_numbers(model, stretch, by, time, part))

@@ -6,6 +6,7 @@ Each step is given the inputs that it had in the fit, so that a difference shows
     step_one      the mean and eigenfunctions, and the dynamics, against refund
     stored        what the model keeps of its curves, against the curves
     regression    the mixed model, against nlme and mgcv
+    adaptive      an adaptive fit's mixed model, intervals and tests, against its exported script
 """
 
 import math
@@ -14,7 +15,9 @@ import warnings
 from pyldfr._estimators.regression import Regression
 from pyldfr._numerics.runtime import single_threaded
 from pyldfr._options import Table
+from pyldfr._output.export import is_stated_adaptive
 from pyldfr._prediction.fitted_rows import OtherCurvesError, fitted_frame, visit_of_rows
+from pyldfr._verify.adaptive import check_adaptive
 from pyldfr._verify.regression import check_regression
 from pyldfr._verify.report import COMPONENTS, INTERVALS, TESTS, Findings, Verification
 from pyldfr._verify.step_one import check_step_one
@@ -30,8 +33,8 @@ def verify(model: Regression, visits: Table) -> Verification:
     """Have R repeat each step of `model` on its `visits`, and compare the results.
 
     refund repeats the mean and eigenfunctions, and the dynamics. nlme and mgcv repeat the regression, on a
-    subsample of the subjects if all of them would take minutes. The report has a verdict for each step,
-    and names what was not checked.
+    subsample of the subjects if all of them would take minutes. For an adaptive fit, R also repeats the
+    intervals and the tests. The report has a verdict for each step, and names what was not checked.
     """
     if not isinstance(model, Regression):
         raise OptionError(f"verify takes a fitted LDFR, LPFR, LPEER or LFPCR, not a {type(model).__name__}.")
@@ -52,7 +55,7 @@ def verify(model: Regression, visits: Table) -> Verification:
             assert curves is not None
             check_stored(own, p, curves, places, findings)
             check_step_one(own, p, curves, own.visits.take(places), options, findings)
-        check_regression(model, frame, findings)
+        (check_adaptive if is_stated_adaptive(own) else check_regression)(model, frame, findings)
     return findings.report()
 
 
@@ -63,7 +66,5 @@ def _not_checked(model: Regression) -> dict[str, str]:
             "repeats a few of its resamples.",
             TESTS: "They are from the adaptive model, which was not fitted here.",
         }
-    return {
-        INTERVALS: "Those of effects and of gamma have corrections that R lacks.",
-        TESTS: "R has no counterpart of them.",
-    }
+    reason = "R repeats them for an adaptive LDFR of this release."
+    return dict.fromkeys((INTERVALS, TESTS), reason)

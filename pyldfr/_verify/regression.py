@@ -20,7 +20,7 @@ from pyldfr._numerics.arrays import Flags, Floats
 from pyldfr._prediction.fitted_rows import design_of, fitted_visits
 from pyldfr._prediction.posterior import posteriors
 from pyldfr._verify.report import REGRESSION, Findings, largest
-from pyldfr.errors import DataError
+from pyldfr.errors import DataError, OptionError
 
 _SUBSAMPLE_SECONDS = 15  # of R's time, roughly
 _FEWEST_SUBJECTS = 6  # in a subsample
@@ -157,10 +157,17 @@ def _subsample(whole: _Trial, engine: str) -> "_Trial | None":
         n = max(int(_SHRINK * n), _FEWEST_SUBJECTS)
     chosen = np.unique(own.responses.subject)[rank < n]
     frame = whole.frame[np.isin(own.schema.read(whole.frame, responses=False, strict=False).subject, chosen)]
+    smaller = refitted(whole.model, frame)
+    return None if smaller is None else _Trial(smaller, frame)
+
+
+def refitted(model: Regression, frame: pd.DataFrame) -> Regression | None:
+    """In numpy, to a part of its frame; None if that part cannot carry the model."""
+    own = model._model
     # A column of numbers is a factor only while it is categorical.
     factors = [v.name for v in own.schema.variables if v.role == "covariate" and v.levels is not None]
     frame = frame.astype({name: "category" for name in factors if name in frame.columns})
-    arguments: dict[str, Any] = whole.model._fitted_arguments | {
+    arguments: dict[str, Any] = model._fitted_arguments | {
         "response": own.response.name,
         "weights": next((v.name for v in own.schema.variables if v.role == "weights"), None),
         "serial": "exponential" if own.formula.serial else "none",
@@ -168,8 +175,8 @@ def _subsample(whole: _Trial, engine: str) -> "_Trial | None":
         "engine": "python",
     }
     try:
-        return _Trial(type(whole.model)(**arguments).fit(frame), frame)
-    except DataError:
+        return type(model)(**arguments).fit(frame)
+    except (DataError, OptionError):
         return None
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 from pyldfr._backends import Backend
 from pyldfr._files.atomic import atomic_write
 from pyldfr._numerics.arrays import Floats
+from pyldfr._output import r_adaptive
 from pyldfr._r import session
 from pyldfr.errors import BackendError, TooLargeError
 
@@ -35,6 +36,22 @@ TOLERANCES = {
     "restricted log-likelihood": (1e-2, "absolute"),
     "log-likelihood": (5e-2, "absolute"),
 }
+# What an adaptive fit's script compares: its step, and its name and its unit here.
+_IN_SE = "their standard errors"
+_SCRIPT = {
+    "predictions": (REGRESSION, "predictions", TOLERANCES["predictions"][1]),
+    "optimum": (REGRESSION, "optimum of the variances", "the criterion's fall in a step"),
+    "coefficients": (REGRESSION, "covariates", _IN_SE),
+    "bands": (REGRESSION, "prediction bands", _IN_SE),
+    "effect": (INTERVALS, "effects", _IN_SE),
+    "effect_of_one_visit": (INTERVALS, "effects at one visit", _IN_SE),
+    "gamma": (INTERVALS, "gamma", _IN_SE),
+    "exposure_response": (INTERVALS, "exposure-response curve", _IN_SE),
+    "simultaneous": (INTERVALS, "simultaneous band", "its level"),
+    "tests": (TESTS, "p-values", "absolute"),
+}
+OF_THE_SCRIPT = {name: (step, quantity) for name, (step, quantity, _) in _SCRIPT.items()}
+TOLERANCES |= {quantity: (r_adaptive.TOLERANCES[name], unit) for name, (_, quantity, unit) in _SCRIPT.items()}
 _COLUMNS = ["step", "backend", "quantity", "difference", "tolerance", "unit", "verdict"]
 
 
@@ -47,10 +64,10 @@ class Verification:
         not_compared: The back ends that did not run, each with the reason.
         versions: Of everything that ran.
         r_backends: The R back ends that ran in this verification.
-        steps: For `"components"`, `"dynamics"` and `"regression"`: `"confirmed"`, `"DIFFERS"`,
-            `"R FAILED"` or `"not verified"`.
+        steps: For `"components"`, `"dynamics"`, `"regression"` and an adaptive fit's `"intervals"` and
+            `"tests"`: `"confirmed"`, `"DIFFERS"`, `"R FAILED"` or `"not verified"`.
         notes: What limits a verdict or explains a difference, such as a subsample or a second optimum.
-        not_checked: What R was not given, such as `"intervals"` and `"tests"`, each with the reason.
+        not_checked: What R was not given, such as a published fit's `"intervals"`, each with the reason.
     """
 
     table: pd.DataFrame
@@ -153,7 +170,9 @@ class Findings:
             tolerance, unit = TOLERANCES[quantity]
             verdict = "agrees" if difference <= tolerance else DIFFERS
             rows.append((step, backend, quantity, difference, tolerance, unit, verdict))
-        ran = tuple(dict.fromkeys(backend for _, backend, _ in self._differences if backend != "python"))
+        ran = tuple(
+            dict.fromkeys(backend for _, backend, _ in self._differences if backend not in ("python", "R"))
+        )
         reasons = {name: " ".join(dict.fromkeys(some)) for name, some in self._reasons.items()}
         return Verification(
             pd.DataFrame(rows, columns=_COLUMNS),

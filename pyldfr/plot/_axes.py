@@ -70,6 +70,11 @@ def legend(ax: "Axes", handles: Iterable[Any], labels: Iterable[object], title: 
     )
 
 
+def subjects_legend(ax: "Axes", model: CurveModel, lines: Iterable[Any], codes: Ints) -> None:
+    if model.schema.subject is not None:
+        legend(ax, lines, model.schema.subjects[codes], model.schema.subject)
+
+
 def percent(level: float) -> str:
     return f"{100 * level:g}%"
 

@@ -118,6 +118,6 @@ def scores(
         )
         raw = own.projections[index][:, component - 1]
         ax.plot(_axes.times(fitted, own.time), raw, ".", color=lines[-1].get_color(), alpha=0.6)
-    _axes.legend(ax, lines, fitted.schema.subjects[codes], fitted.schema.subject)
+    _axes.subjects_legend(ax, fitted, lines, codes)
     _axes.mark_times(ax.xaxis, fitted)
     return ax

@@ -149,7 +149,7 @@ def exposure_response(
     """
     fitted = model._model
     name, rug = fitted.predictors[fitted.find(curve)].name, exposure.averages(fitted, fitted.find(curve))
-    reference = exposure.middle(rug) if reference is None else reference
+    reference = exposure.quantile(rug, 0.5) if reference is None else reference
     values = (
         np.union1d(np.linspace(rug.min(), rug.max(), exposure.N_STEPS + 1), reference)
         if values is None

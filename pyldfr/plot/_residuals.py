@@ -52,7 +52,7 @@ def autocorrelation(model: Regression, *, n_lags: int = 10, ax: "Axes | None" = 
     found = Residuals(model._model)
     n_draws = int(np.clip(_SIMULATED_CELLS // len(found.eta), 10, 400))
     values = np.c_[found.pearson / found.spread, found.simulate(n_draws)]
-    ax = _axes.prepare(ax, "Within-subject autocorrelation", "visits apart", "correlation of residuals")
+    ax = _axes.prepare(ax, "Autocorrelation", "observations apart", "correlation of residuals")
     ax.axhline(0, color="0.6", linewidth=0.8)
     for lag in range(1, n_lags + 1):
         correlations, n_pairs = correlation_at(values, found.rows.subject, found.rows.time, lag)

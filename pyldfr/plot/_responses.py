@@ -29,7 +29,10 @@ def responses(model: Regression, *, n: int = 40, ax: "Axes | None" = None) -> "A
     fitted = model._model
     codes = _axes.choose_subjects(fitted, None, n)
     ax = _axes.prepare(
-        ax, f"Responses of {len(codes)} subjects", _axes.time_label(fitted), response_label(fitted)
+        ax,
+        "Responses" + f" of {len(codes)} subjects" * (len(codes) > 1),
+        _axes.time_label(fitted),
+        response_label(fitted),
     )
     for code in codes:
         own = _answered(fitted, code)
@@ -84,9 +87,11 @@ def trajectories(
     )
     ax, lines = _axes.prepare(ax, title, _axes.time_label(fitted), response_label(fitted)), []
     for code in codes:
-        query = along_times(fitted, fitted.schema.clock.restore(FINE), subjects=np.array([code]))
-        lines.append(time_band(ax, fitted, intervals(fitted, query, band).iloc[:, -4:], "mean"))
         own = _answered(fitted, code)
+        # One series has no trajectory of its curves, which are known only at its own times.
+        time = FINE if len(fitted.schema.subjects) > 1 else np.unique(own.time)
+        query = along_times(fitted, fitted.schema.clock.restore(time), subjects=np.array([code]))
+        lines.append(time_band(ax, fitted, intervals(fitted, query, band).iloc[:, -4:], "mean", time))
         ax.plot(
             _axes.times(fitted, own.time),
             _observed(fitted, own),
@@ -94,7 +99,7 @@ def trajectories(
             color=lines[-1].get_color(),
             markersize=3,
         )
-    _axes.legend(ax, lines, fitted.schema.subjects[codes], fitted.schema.subject)
+    _axes.subjects_legend(ax, fitted, lines, codes)
     return ax
 
 
@@ -109,8 +114,8 @@ def response_label(model: Model) -> str:
     return str(response.name) if response.levels is None else f"{response.name} = {response.levels[1]}"
 
 
-def time_band(ax: "Axes", model: Model, table: pd.DataFrame, centre: str) -> Any:
-    x = _axes.times(model, FINE)
+def time_band(ax: "Axes", model: Model, table: pd.DataFrame, centre: str, time: Floats = FINE) -> Any:
+    x = _axes.times(model, time)
     (line,) = ax.plot(x, table[centre].to_numpy())
     ax.fill_between(x, table["lower"], table["upper"], color=line.get_color(), alpha=0.2, linewidth=0)
     _axes.mark_times(ax.xaxis, model)

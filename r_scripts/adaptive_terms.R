@@ -1,0 +1,174 @@
+# The terms of an adaptive model, as docs/adaptive.md defines them. Needs design.R.
+#
+# A term is a list with its `columns`. A fixed term has nothing more, a penalised one has
+# a `prior`, and a random one has a `level` for each row. `of` names the curve or the
+# variable that a term belongs to. Time runs from 0 to 1.
+
+# Functions of time ----------------------------------------------------------------------
+
+# Orthonormal cubic splines in order of roughness: a constant, a line, then waves.
+ldfr_harmonics <- function(t, size) {
+  n <- max(size, 4)
+  splines <- function(x) splines::splineDesign((-3:n) / (n - 3), x, outer.ok = TRUE)
+  nodes <- (seq_len(20 * n) - 0.5) / (20 * n)
+  root <- solve(chol(crossprod(splines(nodes)) / length(nodes)))
+  axes <- eigen(crossprod(diff(diag(n), differences = 2) %*% root), symmetric = TRUE)
+  waves <- splines(t) %*% root %*% axes$vectors[, (n - 2):1]
+  structure(
+    cbind(1, sqrt(3) * (2 * t - 1), waves)[, seq_len(size), drop = FALSE],
+    roughness = c(0, 0, axes$values[(n - 2):1] / axes$values[n - 2])[seq_len(size)]
+  )
+}
+
+# Equal variances on these columns penalise the curvature.
+ldfr_bends <- function(t, n_knots) {
+  basis <- ldfr_harmonics(t, n_knots + 2)
+  sweep(basis, 2, sqrt(attr(basis, "roughness")), "/")[, -(1:2), drop = FALSE]
+}
+
+# Cosines with k half periods between -0.1 and 1.1.
+ldfr_cosines <- function(k) {
+  frequency <- pi * k / 1.2
+  at <- function(x) sweep(cos(outer(x + 0.1, frequency)), 2, sqrt(1 + (k > 0)), "*")
+  list(at = at, frequency = frequency, length = "time")
+}
+
+ldfr_centred <- function(waves, t) {
+  at <- waves$at
+  waves$at <- function(x) sweep(at(x), 2, colMeans(at(t)))
+  waves
+}
+
+# Kinds of term --------------------------------------------------------------------------
+
+ldfr_fixed <- function(columns, of = "") list(columns = as.matrix(columns), of = of)
+
+# `prior` is the mode of the variance, as a share of the response's, and then a and b.
+# `frequencies` has a column for each length scale, under its name.
+ldfr_penalised <- function(columns, of = "", prior = c(1 / 16, 0.25, 0.5),
+                           frequencies = NULL, sizes = colMeans(columns^2), ...) {
+  list(
+    columns = columns, of = of, prior = prior, frequencies = frequencies, sizes = sizes,
+    ...
+  )
+}
+
+# A variance that theory gives, and so is no share of the response's.
+ldfr_by_theory <- function(term, variance) {
+  replace(term, c("prior", "absolute"), list(c(variance, 20, 8000), TRUE))
+}
+
+# `kind` is "subject", "shared" (between subjects), "serial" or "visit".
+ldfr_random <- function(level, kind, columns = rep(1, length(level)), of = "", ...) {
+  level <- as.integer(factor(level))
+  list(columns = as.matrix(columns), of = of, level = level, kind = kind, ...)
+}
+
+# Its correlation is exp(-distance / range) along each path.
+ldfr_process <- function(time, kind, path = 0 * time) {
+  times <- match(time, sort(unique(time)))
+  term <- ldfr_random(as.numeric(path) * length(time) + times, kind)
+  first <- match(seq_len(max(term$level)), term$level)
+  distance <- abs(outer(time[first], time[first], "-"))
+  c(term, list(distance = ifelse(outer(path[first], path[first], "=="), distance, Inf)))
+}
+
+# The periodic part of alpha(t), for each of some groups of rows.
+ldfr_seasonal <- function(groups, t, waves) {
+  frequencies <- cbind("(intercept) period" = rep(waves$frequency, ncol(groups)))
+  ldfr_penalised(ldfr_varying(groups, waves$at(t)), frequencies = frequencies)
+}
+
+# A smooth covariate's bends, with the mean 0.
+ldfr_smooth <- function(bends, of) ldfr_penalised(scale(bends, scale = FALSE), of)
+
+# The terms of a curve -------------------------------------------------------------------
+#
+# `curve` is step 1's result. Its `scores` are the parts of the curves: "trajectory",
+# "departure" and any lags. A term's `at` gives its columns for any other scores.
+
+# The span of some directions of the scores, from its smoothest function on.
+ldfr_within <- function(curve, axes) {
+  functions <- curve$eigenfunctions %*% axes
+  found <- eigen(crossprod(diff(functions) / sqrt(diff(curve$s))), symmetric = TRUE)
+  order <- rev(seq_len(ncol(axes)))
+  list(
+    values = functions %*% found$vectors[, order, drop = FALSE],
+    frequency = sqrt(pmax(found$values[order], 0)), most_varying = 8
+  )
+}
+
+# `surface` is "gamma", "delta" or a lag's name. Without `waves` it is constant in time.
+# `level` numbers each row's level of `curves_by`.
+ldfr_surface <- function(curve, surface, level, waves = NULL) {
+  parts <- switch(surface,
+    gamma = c("trajectory", "departure"),
+    delta = "trajectory",
+    surface
+  )
+  if (surface == "gamma") {
+    cosines <- ldfr_cosines(seq_len(min(2 * length(curve$s), 60)) - 1)
+    values <- cosines$at(acos(1 - 2 * curve$s) / pi)
+    shapes <- list(values = values, frequency = cosines$frequency, most_varying = 16)
+  } else {
+    shapes <- ldfr_within(curve, if (surface == "delta") curve$lasting else curve$moving)
+  }
+  prior <- c(if (surface == "delta") 2 / length(level) else 1 / 16, 0.25, 0.5)
+  pairs <- data.frame(i = seq_along(shapes$frequency))
+  if (!is.null(waves)) {
+    i <- utils::head(pairs$i, shapes$most_varying)
+    pairs <- expand.grid(i = i, j = seq_along(waves$frequency))
+    pairs <- pairs[pairs$i * pairs$j <= max(32, 2 * max(pairs$j)), ]
+    prior[1] <- prior[1] / 4
+  } else if (surface != "delta") {
+    prior <- c(1, 1, 0.5)
+  }
+  frequencies <- cbind(shapes$frequency[pairs$i], waves$frequency[pairs$j])
+  colnames(frequencies) <- paste(curve$name, c("along", waves$length))
+
+  averages <- crossprod(curve$eigenfunctions, curve$averaging * shapes$values)
+  n_levels <- max(level)
+  at <- function(scores, t, level) {
+    acting <- Reduce("+", scores[intersect(parts, names(scores))], 0 * scores[[1]])
+    columns <- acting %*% averages[, pairs$i, drop = FALSE]
+    if (!is.null(waves)) columns <- columns * waves$at(t)[, pairs$j, drop = FALSE]
+    ldfr_varying(outer(level, seq_len(n_levels), "=="), columns)
+  }
+  whole <- scale(curve$scores$trajectory + curve$scores$departure, scale = FALSE)
+  ldfr_penalised(
+    at(curve$scores, curve$t, level), curve$name, prior,
+    frequencies[rep(seq_len(nrow(pairs)), n_levels), , drop = FALSE],
+    sizes = colMeans(at(stats::setNames(list(whole), parts[1]), curve$t, level)^2),
+    at = at, varies = !is.null(waves)
+  )
+}
+
+# `basis` has knots in the curve's height, or else landmarks among the curves. It also
+# has the range of the fitted scores, and the columns' linear part, which is taken out.
+ldfr_nonlinear <- function(curve, basis, level) {
+  clip <- function(x, limits) t(pmin(pmax(t(x), limits[1, ]), limits[2, ]))
+  hinges <- function(x) {
+    heights <- sweep(tcrossprod(x, basis$functions), 2, basis$mean, "+")
+    heights <- clip(heights, basis$extremes)
+    outwards <- ifelse(basis$knots < stats::median(basis$knots), -1, 1)
+    beyond <- Map(function(k, sign) pmax(sign * (heights - k), 0), basis$knots, outwards)
+    do.call(cbind, lapply(seq_len(ncol(basis$places)), function(j) {
+      do.call(cbind, lapply(beyond, "%*%", basis$places[, j]))
+    }))
+  }
+  kernels <- function(x) {
+    x <- x * c(basis$scale)
+    squares <- outer(rowSums(x^2), rowSums(basis$landmarks^2), "+")
+    exp(tcrossprod(x, basis$landmarks) - squares / 2) %*% basis$whitener
+  }
+  n_levels <- max(level)
+  at <- function(scores, t, level) {
+    x <- if (is.null(scores$own)) 0 * scores[[1]] else scores$own
+    x <- clip(x[, seq_len(ncol(basis$limits)), drop = FALSE], basis$limits)
+    raw <- if (is.null(basis$knots)) kernels(x) else hinges(x)
+    columns <- (raw - cbind(1, x) %*% basis$linear) * !is.null(scores$own)
+    ldfr_varying(outer(level, seq_len(n_levels), "=="), columns)
+  }
+  own <- list(own = curve$scores$trajectory + curve$scores$departure)
+  ldfr_penalised(at(own, curve$t, level), curve$name, at = at, nonlinear = TRUE)
+}
