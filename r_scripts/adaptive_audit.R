@@ -119,7 +119,7 @@ ldfr_adaptive_audit <- function(model, hypotheses, step1, rows, pyldfr, about) {
     ldfr_write(name, tables[[name]][setdiff(names(tables[[name]]), "freedom")])
   }
   simultaneous <- ldfr_simultaneous(found, step1, tables$gamma)
-  ldfr_write("simultaneous", list(multiple = simultaneous$multiple))
+  ldfr_write("simultaneous", simultaneous["multiple"])
 
   p_values <- vapply(seq_along(hypotheses), function(j) {
     null <- ldfr_with_terms(model, hypotheses[[j]]$terms)

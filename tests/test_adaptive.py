@@ -7,6 +7,7 @@ from support import COLUMNS, FAMILIES, PYTHON, everything, gap, rich, rms, small
 
 from pyldfr import LDFR, LPFR
 from pyldfr.datasets import simulate_paper
+from pyldfr.errors import MisfitWarning
 from pyldfr.evaluation import band_length, coverage
 
 ADAPTIVE = PYTHON | {"method": "adaptive"}
@@ -99,7 +100,8 @@ def test_a_faint_narrow_peak_of_a_precise_spectrum_is_found(seed):
 
 
 def test_the_published_summary_points_to_it_when_single_visits_dominate(model):
-    summary = str(LDFR(**PYTHON, dynamics="linear").fit(own_curve_study(60, 12, 30)).summary())
+    with pytest.warns(MisfitWarning, match="own curve 'w' acts"):
+        summary = str(LDFR(**PYTHON, dynamics="linear").fit(own_curve_study(60, 12, 30)).summary())
     assert "method='adaptive'" in summary
     assert "single visits" in str(model.summary())
     assert "adaptive" not in str(model.summary())

@@ -119,6 +119,7 @@ def test_one_month_of_a_short_rough_curve_is_found(basis, lasting):
 
 @pytest.mark.filterwarnings("ignore::pyldfr.errors.DynamicsWarning")
 @pytest.mark.parametrize("method", ["published", "adaptive"])
+@misspecified
 def test_explained_is_a_share_of_all_the_variation(method):
     visits = rain()
     model = LDFR(**PYTHON, method=method).fit(visits)

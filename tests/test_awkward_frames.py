@@ -16,6 +16,7 @@ from pyldfr.errors import (
     DataError,
     DynamicsWarning,
     ExtrapolationWarning,
+    MisfitWarning,
     OptionError,
     SeparationWarning,
     TooLargeError,
@@ -186,6 +187,7 @@ def test_three_distinct_times(back_end):
     with (
         pytest.warns(DynamicsWarning, match="3 distinct times"),
         pytest.warns(DynamicsWarning, match="leaves out"),
+        pytest.warns(MisfitWarning, match="method='adaptive'"),
     ):
         model = LDFR(**COLUMNS, **back_end).fit(visits)
     assert model.trajectories()["time"].unique().tolist() == [0, 0.5, 1]

@@ -30,7 +30,8 @@ def test_a_resample_is_the_fit_of_its_subjects_curves(n_points, options):
     visits = small(n_points=n_points)
     model = LDFR(**PYTHON, **options).fit(visits)
     resample, refitted = next(model._bootstrap.each_replicate())
-    copies = pd.concat(visits[visits["id"] == j + 1].assign(id=k) for k, j in enumerate(resample.subjects))
+    drawn = model._model.schema.subjects[resample.subjects]
+    copies = pd.concat(visits[visits["id"] == one].assign(id=k) for k, one in enumerate(drawn))
     again = LDFR(**PYTHON, **options, n_components=model._model.predictors[0].n_components).fit(copies)
     expected = again.gamma()
     assert gap(again._keep(refitted).gamma(), expected) < 2e-3 * expected.abs().max().max()

@@ -157,6 +157,7 @@ def barn(luck, loggers=0.0):
 @pytest.mark.filterwarnings("ignore::pyldfr.errors.DynamicsWarning")
 @pytest.mark.parametrize("method", ["published", "adaptive"])
 @pytest.mark.parametrize("loggers", [0, 0.3])
+@pytest.mark.filterwarnings("ignore:.*published method's estimates then mislead")
 def test_shared_curves_with_shared_luck_name_the_column_to_cross(method, loggers, tmp_path):
     estimator = LDFR(**PYTHON, method=method, dynamics="linear")
     assert estimator.fit(barn(0, loggers)).checks()["ok"]["shared occasions"]

@@ -10,7 +10,7 @@ import pytest
 from scipy.integrate import trapezoid
 from support import PYTHON, ROOT, everything, gap, misspecified, rich, small
 
-from pyldfr import LDFR, LPEER, load
+from pyldfr import LDFR, LPEER, Curve, load
 from pyldfr._designs.regressors import Regressor
 from pyldfr._prediction import estimates
 from pyldfr._prediction.fitted_rows import fitted_visits
@@ -202,7 +202,6 @@ def test_every_argument_is_carried_over(family, tmp_path):
     ("model", "said"),
     [
         (LDFR(**PYTHON, dynamics="exponential", n_knots=0), "no exponential dynamics"),
-        (LDFR(**PYTHON, method="adaptive", n_knots=4), "exported columns"),
         (LPEER(**PYTHON, degree=1), "exported columns"),
     ],
 )
@@ -216,6 +215,8 @@ def test_what_r_cannot_rebuild_is_exported_and_said(model, said, tmp_path):
     [
         {"serial": "exponential", "weights": "dose", "crossed": "site", "group": "pen"},
         {"curves_by": "arm", "crossed": "site", "n_components": 2},
+        {"period": 0.4, "by": "arm", "time_effect": True, "season": True, "n_components": 2},
+        {"curves": Curve("w_*", discrete=True), "family": "poisson", "period": 0.5, "n_components": 2},
         {"curves": None, "family": "poisson", "visit_effect": True, "weights": "dose", "crossed": "site"},
     ],
 )

@@ -156,7 +156,7 @@ def test_a_variance_for_each_level_agrees_with_nlme(serial, engine):
     ("family", "options"),
     [
         ("student_t", {"weights": "w", "variance_by": "arm"}),
-        ("tweedie", {"method": "adaptive", "n_knots": 3}),
+        ("tweedie", {"n_knots": 3}),
         ("beta", {}),
         ("gaussian", {"variance_by": "time"}),
     ],

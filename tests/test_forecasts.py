@@ -59,7 +59,9 @@ def test_a_band_grows_by_what_a_trend_would_add(method):
 
 def test_reml_switches_on_what_the_data_have_and_no_more():
     visits = lines(n_times=21)
-    assert list(LDFR(**ADAPTIVE).fit(visits).variances_.index) == ["residual", "subject"]
+    plain = LDFR(**ADAPTIVE).fit(visits).variances_
+    assert "serial" not in plain
+    assert plain["time effect"] < 0.02 * plain["residual"]
     shared = np.random.default_rng(1).normal(0, 0.5, 21)
     visits["y"] += np.tile(shared, 60) + ar1(visits, "time", 0.2)
     model = LDFR(**ADAPTIVE).fit(visits)

@@ -182,7 +182,7 @@ def test_a_change_may_be_a_list_or_a_series():
 
 @pytest.mark.filterwarnings("ignore:The positions of .* are not known to be clock times")
 def test_windows_are_numbers_or_clock_times_and_may_cross_midnight():
-    model = plain("adaptive")
+    model = fit("adaptive", study(), curves=Curve("w_*", discrete=False))
     day, night = model.effect(1, window=(360, 1080)), model.effect(1, window=("18:00", "06:00"))
     assert_frame_equal(model.effect(1, window=("06:00", "18:00")), day)
     assert_frame_equal(model.effect(np.interp(GRID, [300, 420, 1020, 1140], [0, 1, 1, 0])), day)
@@ -350,7 +350,7 @@ def test_a_group_gives_the_answers_of_the_same_factor_crossed():
 
 @either_method
 def test_few_subjects_are_tested_with_a_warning(kind):
-    model = fit(kind, study(n=6), n_components=1, dynamics="linear")
+    model = fit(kind, study(n=6), n_components=1 if kind == "published" else None, dynamics="linear")
     with pytest.warns(DataWarning, match="6 subjects are too few"):
         assert p_values(model)["w", "no effect"] < 0.05
     assert_holds(model.effect(1, average=True), 1, within=1.5)

@@ -13,7 +13,7 @@ from support import ROOT, run_python
 from pyldfr._r.installation import PACKAGES
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-BASE_R = {"base", "stats", "splines"}
+BASE_R = {"base", "stats", "splines", "tools", "utils"}
 
 
 def test_environment_pyproject_and_r_scripts_agree():

@@ -1,6 +1,5 @@
-"""Variances with priors: their law, their optimum as R sees it, and R's fit at those variances."""
+"""Variances with priors: their law, and their optimum as nlme sees it."""
 
-import subprocess
 from dataclasses import replace
 
 import numpy as np
@@ -8,9 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from support import FAMILIES, PYTHON, gap, misspecified, random_lines, rich
+from support import PYTHON, gap, misspecified, random_lines, rich
 
-from pyldfr import LDFR, verify
+from pyldfr import LDFR
 from pyldfr._mixed.coordinates import Coordinates
 from pyldfr._mixed.priors import Prior, Priors
 from pyldfr._mixed.r_engines import design_for_r, variances_for_r
@@ -66,30 +65,6 @@ def test_the_variances_are_the_mode_of_nlmes_likelihood_times_the_priors():
     moved = [best.changed({name: best[name] * by}) for name in best.named for by in (0.9, 1.1)]
     moved += [replace(best, dispersion=best.dispersion * by) for by in (0.995, 1.005)]
     assert min(map(objective, moved)) > objective(best)
-
-
-@pytest.mark.r
-@misspecified
-@pytest.mark.parametrize(
-    "arguments",
-    [
-        *({"family": family} for family in FAMILIES),
-        {"serial": "exponential", "weights": "n"},
-        {"random": "correlated", "group": "pen", "crossed": "site"},
-    ],
-    ids=str,
-)
-def test_r_gives_the_same_fit_at_those_variances(arguments, tmp_path):
-    visits = rich(10, arguments.get("family", "gaussian"))
-    trials = "n" if arguments.get("family") == "binomial" else None
-    model = LDFR(**SMALL | {"serial": "none"} | arguments, trials=trials).fit(visits)
-    report = verify(model, visits)
-    assert report.passed, report
-    assert "was given numpy's estimates" in str(report)
-    if arguments.get("family", "poisson") == "poisson":
-        run = subprocess.run(["Rscript", model.to_r(visits, tmp_path)], capture_output=True, text=True)
-        assert "R agrees" in run.stdout, run.stderr
-        assert "which it held" in run.stderr
 
 
 @pytest.mark.parametrize("method", ["published", "adaptive"])

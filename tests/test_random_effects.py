@@ -240,7 +240,7 @@ def test_each_level_has_its_own_gamma(kind):
 @misspecified
 def test_without_curves_it_is_the_mixed_model_of_the_rest(visits, tmp_path):
     visits = without_curves(visits)
-    LDFR(**PYTHON | {"curves": None}, method="adaptive", serial="none").fit(visits).save(
+    LDFR(**PYTHON | {"curves": None}, method="adaptive", serial="none", time_effect=False).fit(visits).save(
         tmp_path / "model.ldfr"
     )
     model = pyldfr.load(tmp_path / "model.ldfr")

@@ -111,7 +111,7 @@ def test_the_page_from_the_command_line(tmp_path, monkeypatch, drawn):
     assert "pyldfr fit Zoe7.csv --subject id" in page
     assert tmp_path.name not in page
     assert not re.search("<b>|<i>|<u>|<script|href=|http|ranks|effective df", page)
-    assert page.count("<img") == page.count("<figcaption>") == len(re.findall('alt="[^"]', page)) == 14
+    assert page.count("<img") == page.count("<figcaption>") == len(re.findall('alt="[^"]', page)) == 15
     order = ["Findings", "Where and when", "The response and", "How well", "The curves of", "Versions"]
     assert sorted(order, key=page.index) == order
     assert "Subject 'Zoe0'" in page

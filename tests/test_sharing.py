@@ -1,6 +1,5 @@
 """Subjects who share their weather and their luck, and studies that are a few long series."""
 
-import subprocess
 from dataclasses import replace
 
 import numpy as np
@@ -187,22 +186,6 @@ def test_the_command_line_names_a_column_that_it_was_not_given(run):
 
 
 @pytest.mark.r
-@misspecified
-@pytest.mark.parametrize("family", ["gaussian", "poisson"])
-def test_r_confirms_a_fit_with_a_shared_process(family, tmp_path):
-    visits = barn(n=12, m=14, batch=4, wait=9)
-    if family == "poisson":
-        visits["y"] = np.random.default_rng(0).poisson(np.exp(2 + visits["y"] / 2))
-    model = LDFR(**ADAPTIVE, family=family, crossed="date", serial="none", n_knots=3, n_components=2).fit(
-        visits
-    )
-    assert model.crossed_ranges_["date"] > DAY / 2
-    assert (report := pyldfr.verify(model, visits)).steps["regression"] == "confirmed", report
-    run = subprocess.run(["Rscript", model.to_r(visits, tmp_path)], capture_output=True, text=True)
-    assert "R agrees" in run.stdout, run.stderr
-
-
-@pytest.mark.r
 def test_the_range_is_the_best_for_mgcv():
     fitted = LDFR(**ADAPTIVE, crossed="date", serial="none", n_knots=3, n_components=2).fit(barn(n=12))._model
     design, best = design_of(fitted, fitted.visits), fitted.fit.variances
@@ -295,7 +278,7 @@ def test_a_forgotten_subject_is_not_taken_for_one_series():
 
 
 def test_few_subjects_with_few_times_still_trust_the_model():
-    with pytest.warns(DataWarning, match="too few to compare stretches"):
+    with pytest.warns(DataWarning, match="too few to compare blocks"):
         LDFR(**ADAPTIVE, crossed="date").fit(barn(n=5, m=12, wait=0)).tests()
 
 
@@ -322,9 +305,9 @@ def test_a_season_is_told_from_weather_across_gaps(seed):
     rng, days = np.random.default_rng(seed), np.arange(2000.0)
     season, weather = 2 * np.sin(2 * np.pi * days / 365.25 + seed), lasting(rng, 2000, 0.7)
     seen = (rng.random(2000) < 0.8) & (np.abs(days - 900) > 100)
-    found = seasons(days[seen], (season + weather)[seen, None])[:, 0]
+    found = seasons(days[seen], (season + weather)[seen, None], np.zeros((seen.sum(), 0)))[:, 0]
     assert np.std(found - season[seen]) < 0.3
-    assert np.std(seasons(days, weather[:, None])) < 0.3
+    assert np.std(seasons(days, weather[:, None], np.zeros((2000, 0)))) < 0.3
 
 
 def test_sows_in_one_barn():

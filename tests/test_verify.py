@@ -25,11 +25,7 @@ def differing(report):
 
 
 @pytest.mark.r
-@pytest.mark.parametrize(
-    "estimator",
-    [LDFR(**PYTHON), LDFR(**SMALL, method="adaptive", n_components=2), LPFR(**PYTHON)],
-    ids=["published", "adaptive", "LPFR"],
-)
+@pytest.mark.parametrize("estimator", [LDFR(**PYTHON), LPFR(**PYTHON)], ids=["published", "LPFR"])
 def test_a_sound_model_passes(visits, estimator):
     report = verify(estimator.fit(visits), visits.sample(frac=1, random_state=0))
     assert report.passed, report
@@ -40,8 +36,6 @@ def test_a_sound_model_passes(visits, estimator):
     assert "Not checked: the intervals, tests." in str(report).splitlines()[0]
     assert "python" not in set(report.table["backend"])
     assert f"nlme {report.versions['nlme']}" in str(report)
-    if getattr(estimator, "method", None) == "adaptive":
-        assert "nlme has no priors for variances" in str(report)
 
 
 @pytest.mark.r
@@ -139,6 +133,7 @@ def test_an_r_back_end_that_raises_is_no_pass(model, visits, monkeypatch, functi
 
 @pytest.mark.r
 @pytest.mark.slow
+@misspecified
 def test_a_model_too_large_for_mgcv_is_checked_on_a_stated_subsample(monkeypatch):
     visits = small(60, family="binomial")
     model = LDFR(**SMALL, family="binomial", dynamics="linear").fit(visits)

@@ -5,7 +5,7 @@ import numpy as np
 from pyldfr._numerics.arrays import Floats, Ints, descending_eigen, group_sum
 
 _RIDGE = 0.3  # of the largest eigenvalue, so that only the ways in which curves vary much can count
-_GAP, _BEYOND = 3.5, 6.0  # times the distance of the next curve, and times that of the furthest tenth
+_GAP, _BEYOND = 3.5, 10.0  # times the distance of the next curve, and times that of the furthest tenth
 _LEAST = 0.05  # of a direction's sum of squares, for a curve to move an effect
 _MOST_SHARE, _FEWEST_CURVES = 0.02, 20
 

@@ -135,7 +135,7 @@ class Residuals:
         scores = np.hstack([_principal_scores(one) for one in whole])
         # The other terms may have taken up a part of that effect, so their size is fitted again too.
         rest = self.design.times(model.fit.coefficients) - fitted
-        columns = np.c_[fitted, rest, scores[model.visits.usable]]
+        columns = np.c_[fitted, rest, np.ones(len(rest)), scores[model.visits.usable]]
         fitted, scores = np.split(self.effects.precision_times(columns) / root[:, None], [1], axis=1)
         left = self.pearson + fitted[:, 0]
         left -= scores @ np.linalg.lstsq(scores, left, rcond=None)[0]

@@ -67,4 +67,4 @@ def _not_checked(model: Regression) -> dict[str, str]:
             TESTS: "They are from the adaptive model, which was not fitted here.",
         }
     reason = "R repeats them for an adaptive LDFR of this release."
-    return dict.fromkeys((INTERVALS, TESTS), reason)
+    return {} if is_stated_adaptive(model._model) else dict.fromkeys((INTERVALS, TESTS), reason)
