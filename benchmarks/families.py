@@ -28,6 +28,11 @@ DESIGNS = {
         {"family": "tweedie"},
         lambda rng, eta, _: rng.gamma(rng.poisson(2.5 * np.exp(eta / 2)), 0.4 * np.exp(eta / 2)),
     ),
+    "gamma": ({"family": "gamma"}, lambda rng, eta, _: rng.gamma(3, np.exp(eta) / 3)),
+    "negative_binomial": (
+        {"family": "negative_binomial"},
+        lambda rng, eta, _: rng.negative_binomial(3, 3 / (3 + 4 * np.exp(eta))),
+    ),
     "variance by arm": ({"variance_by": "arm"}, by_arm),
     "variance by time": (
         {"variance_by": "time"},
@@ -55,7 +60,7 @@ def bands(model, test):
 
 
 def family_study(seed, design):
-    """Rows of the table: the adaptive method, the published one's bands, and the Gaussian peer's."""
+    """Rows of the table: the adaptive method, and the bands of its Gaussian peer."""
     warnings.simplefilter("ignore")
     arguments = PYTHON | DESIGNS[design][0] | {"covariates": "arm"}
     null = LDFR(**arguments, method="adaptive").fit(draw(np.random.default_rng([seed, 0]), design, 0))
@@ -70,19 +75,15 @@ def family_study(seed, design):
     lower, upper = model.effect(1, average=True).iloc[0, -2:]
     row |= {"effect holds": lower <= EFFECT <= upper, "effect length": (upper - lower) / EFFECT}
     row |= bands(model, frame[held])
-    others = {
-        "published": LDFR(**arguments),
-        "Gaussian": LDFR(**PYTHON, covariates="arm", method="adaptive"),
-    }
-    for name, other in others.items():
-        row |= {f"{name} {key}": x for key, x in bands(other.fit(frame[~held]), frame[held]).items()}
+    peer = LDFR(**PYTHON, covariates="arm", method="adaptive").fit(frame[~held])
+    row |= {f"Gaussian {key}": x for key, x in bands(peer, frame[held]).items()}
     return {name: float(x) for name, x in row.items()}
 
 
 def levels(study):
     results = study(family_study, 200, grid(design=list(DESIGNS)))
     table = results.drop(columns="replicate").groupby("design", sort=False).mean()
-    for prefix in ("", "published ", "Gaussian "):
+    for prefix in ("", "Gaussian "):
         parts = table.filter(regex=f"^{prefix}part ")
         table = table.drop(columns=parts.columns).assign(**{f"{prefix}worst part": parts.min(axis=1)})
     show(f"{results['replicate'].nunique()} replicates; effects' lengths are over the true effect", table.T)

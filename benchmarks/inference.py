@@ -128,7 +128,7 @@ if __name__ == "__main__":
     parts = {
         "gaussian": part("adaptive", "gaussian", [100], 300),
         "sizes": part("adaptive", "gaussian", [20, 300], 100),
-        "binary": part("published", "binomial", [100, 300], 100),
+        "binary": part("adaptive", "binomial", [100], 100),
         "mgcv-gaussian": part("mgcv", "gaussian", [20, 100], 12),  # 300 subjects would take a minute each.
         "mgcv-binary": part("mgcv", "binomial", [20], 12),
     }

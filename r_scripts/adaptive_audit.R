@@ -22,11 +22,13 @@ ldfr_read_curve <- function(name, rows, t, subject, level) {
     residuals = residuals[has_curve, , drop = FALSE]
   )
   some <- function(table) table[rows, , drop = FALSE]
-  curve[c("mean_scores", "mean_height")] <- lapply(curve[c("mean_scores", "mean_height")], some)
+  curve$mean_scores <- some(curve$mean_scores)
+  curve$mean_height <- some(curve$mean_height)
   curve$scores <- lapply(curve$scores, some)
   curve$has_curve <- has_curve[rows]
   c(curve, list(
-    name = name, t = t[rows], s = (grid$position - grid$position[1]) / diff(range(grid$position)),
+    name = name, t = t[rows],
+    s = (grid$position - grid$position[1]) / diff(range(grid$position)),
     weights = grid$weight, quadrature = grid$quadrature,
     averaging = grid$quadrature / sum(grid$quadrature)
   ))
@@ -125,7 +127,8 @@ ldfr_adaptive_audit <- function(model, hypotheses, step1, rows, pyldfr, about) {
     null <- ldfr_with_terms(model, hypotheses[[j]]$terms)
     at <- ldfr_fit(null, ldfr_parameters(sprintf("null_%d.csv", j)), fit$eta)
     sets <- hypotheses[[j]]$sets
-    if (!is.null(more <- hypotheses[[j]]$more)) sets[[1]] <- cbind(sets[[1]], more(null, at))
+    more <- hypotheses[[j]]$more
+    if (!is.null(more)) sets[[1]] <- cbind(sets[[1]], more(null, at))
     ldfr_score_test(null, at, sets)
   }, 1)
   ldfr_write("tests", list(p_value = p_values))
@@ -142,8 +145,8 @@ ldfr_adaptive_audit <- function(model, hypotheses, step1, rows, pyldfr, about) {
     tests = if (length(hypotheses)) ldfr_gap(p_values[!both], their_p[!both], 1)
   )
   remarks <- c(unlist(about$remarks), if (length(in_mgcv$held)) {
-    paste0("mgcv was given R's own estimates of ", toString(in_mgcv$held), " as an offset, ",
-           "as they have too many columns for it.")
+    paste0("mgcv was given R's own estimates of ", toString(in_mgcv$held),
+           " as an offset, as they have too many columns for it.")
   })
   ldfr_verdict(gaps, unlist(about$tolerances)[names(gaps)], remarks)
 }

@@ -96,7 +96,8 @@ ldfr_exposure <- function(found, curve, values, reference) {
     near <- order(round(abs(heights - start - width / 2) / width, 6))[seq_len(n)]
     centre <- curve$mean_scores[near, , drop = FALSE]
     typical <- colMeans(own[near, , drop = FALSE] + centre)
-    before <- sweep(-centre, 2, typical + (start - mean(heights[near])) / width * whole, "+")
+    at_start <- typical + (start - mean(heights[near])) / width * whole
+    before <- sweep(-centre, 2, at_start, "+")
     at <- function(scores) {
       level <- found$model$level[near]
       ldfr_contrasts(found$model, found$fit, curve, scores, curve$t[near], level)

@@ -171,9 +171,10 @@ ldfr_score_test <- function(model, fit, sets, n_draws = 30000) {
     directions <- sweep(axes$vectors[, seq_along(d), drop = FALSE], 2, sqrt(d), "/")
     tested <- cbind(tested, columns %*% directions)
     # A statistic for each of three ridges, and its portion of the level.
+    ridges <- d[1] / c(1e-3, 30, 1e3)
     weights <- rbind(
       cbind(weights, matrix(0, nrow(weights), 3)),
-      cbind(matrix(0, length(d), ncol(weights)), d / outer(d, d[1] / c(1e-3, 30, 1e3), "+"))
+      cbind(matrix(0, length(d), ncol(weights)), d / outer(d, ridges, "+"))
     )
     portions <- c(portions, c(0.8, 0.1, 0.1) * d[1] * spread / (d[1] * spread + 4))
   }
@@ -190,7 +191,8 @@ ldfr_score_test <- function(model, fit, sets, n_draws = 30000) {
     draws <- signs %*% law$parts + tcrossprod(normals, ldfr_normal_root(law$normal))
     whole <- crossprod(law$parts) + law$normal
     mean <- c(diag(whole) %*% weights)
-    squares <- colSums(weights * whole^2 %*% weights) - colSums((law$parts^2 %*% weights)^2)
+    squares <- colSums(weights * whole^2 %*% weights) -
+      colSums((law$parts^2 %*% weights)^2)
     scale <- pmax(2 * squares, 1e-300) / mean
     tails <- stats::pgamma(observed, mean / scale, scale = scale, lower.tail = FALSE)
     levels <- pmin(min(tails / portions) * portions, 1)
@@ -255,7 +257,8 @@ ldfr_constant_curve <- function(terms, curve, level, cycle = NULL) {
     own <- Filter(function(term) term$kind != "shared", fit$random)
     inverse <- ldfr_inverse(ldfr_covariance(own, length(effect)), gls$weight)
     weighted <- inverse$times(effects)
-    columns - effects %*% solve(crossprod(weighted, effects), crossprod(weighted, columns))
+    slopes <- solve(crossprod(weighted, effects), crossprod(weighted, columns))
+    columns - effects %*% slopes
   }
   list(
     terms = Filter(function(term) term$of != curve$name || !isTRUE(term$varies), terms),

@@ -70,7 +70,8 @@ ldfr_write <- function(name, numbers) {
   table <- ldfr_expected(name)
   header <- names(table)
   for (column in names(numbers)) table[[ldfr_place(table, column)]] <- numbers[[column]]
-  utils::write.csv(stats::setNames(table, header), paste0(name, ".csv"), row.names = FALSE)
+  names(table) <- header
+  utils::write.csv(table, paste0(name, ".csv"), row.names = FALSE)
 }
 
 ldfr_save <- function(fit, step1, version) {

@@ -43,13 +43,19 @@ def sites():
 
 
 STUDIES = {
-    "everything": (lambda: with_holes(few_rows("gaussian")), everything() | {"serial": "exponential", "weights": "n"}),
+    "everything": (
+        lambda: with_holes(few_rows("gaussian")),
+        everything() | {"serial": "exponential", "weights": "n"},
+    ),
     "poisson": (
         lambda: few_rows("poisson"),
         {"curves_by": "arm", "visit_effect": True, "crossed": "site", "random": "slope", "weights": "dose"},
     ),
     "binomial": (lambda: few_rows("binomial"), {"trials": "n", "lags": 0.2, "serial": "exponential"}),
-    "negative_binomial": (lambda: few_rows("negative_binomial"), {"variance_by": "arm", "curves": None, "covariates": "site"}),
+    "negative_binomial": (
+        lambda: few_rows("negative_binomial"),
+        {"variance_by": "arm", "curves": None, "covariates": "site"},
+    ),
     "gamma": (lambda: few_rows("gamma"), {"variance_by": "time", "curves_by": "arm", "covariates": "arm"}),
     "student_t": (
         lambda: few_rows("student_t"),

@@ -1,4 +1,4 @@
-"""The adaptive gamma finds where and when the curve acts, in one model that is stated and can be overruled."""
+"""The adaptive gamma finds where and when the curve acts, in one stated model that can be overruled."""
 
 import numpy as np
 import pandas as pd
@@ -90,7 +90,10 @@ def test_the_summary_states_the_model_with_its_reasons_and_the_file_keeps_it(tmp
 @pytest.mark.parametrize("wanted", [True, False])
 def test_the_time_effect_and_the_season_can_be_overruled(method, wanted):
     facts = (
-        LDFR(**PYTHON, method=method, time_effect=wanted, season=wanted).fit(random_lines(seed=1)).summary().facts
+        LDFR(**PYTHON, method=method, time_effect=wanted, season=wanted)
+        .fit(random_lines(seed=1))
+        .summary()
+        .facts
     )
     assert ("time effect(" in facts["Terms"], "season(" in facts["Terms"]) == (wanted, wanted)
     assert not {"Why time effect", "Why season"} & set(facts)

@@ -1,4 +1,4 @@
-"""The export of an adaptive fit: an analysis in R that starts from step 1's results, and the files it reads."""
+"""The export of an adaptive fit: an analysis in R that starts from step 1's results, and its files."""
 
 from contextlib import suppress
 from dataclasses import fields, replace
@@ -176,7 +176,8 @@ def _tables(
 
 def _step_one(terms: AdaptiveTerms, visits: Visits) -> Files:
     """Tables with a row for each visit are in the order of visits.csv."""
-    model, trajectories, tables = terms.model, terms.reference.data.trajectories, {}
+    model, trajectories = terms.model, terms.reference.data.trajectories
+    tables: dict[str, pd.DataFrame] = {}
     for p, name in enumerate(terms.names.curves):
         tables |= {f"{name}/{key}": table for key, table in _curve(model, trajectories, p, visits).items()}
     for path, term in terms.tables.items():

@@ -29,8 +29,8 @@ def check_adaptive(model: Regression, frame: pd.DataFrame, findings: Findings) -
             return
         model = smaller
         findings.notes.append(
-            "The study is too large for dense matrices. So R repeated the intervals and the tests of the same "
-            f"model for a subsample: {len(model._model.responses):,} of the {n_rows:,} responses."
+            "The study is too large for dense matrices. So R repeated the intervals and the tests of the "
+            f"same model for a subsample: {len(model._model.responses):,} of the {n_rows:,} responses."
         )
     if not all([findings.can_run(step, "mgcv") for step in steps]):  # noqa: C419
         return
