@@ -5,6 +5,7 @@ import time
 import warnings
 from pathlib import Path
 
+import pandas as pd
 from common import show
 
 from pyldfr import LDFR, read_visits, verify
@@ -48,7 +49,7 @@ def main(folder):
             "p-values": table.query("step == 'tests'")["difference"].max(),
             "seconds": round(seconds),
         }
-    show("The largest differences from R", rows)
+    show("The largest differences from R", pd.DataFrame(rows).T.rename_axis("data"))
 
 
 if __name__ == "__main__":

@@ -61,7 +61,7 @@ STUDIES = {
         lambda: few_rows("student_t"),
         {"serial": "exponential", "weights": "n", "period": 0.4, "by": "arm"},
     ),
-    "beta": (lambda: few_rows("beta"), {}),
+    "beta": (lambda: few_rows("beta").assign(time=lambda v: v["time"].round(1)), {}),  # with tied times
     "tweedie": (lambda: few_rows("tweedie"), {"offset": "shift"}),
     "a barn": (lambda: barn(effect=0.5, n=12, m=14, batch=4, wait=9), {"crossed": "date"}),
     "trials at sites": (sites, {"crossed": "trial", "group": "site"}),

@@ -1,5 +1,6 @@
 """From columns of text to columns of numbers, dates, truth values or labels."""
 
+import re
 import unicodedata
 from collections.abc import Collection, Container, Sequence
 from itertools import groupby
@@ -20,6 +21,7 @@ from pyldfr._numerics.runtime import progress
 from pyldfr._words import option, setting
 from pyldfr.errors import DataError, DataWarning
 
+_FLAGGED = re.compile(r"[-+]?0\d+,\d+")  # as in +0204,1: a value, and a code for its quality
 _TRUTH = {"true": True, "false": False}
 
 
@@ -62,6 +64,10 @@ def to_table(
         doubtful = [i for i, mark in taken.items() if len(marks[i]) > 1 or choose(i, mark == ",") != mark]
         look_at(again := sheet.text(doubtful))
         texts |= again
+
+    if options.decimal is None and shown == {".", ","}:
+        flagged = _without_decimal_commas(sheet.text([i for i in marks if marks[i] == [","]]), options)
+        texts, verbatim = texts | flagged, verbatim | set(flagged)
 
     typed: dict[int, Any] = {i: plain.values(index) for i, index in bulk.items() if i not in texts}
     used = {mark for i, mark in taken.items() if i not in texts and i not in stored_as_numbers}
@@ -140,6 +146,23 @@ def _join(names: dict[int, str], typed: dict[int, Any], plain: PlainNumbers) -> 
     frame = pd.concat(pieces, axis=1)
     frame.columns = list(names.values())
     return frame
+
+
+def _without_decimal_commas(columns: dict[int, Column], options: Options) -> dict[int, Column]:
+    """In a file with decimal points, the columns of padded numbers whose comma begins another field."""
+    flagged = {i: column for i, column in columns.items() if any(map(_FLAGGED.fullmatch, column.values))}
+    column = next((one for one in flagged.values() if one.name in (options.values or ())), None)
+    if (shown := column or next(iter((flagged or columns).values()), None)) is None:
+        return {}
+    cell = next(value for value in shown.values if "," in value)
+    said = f"The file's other numbers have decimal points, and {shown.quote(cell)} has a comma."
+    advice = "If a flag follows the comma, split the column there."
+    if column is not None:
+        raise DataError(f"{said} {advice} If it is a decimal mark, write all numbers alike.")
+    if flagged and options.values is not None:
+        return flagged  # These are not the logger's values.
+    warn(f"{said} Its column was read as {'text' if flagged else 'decimals'}. {advice}", DataWarning)
+    return flagged
 
 
 def _marks(column: Column) -> list[str]:

@@ -17,8 +17,6 @@ from pyldfr._files.text import Column, among, strings, unpack
 from pyldfr._words import either, option, setting
 from pyldfr.errors import DataError, DataWarning
 
-UTC_BY_COUNT = "UTC, as a count since 1970"
-
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
 _FULL_YEAR = r"(?:1[89]|2[01])\d\d"
 _YEAR = rf"(?P<year>{_FULL_YEAR}|\d\d)"
@@ -56,10 +54,30 @@ _SPAN = re.compile(
 
 
 class Stamps(NamedTuple):
-    """For each row of a column."""
+    """The moments of a column's rows, whether they came as text, as numbers or as datetimes."""
 
     clock: pd.Series  # as it is written, whatever the zone; NaT where the cell is no time
-    zones: pd.Series  # as they are written; "" for none
+    east: Any = np.nan  # the clock's minutes ahead of UTC, for each row or for all; NaN if it does not say
+    counted: bool = False  # since 1970, so that the clock is UTC's and not the writer's
+
+    @staticmethod
+    def of(times: pd.Series) -> "Stamps":
+        if isinstance(times.dtype, pd.ArrowDtype):
+            times = pd.Series(pd.to_datetime(times.astype(object)))
+        times = times if times.dt.unit == "ns" else times.dt.as_unit("us")
+        if times.dt.tz is None:
+            return Stamps(times)
+        clock = times.dt.tz_localize(None)
+        return Stamps(clock, ((clock - times.dt.tz_convert(None)) / pd.Timedelta(minutes=1)).to_numpy())
+
+    @property
+    def offsets(self) -> pd.Series:
+        return pd.Series(self.east, self.clock.index, float)
+
+    @property
+    def utc(self) -> pd.Series:
+        """A clock without a zone stays as it is."""
+        return self.clock - self.offsets.fillna(0).to_numpy(int).astype("m8[m]")
 
 
 def is_date(cell: str) -> bool:
@@ -108,14 +126,14 @@ def read_stamps(column: Column, options: Options) -> Stamps:
         )
 
     if holds(f"^{_SERIAL.pattern}$"):
-        return Stamps(_from_serial(column), pd.Series("", range(len(cells))))
+        return Stamps(_from_serial(column))
     if holds(_DIGITS_WITH_HOUR):
         cells = pc.replace_substring_regex(cells, _DIGITS_WITH_HOUR, r"\1 \2:\3:\4")
         cells = pc.replace_substring_regex(pc.replace_substring(cells, "::", ":00"), ":$", "")
     elif unit := next((unit for unit, pattern in _SINCE_1970.items() if holds(pattern)), None):
         counts = pc.if_else(_matching(cells, _SINCE_1970[unit]), cells, None).cast("float64")
         clock = pd.to_datetime(pd.Series(counts.to_numpy(zero_copy_only=False)), unit=unit).dt.round("us")
-        return Stamps(clock.dt.as_unit("us"), pd.Series(UTC_BY_COUNT, range(len(cells))))
+        return Stamps(clock.dt.as_unit("us"), 0.0, counted=True)
     stamps = _read_spelt(
         replace(column, cells=cells),
         [*_SPELLINGS, _DIGITS_ONLY],
@@ -127,10 +145,10 @@ def read_stamps(column: Column, options: Options) -> Stamps:
 
 
 def read_clocks(column: Column) -> Stamps:
-    """Times of day, as lengths of time. Any date before them is passed over, as spreadsheets add one."""
+    """Times of day, as lengths of time. A spreadsheet may have put a date before them."""
     coded = column.cells.dictionary_encode()
     fields = pc.extract_regex(
-        coded.dictionary, rf"(?i)^(?:[^:]*{_BEFORE_HOUR})??{_TIME}(?P<zone>{_ANY_ZONE})$"
+        coded.dictionary, rf"(?i)^(?P<before>[^:]*?{_BEFORE_HOUR})??{_TIME}(?P<zone>{_ANY_ZONE})$"
     )
     codes, since = coded.indices.to_numpy(), _since_midnight(fields)
     if (impossible := np.isnat(since) & fields.is_valid().to_numpy(zero_copy_only=False)).any():
@@ -138,7 +156,19 @@ def read_clocks(column: Column) -> Stamps:
             f"{column.quote(coded.dictionary[impossible.argmax()].as_py())} is not a possible time. Correct "
             "it."
         )
-    return Stamps(pd.Series(since[codes]), _spread(fields.field("zone"), codes))
+    since += _days_in(fields.field("before").filter(fields.is_valid()), fields.field("before"))
+    return Stamps(pd.Series(since[codes]), _offsets(fields.field("zone"))[codes])
+
+
+def _days_in(read: pa.Array, before: pa.Array) -> Any:
+    """What stands before a clock counts days if it is "2 days", or a date near a spreadsheet's day 0."""
+    labels = pd.Index(read.unique().to_pylist(), str)
+    dates = pd.to_datetime(labels.str[:10], format="%Y-%m-%d", errors="coerce")
+    dates = dates.where(dates.year < 1905)
+    zero = pd.Timestamp("1904-01-01" if dates.year.max() == 1904 else "1899-12-31")
+    days = np.fmax((dates - (zero if "" in labels else dates.min())).days.to_numpy(float), 0)
+    days += labels.str.extract(r"^(-?\d+) days?", expand=False).astype(float).fillna(0)
+    return np.r_[days, 0].astype(int).astype("m8[D]")[labels.get_indexer(before.to_pandas())]
 
 
 def _read_spelt(
@@ -187,40 +217,40 @@ def _read_spelt(
             f"{quote(wrong)} is not a possible date{how}. Correct it, or set "
             f"{option('date_order')}.{or_as_text(options)}"
         )
-    return Stamps(pd.Series(stamps), _spread(clock.field("zone"), clock_of))
+    return Stamps(pd.Series(stamps), _offsets(clock.field("zone"))[clock_of])
 
 
 def _with_zone(column: Column, stamps: Stamps) -> pd.Series:
     """One offset is kept, and several are converted to UTC."""
-    zones = {zone: offset_of(zone) for zone in stamps.zones[stamps.clock.notna()].unique()}
-    offsets = set(zones.values())
-    if offsets == {None}:
+    east = stamps.offsets[stamps.clock.notna()]
+    if east.isna().all():
         return stamps.clock
-    if None in offsets:
-        bare = column.cells[int(((stamps.zones == "") & stamps.clock.notna()).argmax())].as_py()
-        raise DataError(
-            f"{column.quote(bare)} has no time zone, and others there have. Give all or none one."
-        )
-    if wrong := [zone for zone, minutes in zones.items() if abs(minutes or 0) >= 24 * 60]:
-        raise DataError(
-            f"The offset {wrong[0]} in column {column.name!r} is not a possible date's. Correct it."
-        )
-    if len(offsets) == 1:
-        return stamps.clock.dt.tz_localize(timezone(timedelta(minutes=offsets.pop() or 0)))
+    for wrong, fault in (
+        (east.isna(), "has no time zone, and others there have. Give all or none one."),
+        (east.abs() >= 24 * 60, "has an offset from UTC that is not a possible date's. Correct it."),
+    ):
+        if wrong.any():
+            raise DataError(f"{column.quote(column.cells[wrong.idxmax()].as_py())} {fault}")
+    if east.min() == east.max():
+        return stamps.clock.dt.tz_localize(timezone(timedelta(minutes=east.min())))
     warn(
         f"Column {column.name!r} has several offsets from UTC, and was converted to UTC."
         + either(" For local days and hours, use its .dt.tz_convert(zone).", ""),
         DataWarning,
     )
-    minutes = stamps.zones.astype(object).map(zones).astype(float)
-    return (stamps.clock - pd.to_timedelta(minutes, "min")).dt.as_unit("us").dt.tz_localize("UTC")
+    return stamps.utc.dt.as_unit("us").dt.tz_localize("UTC")
 
 
-def offset_of(zone: str) -> int | None:
-    """In minutes east of UTC, if the zone tells it."""
+def offset_of(zone: str) -> float:
+    """In minutes east of UTC, or NaN if the zone does not tell it."""
     if found := re.search(r"([-+])(\d\d?):?(\d\d)?$", zone):
         return int(found[1] + "1") * (60 * int(found[2]) + int(found[3] or 0))
-    return 0 if zone.upper() in ("Z", "UTC", "GMT") or zone == UTC_BY_COUNT else None
+    return 0 if zone.upper() in ("Z", "UTC", "GMT") else np.nan
+
+
+def _offsets(zones: pa.Array) -> Any:
+    coded = zones.fill_null("").dictionary_encode()
+    return np.array([*map(offset_of, coded.dictionary.to_pylist())], float)[coded.indices.to_numpy()]
 
 
 def _since_midnight(clock: pa.StructArray) -> Any:
@@ -249,7 +279,3 @@ def _from_serial(column: Column) -> pd.Series:
 
 def _matching(cells: pa.Array, pattern: str) -> Any:
     return pc.match_substring_regex(cells, pattern).to_numpy(zero_copy_only=False)
-
-
-def _spread(labels: pa.Array, codes: Any) -> pd.Series:
-    return pd.Series(pd.Categorical(labels.to_pylist()).take(codes))

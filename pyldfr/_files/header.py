@@ -28,14 +28,20 @@ def find_header(rows: Iterable[tuple[int, list[str]]], unit: str, given: int | N
         raise DataError(f"There are no column names in {unit} {given}. Change {option('header')}.")
     if not head:
         raise DataError("The file is empty.")
-    if given == 0:
-        return 0, [str(j + 1) for j in range(max(map(len, head.values())))]
     filled = {number: {i for i, cell in enumerate(row) if cell} for number, row in head.items()}
     start = _below_titles(dict(islice(filled.items(), 50)))
     late = _below_preamble(head, filled, start)
     start = late or start
     cells = [cell for cell in head[start] if cell]
-    if all(is_number(cell) or is_date(cell) or is_clock(cell) for cell in cells):
+    if given == 0:
+        # Short lines of words above a table of numbers are its preamble.
+        above = [number for number in head if number < start] if _has_no_words(cells) else []
+        above = above if not any(_has_no_words(head[number]) for number in above) else []
+        if any(len(filled[number]) > 1 for number in above):
+            warn(f"The notes in {unit} {listing(above)}, above the table, were passed over.", DataWarning)
+        width = max(len(row) for number, row in head.items() if number not in above)
+        return max(above, default=0), [str(j + 1) for j in range(width)]
+    if _has_no_words(cells):
         raise DataError(
             f"The first full row ({unit} {start}) holds only "
             f"numbers{'' if all(map(is_number, cells)) else ' and times'}. Put column names above it, or "
@@ -53,6 +59,10 @@ def find_header(rows: Iterable[tuple[int, list[str]]], unit: str, given: int | N
             DataWarning,
         )
     return start, head[start]
+
+
+def _has_no_words(cells: list[str]) -> bool:
+    return all(is_number(cell) or is_date(cell) or is_clock(cell) for cell in cells if cell)
 
 
 def _below_titles(filled: dict[int, set[int]]) -> int:

@@ -23,9 +23,10 @@ def read_parquet(content: bytes, options: Options) -> Table:
     with failures_as_damage("Parquet file"):
         file = parquet.ParquetFile(arrow.BufferReader(content))
         stored = file.schema_arrow
-        names = [name for name in stored.names if not _UNNAMED_INDEX.fullmatch(name)]
-        wanted = list(filter(options.wants, names)) or names[:1]
-        check_names(wanted)
+        names = {field.name: _name(field, stored.names) for field in stored}
+        names = {own: name for own, name in names.items() if name is not None}
+        wanted = [own for own, name in names.items() if options.wants(name)] or list(names)[:1]
+        check_names(name for name in stored.names if name in wanted)
         _check_size(file.metadata, len(wanted) / max(len(names), 1))
         schema = [stored.field(name) for name in wanted]
         texts = [field.name for field in schema if field.type in (arrow.string(), arrow.large_string())]
@@ -45,9 +46,18 @@ def read_parquet(content: bytes, options: Options) -> Table:
             # Objects keep long ids exact where a gap would turn them into floats.
             exact = options.keeps_text(field.name)
             values = column.to_pandas(date_as_object=False, integer_object_nulls=exact, use_threads=False)
-            columns.append((field.name, values))
+            columns.append((names[field.name], values))
         index = _range_index(stored.pandas_metadata)
-        return assemble(columns + index, options, [*names, *dict(index)])
+        return assemble(columns + index, options, [*names.values(), *dict(index)])
+
+
+def _name(field: Any, taken: list[str]) -> Any:
+    """pandas' unnamed row labels are kept if they are times, under the name that reset_index() gives them."""
+    if not _UNNAMED_INDEX.fullmatch(field.name):
+        return field.name
+    if not (arrow.types.is_temporal(field.type) or "period" in f"{field.type}{field.metadata}"):
+        return None
+    return "index" if "index" not in taken and field.name == "__index_level_0__" else field.name.strip("_")
 
 
 def _check_size(metadata: Any, share: float) -> None:

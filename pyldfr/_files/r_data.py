@@ -2,25 +2,31 @@
 
 import re
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from datetime import timedelta, timezone
 from functools import partial
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 
-from pyldfr._checks import import_extra
+from pyldfr._checks import import_extra, warn
 from pyldfr._files.limits import check_bytes, check_cells, check_shape
 from pyldfr._files.options import Options, Table
 from pyldfr._files.source import failures_as_damage
 from pyldfr._files.typed import assemble
 from pyldfr._words import option
-from pyldfr.errors import DataError
+from pyldfr.errors import DataError, DataWarning
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 604800}
 _LAST_NUMBER = re.compile(r"(?:(?<![^_])-)?\d+(?:[.:]\d+)*(?:e[-+]\d+)?$")
 _WITH_UNIT = re.compile(
     r"((?:(?<![^_])-)?\d+(?:\.\d+)?)([ ._]?[(\[]?[^\W\d_].*)"
 )  # "900 nm", "X900.nm", "4000 cm-1"
+_POSIX_ZONE = re.compile(r"(?:[A-Za-z]{3,}|<[^>]+>)([-+]?)([01]?\d)(?::(\d\d))?")
+# The parser lacks raw vectors, some of R's own environments, and numbers in hexadecimal.
+_VALID_IN_R = re.compile(r"^Type .* not implemented|^2(?:4[789]|5[02]) is not a valid|float: '-?0x")
 _LATIN1, _UTF8 = 4, 8  # R's flags on a string
 
 
@@ -31,11 +37,19 @@ def read_r_data(content: bytes, options: Options) -> Table:
     check_cells(content.count(b"\0\4\0\x09"), bytes_each=500)
     is_workspace = content.startswith(b"RD")
     with failures_as_damage("R file"):
-        parsed = parser.parse_data(
-            content,
-            extension=".rda" if is_workspace else ".rds",
-            altrep_constructor_dict=_expanders(parser.DEFAULT_ALTREP_MAP),
-        )
+        try:
+            parsed = parser.parse_data(
+                content,
+                extension=".rda" if is_workspace else ".rds",
+                altrep_constructor_dict=_expanders(parser.DEFAULT_ALTREP_MAP),
+            )
+        except (NotImplementedError, ValueError) as error:
+            if not _VALID_IN_R.search(str(error)):
+                raise
+            raise DataError(
+                f"The R file holds an object that only R can read ({error}). In R, save the data frame "
+                "alone, without columns of raw bytes, with saveRDS() and its default options."
+            ) from None
         reader = _Reader(
             options.encoding or parsed.extra.encoding or options.fallback.get("encoding") or "utf-8", options
         )
@@ -83,7 +97,8 @@ class _Reader:
         self.encoding = encoding  # of the strings that carry no flag
 
     def columns(self, frame: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
-        for own_name, column in zip(self.attribute(frame, "names"), frame.value, strict=True):
+        names = self.attribute(frame, "names") or range(1, len(frame.value) + 1)
+        for own_name, column in zip(names, frame.value, strict=True):
             name = f"{prefix}{own_name}"
             shape = self.attribute(column, "dim")
             if "data.frame" in self.attribute(column, "class"):
@@ -113,7 +128,8 @@ class _Reader:
     def vector(self, name: str, column: Any) -> Any:
         kind, classes = column.info.type.name, self.attribute(column, "class")
         if kind == "STR":
-            return self.values(column)
+            declared = self.attribute(column, "na_values")
+            return [None if text in declared else text for text in self.values(column)]
         if kind == "VEC" and "POSIXlt" not in classes:
             if all(item.info.type.name in ("REAL", "INT", "NILVALUE") for item in column.value):
                 return [None if item.value is None else _floats(item.value) for item in column.value]
@@ -122,25 +138,27 @@ class _Reader:
             gaps = whole == np.iinfo(np.int64).min
             return pd.arrays.IntegerArray(whole, gaps) if gaps.any() else whole
         elif kind in ("REAL", "INT", "LGL"):
-            return self.numbers(column, classes)
+            return self.numbers(name, column, classes)
         raise DataError(
             f"Column {name!r} is of a kind that cannot be read ({', '.join(classes) or kind}). "
             "In R, turn it into numbers, text, a factor, a Date or a POSIXct, or leave it out."
         )
 
-    def numbers(self, column: Any, classes: list[str]) -> Any:
-        real = _floats(column.value)
+    def numbers(self, name: str, column: Any, classes: list[str]) -> Any:
+        real, (low, high) = _floats(column.value), self.attribute(column, "na_range") or (np.inf, -np.inf)
+        # haven keeps the codes that an SPSS file declares missing beside the values.
+        real[np.isin(real, self.attribute(column, "na_values")) | ((low <= real) & (real <= high))] = np.nan
         if "factor" in classes:
             levels = self.attribute(column, "levels")
             labels = [None if np.isnan(code) else levels[int(code) - 1] for code in real]
-            known = [level for level in levels if level is not None]
+            known = [level for level in dict.fromkeys(levels) if level is not None]
             return pd.Categorical(labels, known, ordered="ordered" in classes)
         if "Date" in classes:
             return _duration(real * _SECONDS["days"]) + np.datetime64(0, "us")
         if "POSIXct" in classes:
-            zone = next(iter(self.attribute(column, "tzone")), "") or "UTC"
-            return pd.DatetimeIndex(_duration(real) + np.datetime64(0, "us"), tz="UTC").tz_convert(zone)
-        if "difftime" in classes:
+            times = pd.DatetimeIndex(_duration(real) + np.datetime64(0, "us"), tz="UTC")
+            return _in_zone(name, times, next(iter(self.attribute(column, "tzone")), "") or "")
+        if "difftime" in classes and self.attribute(column, "units"):
             return _duration(real * _SECONDS[self.attribute(column, "units")[0]])
         if column.info.type.name == "LGL" and not np.isnan(real).all():
             return pd.array(real, dtype="boolean") if np.isnan(real).any() else real.astype(bool)
@@ -175,6 +193,26 @@ class _Reader:
                 f"The text {item.value[:40]!r} is not valid {encoding}. "
                 f"Name its encoding with {option('encoding')}, such as 'cp1252'."
             ) from None
+
+
+def _in_zone(name: str, times: pd.DatetimeIndex, zone: str) -> pd.DatetimeIndex:
+    if posix := _POSIX_ZONE.fullmatch(zone):  # which counts westwards, so that UTC+2 is behind UTC
+        west = int(f"{posix[1]}1") * timedelta(hours=int(posix[2]), minutes=int(posix[3] or 0))
+        return times.tz_convert(timezone(-west))
+    with suppress(KeyError, ValueError, OSError):
+        return times.tz_convert(zone if zone == "UTC" else ZoneInfo(zone))
+    if zone or not times.dropna().is_normalized:
+        why = (
+            f"the unknown time zone {zone!r}"
+            if zone
+            else "no time zone, so that R shows it in the computer's"
+        )
+        warn(
+            f"Column {name!r} has {why}. It is given in UTC, whose days and hours may not be the study's. "
+            'In R, set attr(x, "tzone") to a zone such as "Europe/Paris", and save the file again.',
+            DataWarning,
+        )
+    return times
 
 
 def _floats(values: Any) -> Any:

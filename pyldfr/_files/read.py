@@ -46,7 +46,7 @@ def read_visits(
     an R data frame becomes the columns `cca_1`, `cca_2`, and so on.
 
     Args:
-        path: The file, which may be compressed with gzip, bzip2, xz or zip.
+        path: The file, which may be compressed with gzip, bzip2, xz, zstd or zip.
         dayfirst: Whether 01/02/2024 is 1 February (True) or 2 January (False).
         decimal: The decimal mark, "." or ",".
         encoding: The encoding of text that does not declare its own, such as "cp1251".

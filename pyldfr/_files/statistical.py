@@ -5,6 +5,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pyldfr._checks import import_extra, warn
@@ -23,9 +24,12 @@ MAGIC = {
 }
 # pyreadstat knows only the plainest of Stata's and SAS's ways to display a date.
 _DATE_FORMAT = re.compile(
-    r"%-?t?d|(DATE|WEEKDAT[EX]|WORDDAT[EX]|(DDMMYY|MMDDYY|YYMMDD)[BCDNPS]?|MONYY|[BE]8601DA)\d*\.?$"
+    r"%-?t?d|(DATE|WEEKDAT[EX]|WORDDAT[EX]|(DDMMYY|MMDDYY|YYMMDD)[BCDNPS]?|MONYY|[BE]8601DA"
+    r"|MOYR|QYR|WKYR|(YYQR?|YYMM|MMYY)[CDNPS]?|YYMON|JULIAN|NLDATE)\d*\.?$"
 )
 _DATETIME_FORMAT = re.compile(r"%-?tc|(DATETIME|DATEAMPM|[BE]8601DT)[\d.]*$")
+_STATA_PERIOD = re.compile(r"%-?t?([hqmw])")  # which are counted from 1960
+_MONTHS_IN = {"m": 1, "q": 3, "h": 6}
 _NO_ANSWER = re.compile(r"missing|refused|unknown|n.t know|not (applicable|asked)|no answer", re.IGNORECASE)
 
 
@@ -47,9 +51,25 @@ def read_statistical(content: bytes, function: str, options: Options) -> Table:
             extra_date_formats=list(filter(_DATE_FORMAT.match, formats)),
             extra_datetime_formats=list(filter(_DATETIME_FORMAT.match, formats)),
         )
+        for name in frame:
+            if period := _STATA_PERIOD.match(about.original_variable_types[name] or ""):
+                frame[name] = _first_days(frame[name].astype(float), period[1])
+            elif pd.api.types.infer_dtype(frame[name]) == "time":  # pyreadstat drops a duration's days.
+                raw = read(
+                    str(path), usecols=[name], encoding=options.encoding, disable_datetime_conversion=True
+                )
+                lengths = pd.to_timedelta(raw[0][name], "ms" if function == "read_dta" else "s")
+                frame[name] = lengths if lengths.dt.days.any() else frame[name]
         labels = about.variable_value_labels
         columns = [(name, _decode(frame[name], labels.get(name, {}))) for name in frame]
         return assemble(columns, options, names)
+
+
+def _first_days(counts: pd.Series, period: str) -> pd.Series:
+    """Stata's year has 52 weeks, of which the last is the longest."""
+    months, days = (counts // 52 * 12, counts % 52 * 7) if period == "w" else (counts * _MONTHS_IN[period], 0)
+    first = np.datetime64("1960-01") + months.to_numpy().astype("m8[M]")
+    return pd.Series(first.astype("M8[us]") + np.asarray(days, float).astype("m8[D]"))
 
 
 def _decode(values: pd.Series, labels: dict[Any, str]) -> Any:

@@ -20,6 +20,7 @@ from pyldfr.errors import DataError, DataWarning
 
 # Programs other than spreadsheets write formulas without working them out.
 _UNCOMPUTED = re.compile(rb'(?<!t="str")><f>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
+_DAY_ZERO = datetime.datetime(1899, 12, 31), datetime.datetime(1904, 1, 1)  # of Excel's two calendars
 
 
 def read_workbook(content: bytes, options: Options) -> Table:
@@ -121,6 +122,9 @@ def _spell(cell: Any) -> str:
         return ""
     if type(value) is int and set(cell.number_format) == {"0"}:
         return str(value).zfill(len(cell.number_format))  # The format 000 shows the id 7 as 007.
+    is_early = isinstance(value, datetime.datetime) and value.year < 1905
+    if is_early and not re.search("(?i)[dy]", re.sub(r"\[\$.*?\]", "", cell.number_format)):
+        value -= _DAY_ZERO[value.year == 1904]  # A time of 24:00 or more is stored as a date.
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(round(value.total_seconds()), 60)
         return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"

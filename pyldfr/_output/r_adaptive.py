@@ -84,7 +84,8 @@ def adaptive_files(reference: Reference, visits: Visits, *, of_by: bool) -> File
 
     with unwarned():
         tables, asked = _tables(reference, names, of_by=of_by)
-    tables |= fit_tables(model, model.responses) | {"parameters": terms.parameters(model.fit.variances)}
+    as_in_r = visits.take(np.lexsort((visits.time, visits.subject)))  # with ties as in the user's frame
+    tables |= fit_tables(model, as_in_r) | {"parameters": terms.parameters(model.fit.variances)}
     tested = list(hypotheses.hypotheses(reference, of_by=of_by))
     for j, hypothesis in enumerate(tested, 1):
         null = hypotheses.null_fit(reference, hypothesis)[1].estimate.variances

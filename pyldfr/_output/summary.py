@@ -80,9 +80,9 @@ def summarise_curves(model: CurveModel, title: str) -> Summary:
     who = (
         f"{len(schema.subjects):,} subjects ({schema.subject})" if len(schema.subjects) > 1 else "one series"
     )
-    rows = "visits" if len(schema.subjects) > 1 else "rows"
+    unit = "visits" if len(schema.subjects) > 1 else "rows"
     facts = {
-        "Data": f"{len(visits):,} {rows} of {who}; {schema.time} from {first} to {last}",
+        "Data": f"{len(visits):,} {unit} of {who}; {schema.time} from {first} to {last}",
         "Back ends": f"fpca: {_step_one_by([p.fpca for p in model.predictors])}"
         + (f", engine: {backend.engine}" if backend.engine else ""),
         "Versions": ", ".join(f"{name} {version}" for name, version in backend.versions.items()),

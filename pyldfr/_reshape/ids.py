@@ -16,7 +16,7 @@ from pyldfr.errors import DataError, DataWarning, OptionError
 
 # A sign belongs to its word or number where it joins nothing, as in "_-7" and "A+_".
 _TOKEN = re.compile(r"(?:(?<![^\W_])-(?=\d))?(?:\d+|[^\W\d_]+)(?:\+|-(?![^\W_]))*")
-_EXTENSIONS = re.compile(r"\.[a-z]\w*(\.(gz|bz2|xz|zip))?$", re.IGNORECASE)
+_EXTENSIONS = re.compile(r"\.[a-z]\w*(\.(gz|bz2|xz|zst|zip))?$", re.IGNORECASE)
 _DATE = re.compile(r"[-_ ]?(?<!\d)(?:19|20)\d\d([-_.])[01]\d\1[0-3]\d(?!\d)[-_ ]?")
 
 Key = tuple[str, ...]
@@ -55,9 +55,11 @@ def with_one_spelling(
         outcomes = outcomes.assign(owner, as_text(outcomes.frame[owner]).astype(str))
         ours, theirs = _by_key(ids.unique()), _by_key(outcomes.frame[owner].unique())
         spelt = {
-            spellings[0]: theirs[key][0]
+            label: theirs[key][0]
             for key, spellings in ours.items()
-            if key and len(spellings) == len(theirs.get(key, ())) == 1 and spellings != theirs[key]
+            if key and len({*map(str.casefold, spellings)}) == len(theirs.get(key, ())) == 1
+            for label in spellings
+            if label != theirs[key][0]
         }
         if spelt:
             ids = ids.map({label: spelt.get(label, label) for label in ids.unique()})
@@ -68,9 +70,17 @@ def with_one_spelling(
     return rows.assign(owner, ids), outcomes
 
 
-def doubt_owners(rows: Stack, outcomes: pd.DataFrame, subject: Hashable) -> None:
-    """Loggers that seem to be those of pens, or one for all, and not the subjects' own."""
+def doubt_owners(rows: Stack, outcomes: pd.DataFrame, subject: Hashable, values: Sequence[Hashable]) -> None:
+    """Loggers whose ids are in another column, or that seem to be those of pens, or one for all."""
     loggers, subjects = (set(map(label_key, table[subject].unique())) for table in (rows.frame, outcomes))
+    for name in rows.frame.select_dtypes(exclude=["float", "datetime"]) if not loggers & subjects else ():
+        labels = set(map(label_key, rows.frame[name].dropna().unique()))
+        is_counted = len(labels) == 1 and rows.frame[name].dtype.kind in "iu"  # such as a channel's number
+        if name not in values and 2 * len(labels & subjects) > len(labels) and not is_counted:
+            raise DataError(
+                f"The readings have no column {subject!r} with the outcomes' ids, and their column {name!r} "
+                f"holds such ids. Rename it to {subject!r}."
+            )
     words = {
         fold(word) for source in rows.sources for word in re.findall(r"[^\W\d_]+", Path(source.name).stem)
     }
@@ -103,7 +113,8 @@ def doubt_owners(rows: Stack, outcomes: pd.DataFrame, subject: Hashable) -> None
     if len(loggers) == 1 < len(subjects) and not loggers & subjects:
         raise DataError(
             f"The readings are all of {listing(rows.frame[subject].unique())}, which is not among the "
-            f"outcomes' {subject!r}. If one logger serves all subjects, use {setting('shared', True)}."
+            f"outcomes' {subject!r}. If a column tells its subjects apart, call that {subject!r}. If one "
+            f"logger serves all subjects, use {setting('shared', True)}."
         )
 
 

@@ -10,6 +10,7 @@ from pyldfr._checks import warn
 from pyldfr._files.limits import check_shape
 from pyldfr._numerics.arrays import Floats
 from pyldfr._reshape.readings import Roles
+from pyldfr._reshape.times import EAST
 from pyldfr._reshape.widen import Grouping, group_rows, join, wide
 from pyldfr._visits.columns import to_numbers
 from pyldfr._visits.curve_names import number_in
@@ -19,7 +20,7 @@ from pyldfr.errors import DataError, DataWarning, OptionError
 def long_curves(frame: pd.DataFrame, roles: Roles, grid: ArrayLike | None = None) -> pd.DataFrame:
     positions, common = _read_positions(frame[roles.position]), None if grid is None else _read_grid(grid)
     keys = {name: frame[name] for name in (roles.owner, roles.time)}
-    grouping = group_rows(keys, frame.drop(columns=[*keys, roles.position, *roles.values]))
+    grouping = group_rows(keys, frame.drop(columns=[*keys, EAST, roles.position, *roles.values]))
     return join(
         grouping.visits,
         [_curves(name, grouping, positions, to_numbers(frame[name]), common) for name in roles.values],

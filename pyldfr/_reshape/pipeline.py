@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from pyldfr._checks import as_list, listing
+from pyldfr._files.dates import Stamps
 from pyldfr._options import Combine, DateOrder
 from pyldfr._reshape.ids import doubt_owners, in_order, with_one_spelling
 from pyldfr._reshape.logger import Cut, day_curves, lag_curves, refuse_bare_dates
@@ -16,12 +17,14 @@ from pyldfr._reshape.outcomes import join_outcomes, one_row_a_visit, read_outcom
 from pyldfr._reshape.readings import ALL, Reading, Roles, read_readings, without_repeats
 from pyldfr._reshape.sources import Stack
 from pyldfr._reshape.times import (
+    EAST,
     check_alike,
     have_clocks,
     logger_dates,
+    on_readings_clock,
     outcome_times,
     study_days,
-    visit_times,
+    with_visit_times,
 )
 from pyldfr._reshape.yearly import check_events, yearly_curves
 from pyldfr._visits.curve_names import DISCRETE
@@ -80,9 +83,10 @@ def reshape(
             each logger serves the subjects with its label there.
         day_starts: The hour at which a day begins, as 14 or "14:00". With -6 it begins at 18:00 on the
             day before its date, so that an outcome meets the night before it.
-        every: The length of a step, such as "5min". By default the logger's own, as in `visits_from_logger`.
-        lags: How far the curve reaches back from each visit, such as "20D" or "12h". Its columns are
-            then `temp_0`, `temp_1` and so on, by the lag in days, hours or minutes, as the step is.
+        every: The length of a step, such as "5min", or with `lags` also "1 month". By default the
+            logger's own, as in `visits_from_logger`.
+        lags: How far the curve reaches back from each visit, such as "20D", "12h" or "6 months". Its
+            columns are then `temp_0`, `temp_1` and so on, by the lag in the step's unit.
         lags_from: A month and a day, such as "05-15". The lags then count back from that day of each
             outcome's year, and `time` may hold years. Use it where the date itself is the response.
         combine: Whether the readings within a step become their `"mean"` or their `"sum"`.
@@ -132,16 +136,16 @@ def reshape(
         refuse_bare_dates(rows.frame[roles.stamps[0]])
     rows, results = with_one_spelling(rows, results, roles.owner, notes)
     if results is not None and roles.owner == subject:
-        doubt_owners(rows, results.frame, subject)
+        doubt_owners(rows, results.frame, subject, roles.values)
     frame = without_repeats(rows, roles, combine)
     if lags_from is not None and results is not None:
-        results = results.assign(time, outcome_times(results, time, reading.options))
+        results = results.assign(time, outcome_times(results, time, reading.options).clock)
         visits = yearly_curves(frame, roles, cut, results.frame, lags_from, notes)
     elif position is None:
         visits, results = _from_logger(frame, roles, cut, results, reading, notes)
     else:
         visits = long_curves(frame, roles)
-        results = results and results.assign(time, visit_times(results.sources[0], time, reading.options))
+        results = results and _at_visits(frame, roles, results, reading, notes)
     curves = [name for name in visits.columns[2:] if name not in frame.columns]
     if not visits[curves].notna().any(axis=None):
         raise DataError(
@@ -185,8 +189,10 @@ def _from_logger(
     """The curves, and the outcomes with the times by which they meet them."""
     time, keys, asked, timed = roles.time, [roles.owner, roles.time], None, None
     if results is not None:
-        times = outcome_times(results, time, reading.options)
-        if times.dtype.kind != "M":  # Both tables then have to number their visits in a column of their own.
+        stamps = outcome_times(results, time, reading.options)
+        if (
+            times := stamps.clock
+        ).dtype.kind != "M":  # Both tables then have to number their visits in a column of their own.
             if time not in frame.columns or time in roles.stamps or cut.lags:
                 raise DataError(
                     f"The outcomes' {time!r} holds numbers, such as {times.iloc[0]}, but a logger's days "
@@ -197,15 +203,37 @@ def _from_logger(
             visits[time] = study_days(visits, keys)
             return visits, results.assign(time, times)
         timed = have_clocks(results, time, times)
+        readings = Stamps(frame[roles.stamps[0]], frame[EAST])
+        times, east, _ = on_readings_clock(
+            stamps, results.frame[roles.owner], timed, readings, frame[roles.owner], notes
+        )
         results = results.assign(
             time, times if cut.lags else logger_dates(results, times, timed, cut.start, notes)
         )
-        asked = results.frame[keys]
+        asked = results.assign(EAST, east).frame[[*keys, EAST]]
         if cut.lags:
             check_events(results.frame, time, notes)
     if cut.lags:
         return lag_curves(frame, roles, cut, asked, timed, notes), results
     return day_curves(frame, roles, cut, time, notes, clock_names=True), results
+
+
+def _at_visits(
+    frame: pd.DataFrame, roles: Roles, results: Stack, reading: Reading, notes: list[str]
+) -> Stack:
+    """The outcomes, with their times as a long table has them."""
+    read = with_visit_times(results.sources[0], roles.time, reading.options).frame.loc[results.frame.index]
+    times, own = read[roles.time], frame[roles.time]
+    if times.dtype.kind == own.dtype.kind == "M":
+        timed = (times != times.dt.normalize()).any() or (own != own.dt.normalize()).any()
+        stamps, readings, whose = (
+            Stamps(times, read[EAST]),
+            Stamps(own, frame[EAST]),
+            results.frame[roles.owner],
+        )
+        timed = pd.Series(timed, times.index)
+        times = on_readings_clock(stamps, whose, timed, readings, frame[roles.owner], notes).clock
+    return results.assign(roles.time, times)
 
 
 def _name_occasions(visits: pd.DataFrame, roles: Roles, notes: list[str]) -> list[Hashable]:

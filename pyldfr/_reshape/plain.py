@@ -44,7 +44,7 @@ def visits_from_logger(
         day_starts: The hour at which a day begins, as 14 or "14:00". The result's `attrs` remember it,
             so that a model can take clock times along the curve.
         every: The length of a step, such as "30s", "5min" or "1h". It must divide 24 hours. By default
-            it is the logger's own step, but a minute at the least; and if a subject's clock wavers about
+            it is the logger's own step, but a minute at the least. If a subject's clock wavers about
             the steps' edges, its readings go to the nearest edge.
         lags: As in `reshape`.
         combine: As in `reshape`.

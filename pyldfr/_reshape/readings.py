@@ -12,20 +12,21 @@ import pandas as pd
 from pyldfr._checks import gathered, listing, warn
 from pyldfr._files.cells import to_numbers
 from pyldfr._files.codes import Codes
+from pyldfr._files.dates import Stamps
 from pyldfr._files.names import Names
 from pyldfr._files.numbers import is_number
 from pyldfr._files.options import Options
 from pyldfr._reshape.ids import with_ids
 from pyldfr._reshape.sources import Source, Stack, find_files, read_source
 from pyldfr._reshape.stamps import offsets_of, stamps_of_all
-from pyldfr._reshape.times import visit_times
+from pyldfr._reshape.times import EAST, with_visit_times
 from pyldfr._visits.columns import plain
 from pyldfr._visits.strays import unlike_the_rest
 from pyldfr._words import either, option
 from pyldfr.errors import DataError, DataWarning, OptionError
 
 ALL = "(all)"  # the column of ids where there is only one logger, or one subject
-MOMENT = "(moment)"  # a reading's time in UTC if that is known, so that the repeated hour of autumn differs
+_MOMENT = "(moment)"  # a reading's time in UTC if that is known, so that the repeated hour of autumn differs
 
 
 @dataclass(frozen=True)
@@ -111,10 +112,7 @@ def read_readings(
         )
         _doubt_values(rows, roles.values)
     else:
-        sources = [
-            source.assign(roles.time, visit_times(source, roles.time, options, as_given=reading.strict))
-            for source in sources
-        ]
+        sources = [with_visit_times(one, roles.time, options, as_given=reading.strict) for one in sources]
         rows = Stack.of(sources).complete_in([roles.owner, *roles.place], strict=reading.strict)
     matched = {name for source in sources for name in source.headers}
     names = {
@@ -127,9 +125,11 @@ def read_readings(
 
 def without_repeats(rows: Stack, roles: Roles, combine: str) -> pd.DataFrame:
     """A reading that two downloads both hold counts once. Two values for one moment are told of."""
-    keys = [roles.owner, MOMENT] if roles.stamps else [roles.owner, *roles.place]
+    keys = [roles.owner, _MOMENT] if roles.stamps else [roles.owner, *roles.place]
+    if roles.stamps:
+        rows = rows.assign(_MOMENT, Stamps(rows.frame[roles.stamps[0]], rows.frame[EAST]).utc)
     if _is_ordered(rows.frame, keys) or not (again := rows.frame.duplicated(keys).to_numpy()).any():
-        return rows.frame.drop(columns=MOMENT, errors="ignore")
+        return rows.frame.drop(columns=_MOMENT, errors="ignore")
     source = pd.Series(rows.source_of_row, rows.frame.index)
 
     def in_an_earlier_source(columns: list[Hashable]) -> np.ndarray:
@@ -158,7 +158,7 @@ def without_repeats(rows: Stack, roles: Roles, combine: str) -> pd.DataFrame:
             DataWarning,
         )
     return rows.without(copies, "repeat a reading of an earlier file").frame.drop(
-        columns=MOMENT, errors="ignore"
+        columns=_MOMENT, errors="ignore"
     )
 
 
@@ -168,11 +168,11 @@ def _differs(frame: pd.DataFrame, keys: list[Hashable], name: Hashable) -> pd.Se
 
 def _is_ordered(frame: pd.DataFrame, keys: list[Hashable]) -> bool:
     """Whether each owner's readings come in one run and strictly in time, as they mostly do."""
-    if keys[-1] != MOMENT:
+    if keys[-1] != _MOMENT:
         return False
     owner = np.diff(pd.factorize(frame[keys[0]])[0])
     return bool(
-        ((owner > 0) | ((owner == 0) & (np.diff(frame[MOMENT].to_numpy()) > np.timedelta64(0, "s")))).all()
+        ((owner > 0) | ((owner == 0) & (np.diff(frame[_MOMENT].to_numpy()) > np.timedelta64(0, "s")))).all()
     )
 
 
@@ -222,7 +222,7 @@ def _with_stamps(
     """The first of the columns becomes the whole timestamp, and the others go."""
     with gathered(named=False) as about:
         stamps = stamps_of_all(sources, names, reading.options, notes, about)
-    for source, (clock, _) in zip(sources, stamps, strict=True):
+    for source, (clock, *_) in zip(sources, stamps, strict=True):
         unread = (clock.isna() & source.frame[names].notna().all(axis=1)).to_numpy()
         if unread.sum() > (0 if reading.strict else clock.count()):
             example = " ".join(map(str, source.frame[names].iloc[unread.argmax()]))
@@ -233,15 +233,12 @@ def _with_stamps(
             )
         if not clock.count():
             raise DataError(f"{source.name} has no date and time in {listing(names, 8)}.")
-    east = offsets_of(sources, stamps, names[0], notes)
     timed = [
         replace(source, frame=source.frame.drop(columns=names[1:])).assign(names[0], own.clock)
         for source, own in zip(sources, stamps, strict=True)
     ]
-    rows = Stack.of(timed)
-    clock = rows.frame[names[0]]
-    rows = rows.assign(MOMENT, clock - east.fillna(0).to_numpy(int).astype("m8[m]"))
+    rows = Stack.of(timed).assign(EAST, offsets_of(sources, stamps, notes))
     if reading.strict:
         rows.complete_in(names[:1], strict=True)
     gone = [f"{source.name}, {source.unit} {line}" for source in sources for line in source.timeless]
-    return rows.without(clock.isna().to_numpy(), "have no time", gone)
+    return rows.without(rows.frame[names[0]].isna().to_numpy(), "have no time", gone)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyldfr._checks import listing, warn
-from pyldfr._files.dates import UTC_BY_COUNT, Stamps, offset_of, read_clocks, read_stamps
+from pyldfr._files.dates import Stamps, offset_of, read_clocks, read_stamps
 from pyldfr._files.days import OpenOrderError
 from pyldfr._files.options import ORDERS, Options, order_of
 from pyldfr._reshape.sources import Source
@@ -65,42 +65,26 @@ def stamps_of_all(
     return [found[number] for number in range(len(sources))]
 
 
-def offsets_of(
-    sources: Sequence[Source], stamps: Sequence[Stamps], name: Hashable, notes: list[str]
-) -> pd.Series:
+def offsets_of(sources: Sequence[Source], stamps: Sequence[Stamps], notes: list[str]) -> pd.Series:
     """Each row's minutes east of UTC, or NaN. Warns of files that seem to keep different clocks."""
     offsets, days = [], []
-    for source, (clock, zones) in zip(sources, stamps, strict=True):
-        in_name = _ZONE_IN_NAME.search(str(source.headers.get(name, name)))
-        codes, distinct = pd.factorize(zones)
-        offsets.append(
-            np.array([offset_of(zone or (in_name[0] if in_name else "")) for zone in distinct], float)[codes]
-        )
-        if not np.isnan(offsets[-1]).all():
-            days.append(pd.Series(offsets[-1]).groupby(clock.dt.normalize()).agg(["min", "max"]))
-    if counted := [
-        source.name for source, own in zip(sources, stamps, strict=True) if own.zones.iloc[0] == UTC_BY_COUNT
-    ]:
+    for own in stamps:
+        offsets.append(own.offsets)
+        if offsets[-1].notna().any():
+            days.append(offsets[-1].groupby(own.clock.dt.normalize()).agg(["min", "max"]))
+    if counted := [source.name for source, own in zip(sources, stamps, strict=True) if own.counted]:
         warn(
             f"The times in {listing(counted)} are counts since 1970, so days and hours are those of UTC. "
             "For local ones, convert the times first.",
             DataWarning,
         )
     elif days:
-        table = pd.concat(days)
-        usual = {
-            _spell_offset(own[len(own) // 2]): source.name
-            for source, own in zip(sources, offsets, strict=True)
-        }
-        said = (
-            "Times were taken as each file writes them: "
-            f"{', '.join(f'{zone} in {file}' for zone, file in usual.items())}."
-        )
-        by_day = table.groupby(level=0)
+        table, pairs = pd.concat(days), zip(sources, offsets, strict=True)
+        usual = {spell_offset(own.iloc[len(own) // 2]): source.name for source, own in pairs}
+        zones = ", ".join(f"{zone} in {file}" for zone, file in usual.items())
+        said, by_day = f"Times were taken as each file writes them: {zones}.", table.groupby(level=0)
         # Daylight saving moves a clock by an hour, and moves all clocks of a zone on the same day.
-        differ = (by_day["min"].max() > by_day["max"].min()).any() or table["max"].max() - table[
-            "min"
-        ].min() > 60
+        differ = (by_day["min"].max() > by_day["max"].min()).any() or np.ptp(table.dropna().to_numpy()) > 60
         if differ or {"UTC", "no zone"} <= set(usual):
             warn(
                 f"The readings are in different time zones. {said} Convert them if they are from one place.",
@@ -108,10 +92,10 @@ def offsets_of(
             )
         else:
             notes.append(said)
-    return pd.Series(np.concatenate(offsets))
+    return pd.concat(offsets, ignore_index=True)
 
 
-def _spell_offset(minutes: float) -> str:
+def spell_offset(minutes: float) -> str:
     return "no zone" if np.isnan(minutes) else f"UTC{minutes / 60:+g}".removesuffix("+0")
 
 
@@ -136,29 +120,24 @@ def _in_borrowed_order(
 
 
 def _read(source: Source, names: Sequence[Hashable], options: Options) -> Stamps:
-    first = source.frame[names[0]]
-    if len(names) == 1 and first.dtype.kind == "M":
-        if isinstance(first.dtype, pd.ArrowDtype):
-            first = pd.Series(pd.to_datetime(first.astype(object)))
-        first = first if first.dt.unit == "ns" else first.dt.as_unit("us")
-        clock = first.dt.tz_localize(None)
-        if first.dt.tz is None:
-            return Stamps(clock, pd.Series("", clock.index))
-        east = ((clock - first.dt.tz_convert(None)) / pd.Timedelta(minutes=1)).fillna(0).astype(int)
-        return Stamps(
-            clock,
-            east.map(
-                {x: f"{'-+'[x >= 0]}{abs(x) // 60:02}:{abs(x) % 60:02}" for x in east.unique().tolist()}
-            ),
-        )
+    """A zone in a column's name serves the rows that have none."""
+    stamps = _from_columns(source, names, options)
+    if in_name := _ZONE_IN_NAME.search(" ".join(str(source.headers.get(name, name)) for name in names)):
+        return stamps._replace(east=stamps.offsets.fillna(offset_of(in_name[0])))
+    return stamps
+
+
+def _from_columns(source: Source, names: Sequence[Hashable], options: Options) -> Stamps:
     if len(names) == 1:
-        return read_stamps(source.column(names[0]), options)
+        only = source.frame[names[0]]
+        only = only.dt.to_timestamp() if isinstance(only.dtype, pd.PeriodDtype) else only
+        return Stamps.of(only) if only.dtype.kind == "M" else read_stamps(source.column(names[0]), options)
     if all(str(name).casefold() in _PARTS for name in names):
         names = sorted(names, key=lambda name: _PARTS.index(str(name).casefold()))
-    parts = {name: _text(source.frame[name]) for name in names}
+    parts = {name: as_text(source.frame[name]) for name in names}
     halves = [parts.pop(name) for name in names if _mostly(parts[name], r"(?i)[ap]\.?m\.?")]
     date, *clock = parts.values()
-    if _mostly(date, r"\d{4}") and len(clock) > 1:
+    if _mostly(date, r"\d{4}") and clock:
         date, clock = _date_from_numbers(date, clock)
     if len(clock) > 3 or (len(clock) > 1 and not _mostly(clock[0], r"\d\d?")):
         raise OptionError(
@@ -168,19 +147,21 @@ def _read(source: Source, names: Sequence[Hashable], options: Options) -> Stamps
     days = read_stamps(source.column(names[0], date), options)
     if not clock:
         return days
+    if (length := source.frame[clock[0].name]).dtype.kind == "m":
+        return Stamps(days.clock.dt.normalize() + length.astype("m8[us]"))
     since = read_clocks(source.column(clock[0].name, _clock_from_numbers(clock, halves)))
-    return Stamps(days.clock.dt.normalize() + since.clock, since.zones)
+    return Stamps(days.clock.dt.normalize() + since.clock, since.east)
 
 
 def _date_from_numbers(year: pd.Series, rest: list[pd.Series]) -> tuple[pd.Series, list[pd.Series]]:
-    """From a year, month and day, or from a year and its day before a time of day. And the columns left."""
-    day = pd.to_numeric(rest[0], errors="coerce").astype(float)
-    if day.max() > 12 or not _mostly(rest[1], r"\d\d?") or re.search("(?i)day|doy|jul", str(rest[0].name)):
-        dates = pd.to_datetime(year, format="%Y", errors="coerce") + pd.to_timedelta(
-            day.where(day.between(1, 366)) - 1, "D"
-        )
-        return as_text(dates), rest[1:]
-    return year + "-" + rest[0] + "-" + rest[1], rest[2:]
+    """From a year and its day, or a year, a month and perhaps a day. And the columns that are left."""
+    day, then_clock = pd.to_numeric(rest[0], errors="coerce").astype(float), len(rest) > 1
+    then_clock = then_clock and not _mostly(rest[1], r"\d\d?")
+    if day.max() > 12 or then_clock or re.search("(?i)day|doy|jul", str(rest[0].name)):
+        first = pd.to_datetime(year, format="%Y", errors="coerce")
+        dates = first + pd.to_timedelta(day.where(day.between(1, 367)) - 1, "D").dt.round("s")
+        return as_text(dates.where(dates.dt.year == first.dt.year)), rest[1:]
+    return year + "-" + rest[0] + "-" + (rest[1] if len(rest) > 1 else "1"), rest[2:]
 
 
 def _clock_from_numbers(parts: list[pd.Series], halves: list[pd.Series]) -> pd.Series:
@@ -192,10 +173,6 @@ def _clock_from_numbers(parts: list[pd.Series], halves: list[pd.Series]) -> pd.S
             for part in [part.str.zfill(2) for part in parts[1:]] or ["00"]:
                 clock = clock + ":" + part
     return clock + " " + halves[0] if halves else clock
-
-
-def _text(column: pd.Series) -> pd.Series:
-    return as_text(pd.Timestamp(0) + column if column.dtype.kind == "m" else column)
 
 
 def _mostly(column: pd.Series, pattern: str) -> bool:

@@ -3,6 +3,9 @@
 Times are in seconds, counted so that days begin at multiples of 86,400.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 import pandas as pd
 
@@ -11,7 +14,7 @@ from pyldfr._numerics.arrays import Flags, Floats, Ints
 from pyldfr._words import option
 from pyldfr.errors import DataWarning
 
-MINUTE, DAY = 60, 86_400
+MINUTE, DAY, MONTH = 60, 86_400, 2_629_746  # The mean month stands for the calendar's months.
 _STEPS = MINUTE * np.array([minutes for minutes in range(1, 721) if 1440 % minutes == 0])
 _ROUND_STEPS = MINUTE * np.array([1, 2, 3, 5, 10, 15, 20, 30, 60, 120, 180, 240, 360, 480, 720])
 _JITTER = 0.25  # of a step: a gap that is off by no more is regular
@@ -19,30 +22,71 @@ _COVERED = 0.9  # of the logged time has a reading in every step; the rest is no
 _FEW = 10  # irregular gaps say nothing of a step
 
 
-def infer_steps(subject: Ints, seconds: Floats, measured: Flags) -> tuple[int, Ints]:
-    """The step, of a minute or more, and the number of each reading's step since the epoch."""
-    order = np.flatnonzero(measured)[np.lexsort((seconds[measured], subject[measured]))]
-    who, when = subject[order], seconds[order]
+@dataclass(frozen=True)
+class Times:
+    """Of the readings."""
+
+    owner: Ints
+    seconds: Floats
+    measured: Flags
+
+    @cached_property
+    def in_order(self) -> tuple[Ints, Floats]:
+        owner, seconds = self.owner[self.measured], self.seconds[self.measured]
+        order = np.lexsort((seconds, owner))
+        return owner[order], seconds[order]
+
+
+def own_step(times: Times, *, quiet: bool = False) -> int:
+    """A minute or more, and a part of a day."""
+    who, when = times.in_order
     day = np.cumsum(_starts(who, when // DAY))
     if (np.diff(when // MINUTE)[np.diff(day) == 0] <= 1).all():  # No day skips a minute.
-        return MINUTE, (seconds // MINUTE).astype(np.int64)
+        return MINUTE
     gaps = np.diff(when)
     logging = (np.diff(who) == 0) & (gaps > 0) & (gaps <= _STEPS[-1] * (1 + _JITTER))
-    step = _choose_step(gaps[logging], day[1:][logging])
+    step, remark = _choose_step(gaps[logging], day[1:][logging])
+    if remark and not quiet:
+        warn(f"{remark} Set {option('every')} to choose another.", DataWarning)
+    return step
 
-    # A clock that wavers about the steps' edges puts 9:59:58 with 9:00:01, and leaves 10:00 empty.
-    apart = np.flatnonzero(logging & (gaps > step / 2))
-    n_subjects = subject.max() + 1
-    by_start, by_nearest = (
-        np.bincount(who[apart], np.diff((when + shift) // step)[apart] == 0, n_subjects)
-        for shift in (0, step / 2)
+
+def long_step(times: Times) -> int | None:
+    """Whole days or months, if the readings are that far apart. Months are unequal, as 30 days are not."""
+    who, when = times.in_order
+    gaps = np.diff(when)[(np.diff(who) == 0) & (np.diff(when) > 0)]
+    if not len(gaps) or (gap := float(np.median(gaps))) <= 0.75 * DAY:
+        return None
+    days, months = round(gap / DAY), round(gap / MONTH)
+    on_one_day = pd.to_datetime(when, unit="s").day.nunique() == 1 if months else False
+    is_monthly = abs(gap - months * MONTH) < 0.05 * MONTH and (
+        on_one_day or (np.round(gaps / DAY) % days).any()
     )
-    wavers = by_nearest < by_start / 2
-    return step, ((seconds + wavers[subject] * step / 2) // step).astype(np.int64)
+    return months * MONTH if is_monthly else days * DAY
+
+
+def on_edges(times: Times, step: float, reach: float) -> Floats:
+    """The seconds, of which a wavering clock's go to the nearest edge of a step that is within `reach`.
+
+    Such a clock puts 9:59:58 with 9:00:01, and leaves 10:00 empty.
+    """
+    who, when = times.in_order
+    gaps, n_owners = np.diff(when) / step, times.owner.max() + 1
+    apart, regular = (np.diff(who) == 0) & (gaps > 0.5), np.abs(gaps - 1) <= _JITTER
+
+    def faults(shift: float) -> Floats:
+        moves = np.diff((when + shift) // step)
+        return np.bincount(who[1:], apart & ((moves == 0) | (regular & (moves > 1))), n_owners)
+
+    wavers = faults(step / 2) < faults(0) / 2
+    edges = (times.seconds + step / 2) // step * step
+    return np.where(wavers[times.owner] & (np.abs(edges - times.seconds) <= reach), edges, times.seconds)
 
 
 def spell_step(seconds: float) -> str:
     """As the option `every` takes it."""
+    if not seconds % MONTH:
+        return "1 month" if seconds == MONTH else f"{seconds / MONTH:g} months"
     size, unit = next(
         pair for pair in [(DAY, "D"), (3600, "h"), (MINUTE, "min"), (1, "s")] if seconds >= pair[0]
     )
@@ -54,31 +98,28 @@ def _starts(who: Ints, period: Floats) -> Flags:
     return np.asarray((np.diff(who, prepend=-1) != 0) | (np.diff(period, prepend=np.nan) != 0))
 
 
-def _choose_step(gaps: Floats, day: Ints) -> int:
+def _choose_step(gaps: Floats, day: Ints) -> tuple[int, str]:
+    """And what the user should know of it."""
     usual = pd.Series(gaps).groupby(day).transform("median").to_numpy()
     regular = np.abs(gaps - usual) <= _JITTER * usual
     regular &= np.bincount(day, regular)[day] > 1  # A lone gap is its own median.
     if regular.sum() <= len(gaps) / 2:
         if len(gaps) < _FEW or (step := _step_for(np.quantile(gaps, _COVERED))) == MINUTE:
-            return MINUTE
-        warn(
-            f"The readings keep to no regular step, and were averaged over steps of {spell_step(step)}. "
-            f"Set {option('every')} to choose another.",
-            DataWarning,
+            return MINUTE, ""
+        return (
+            step,
+            f"The readings keep to no regular step, and were averaged over steps of {spell_step(step)}.",
         )
-        return step
     logged = pd.Series(gaps[regular]).groupby(usual[regular]).sum()
     shares = logged.groupby(_step_for).sum() / logged.sum()
     step = int(shares.index[np.argmax(shares.cumsum() >= _COVERED)])
-    if len(shares) > 1:
-        found = ", ".join(f"{spell_step(own)} ({share:.1%} of the time)" for own, share in shares.items())
-        warn(
-            f"The readings come at different steps: {found}. The curves have steps of {spell_step(step)}: "
-            "finer readings are averaged, and coarser ones leave gaps. "
-            f"Set {option('every')} to choose another.",
-            DataWarning,
-        )
-    return step
+    if len(shares) == 1:
+        return step, ""
+    found = ", ".join(f"{spell_step(own)} ({share:.1%} of the time)" for own, share in shares.items())
+    return step, (
+        f"The readings come at different steps: {found}. The curves have steps of {spell_step(step)}: "
+        "finer readings are averaged, and coarser ones leave gaps."
+    )
 
 
 def _step_for(gap: float) -> int:

@@ -97,6 +97,8 @@ def _parse(values: pd.Series) -> tuple[str, pd.Index]:
         return "datetime", pd.DatetimeIndex(values)
     # Text and objects. Mixed offsets from UTC only fit one column once converted.
     aware = getattr(pd.to_datetime(first, errors="coerce", format="ISO8601"), "tzinfo", None)
+    has_zone = values.astype(str).str.contains(r":\d\d(?:\.\d+)? ?(?:Z|[-+]\d[\d:]+)\s*$").to_numpy()
+    refuse(values, has_zone != has_zone[0], "differs in having a time zone", "Give all times one, or none.")
     times = pd.to_datetime(values.astype(object), errors="coerce", format="ISO8601", utc=aware is not None)
     remedy = "Use numbers, timedeltas or dates" + either(
         "; read_visits() understands other spellings than 2024-12-31.", "."
