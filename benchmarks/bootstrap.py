@@ -44,7 +44,7 @@ def of_another(seed, design):
 
 
 def paper(study):
-    results = study(of_the_paper, 60, None)
+    results = study(of_the_paper, 60, [{}])
     means = results.drop(columns="replicate").mean().rename_axis("figure").to_frame("mean")
     show(f"The paper's design: {len(results)} replicates", means, 2)
 

@@ -21,6 +21,7 @@ from pyldfr.errors import (
     TooLargeError,
 )
 
+_TOLERANCE_WITH_PRIORS = 0.01  # in the variances' standard errors
 STEADIED = (
     "Laplace's approximation is unstable in this model, where some effects rest on one or two responses. The "
     "variances and the likelihood come from a steadier form of it, which mgcv does not have."
@@ -39,7 +40,8 @@ def fit_mixed(design: Design, asked: str, log: FitLog) -> tuple[MixedFit, str]:
         raise DataError(
             "The covariates and the time give the response exactly, so there is no noise to model."
         )
-    optimum = optimise(criterion)
+    # R's engines search for a model without priors themselves, and are compared with its optimum closely.
+    optimum = optimise(criterion, _TOLERANCE_WITH_PRIORS) if design.priors else optimise(criterion)
     if engine != "python" and not log.takes_r(
         "engine", asked, engine, STEADIED_LIMIT if criterion.is_steadied else None
     ):

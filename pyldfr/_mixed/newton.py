@@ -12,6 +12,8 @@ from pyldfr._numerics.arrays import Floats
 from pyldfr._numerics.runtime import progress
 
 _LONGEST, _SHORTEST = 4.0, 1e-8  # of a step, in about the log of a variance
+_RELIEF = 3.0  # by which a step that succeeds divides the damping
+_MOST_MISSED = 10.0  # times the gain that a failed step promised: the most that counts of its loss
 _MOST_STEPS = 200
 _MOST_IDLE = 4  # evaluations that gain nothing beyond rounding, near the optimum
 _NEAR = 1e-2  # the distance from the optimum within which a search has converged
@@ -28,14 +30,14 @@ def descend(criterion: Criterion, coordinates: Coordinates, x: Floats, tolerance
     best = criterion(coordinates.variances(x))
     if not len(x):
         return Optimum(best, True)
-    rounding, idle, damping = 1e-11 * len(criterion.design.response), 0, 0.0
+    rounding, idle, damping = 1e-11 * len(criterion.design.response), 0, np.zeros(len(x))
     secants: list[tuple[Floats, Floats]] = []
     model = _Quadratic(coordinates, x, best)
     for _ in itertools.islice(progress(itertools.count(), "REML"), _MOST_STEPS):
-        step, distance = model.step(secants, 0.0)
+        step, distance = model.step(secants, 0 * damping)
         if distance < tolerance or (idle > _MOST_IDLE and distance < _NEAR):
             break
-        step = model.step(secants, damping)[0] if damping else step
+        step = model.step(secants, damping)[0] if damping.any() else step
         point, lengths = np.clip(x + step, coordinates.lower, coordinates.upper), np.abs(step / model.strides)
         if lengths.max() < _SHORTEST:
             break
@@ -50,10 +52,14 @@ def descend(criterion: Criterion, coordinates: Coordinates, x: Floats, tolerance
         # So near, the slopes are more exact than the values.
         flatter = abs((model.slope + secant[1]) @ step) < abs(model.slope @ step)
         if trial.value < best.value + rounding or (distance < 10 * _NEAR and flatter):
-            x, best, damping = point, trial, damping / 8
+            x, best, damping = point, trial, damping / _RELIEF
             model = _Quadratic(coordinates, x, best)
         else:
-            damping = 4 * damping - model.slope @ step / (lengths @ lengths)
+            # Along an axis that overshot, the slope has turned. Those are damped most, and the others go on.
+            overshot, hoped = np.maximum(step * (model.slope + secant[1]), 0), -model.slope @ step
+            shares = (overshot + 1e-300 * lengths**2) / (overshot.sum() + 1e-300 * lengths @ lengths)
+            missed = np.clip(2 * (trial.value - best.value) + hoped, hoped, _MOST_MISSED * hoped)
+            damping = 2 * damping + missed * shares / np.maximum(lengths, lengths.max() / 10) ** 2
     return Optimum(best, distance < max(_NEAR, tolerance))
 
 
@@ -78,7 +84,7 @@ class _Quadratic:
             np.clip(end - x, -reach, reach)[free] * self._sizes for end in (axes.lower, axes.upper)
         ]
 
-    def step(self, secants: list[tuple[Floats, Floats]], damping: float) -> tuple[Floats, float]:
+    def step(self, secants: list[tuple[Floats, Floats]], damping: Floats) -> tuple[Floats, float]:
         """To the minimum, and how far that is. The changes of slope in recent steps mend the curvature."""
         free, sizes, convex = self._free, self._sizes, self._convex.copy()
         for move, change in secants:  # BFGS's update, damped as by Powell (1978).
@@ -86,7 +92,7 @@ class _Quadratic:
             if not move[~free].any() and (expected := s @ (bent := convex @ s)) > 0:
                 y = y if s @ y > expected / 5 else bent + (y - bent) * 0.8 * expected / (expected - s @ y)
                 convex += np.outer(y, y) / (s @ y) - np.outer(bent, bent) / expected
-        convex += np.diag(damping / (sizes * self.strides[free]) ** 2 + 1e-12 * np.diag(convex))
+        convex += np.diag(damping[free] / (sizes * self.strides[free]) ** 2 + 1e-12 * np.diag(convex))
         values, vectors = np.linalg.eigh(convex)  # Rounding can leave the updates indefinite.
         root = (vectors * np.sqrt(np.maximum(values, 1e-14 * values.max(initial=0)))).T
         pull, step = -self.slope[free] / sizes, np.zeros(len(free))
