@@ -26,15 +26,15 @@ def weather(rng, n, rho):
 
 
 def barn(rng, size, n=72, m=18, batch=8, wait=12, season=0.0, slow=False, binary=False):
-    """Batches pass through one barn, and share each date's curve and its luck."""
+    """Batches pass through one barn, and share each date's curve and its shock."""
     day = np.tile(np.arange(m), n) + wait * (np.arange(n).repeat(m) // batch)
     n_days = day.max() + 1
     wave = season * np.sin(2 * np.pi * np.arange(n_days) / 100)
     level = 2.5 * weather(rng, n_days, 0.7) + 5 * wave
-    luck = 0.5 * weather(rng, n_days, 0.65) + wave
+    shock = 0.5 * weather(rng, n_days, 0.65) + wave
     if slow:  # No single exponential correlation describes this.
-        luck = 0.35 * rng.normal(size=n_days) + 0.4 * weather(rng, n_days, 0.92)
-    eta = (0.12 * size * level + luck)[day] + of_subjects(rng, 0.9, n, m)
+        shock = 0.35 * rng.normal(size=n_days) + 0.4 * weather(rng, n_days, 0.92)
+    eta = (0.12 * size * level + shock)[day] + of_subjects(rng, 0.9, n, m)
     y = rng.logistic(eta) > 0 if binary else rng.normal(eta, 0.8)
     frame = visits(smooth_curves(rng, level)[day], y * 1, m)
     frame["date"] = pd.Timestamp("2025-03-01") + pd.to_timedelta(day, "D")
@@ -49,7 +49,7 @@ def panel(rng, size, n=12, m=100):
 
 
 def sites(rng, size, n_sites=7, plots=9, m=9):
-    """The plots at a site share each year's six monthly values, and that year's luck."""
+    """The plots at a site share each year's six monthly values, and that year's shock."""
     trial = np.arange(n_sites * plots).repeat(m) // plots * m + np.tile(np.arange(m), n_sites * plots)
     curves = rng.normal(size=(n_sites * m, 6)) + rng.normal(size=(n_sites * m, 1))
     y = (0.5 * size * trapezoid(curves) / 5 + rng.normal(0, 0.9, n_sites * m))[trial]
@@ -71,8 +71,8 @@ def town(rng, size, n=1, n_days=1100, n_lags=14, theta=None, season=1.0):
     wave = season * np.sin(2 * np.pi * np.arange(n_days + n_lags - 1) / 365.25 + np.c_[[0, 2.6]])
     series = [8 * wave[0] + 3 * weather(rng, wave.shape[1], 0.75) for _ in range(n)]
     curves = np.vstack([sliding_window_view(one, n_lags)[:, ::-1] for one in series])
-    luck = np.concatenate([0.15 * wave[1, :n_days] + 0.09 * weather(rng, n_days, 0.55) for _ in range(n)])
-    mean = np.exp(3.2 + luck + 0.03 * size * trapezoid(curves) / (n_lags - 1))
+    shock = np.concatenate([0.15 * wave[1, :n_days] + 0.09 * weather(rng, n_days, 0.55) for _ in range(n)])
+    mean = np.exp(3.2 + shock + 0.03 * size * trapezoid(curves) / (n_lags - 1))
     y = rng.poisson(mean) if theta is None else rng.negative_binomial(theta, theta / (theta + mean))
     arguments = {"family": "poisson" if theta is None else "negative_binomial"}
     return visits(curves, y, n_days), arguments, ONE_VISIT | {"change": np.ones(n_lags)}, 0.03 * size
@@ -80,7 +80,7 @@ def town(rng, size, n=1, n_days=1100, n_lags=14, theta=None, season=1.0):
 
 DESIGNS = {
     "barn": barn,
-    "barn, slow luck": partial(barn, slow=True),
+    "barn, slow shocks": partial(barn, slow=True),
     "barn, a season": partial(barn, season=1.0),
     "barn, binary": partial(barn, binary=True),
     "panel": panel,
@@ -134,7 +134,7 @@ def levels(study):
 def alarms(study):
     results = study(one_alarm, 100, grid(design=["barn", "panel", "sites", "four towns"]))
     table = results.drop(columns="replicate").groupby("design", sort=False).mean()
-    show("The share of studies without shared luck that fail the check of shared occasions", table, 2)
+    show("The share of studies without common shocks that fail the check of shared occasions", table, 2)
 
 
 if __name__ == "__main__":

@@ -68,10 +68,10 @@ class CurveModel:
         outside = (time < -TIME_ROUNDING) | (time > 1 + TIME_ROUNDING)
         if outside.any():
             first, last = self.schema.clock.restore(np.array([0.0, 1.0]))
-            strays = self.schema.clock.restore(np.unique(time[outside]))
-            strays = listing(np.round(strays, 9) if strays.dtype.kind == "f" else strays)
+            others = self.schema.clock.restore(np.unique(time[outside]))
+            others = listing(np.round(others, 9) if others.dtype.kind == "f" else others)
             warn(
-                f"Column {self.schema.time!r} has {strays}, outside the fitted times, {first} to {last}. "
+                f"Column {self.schema.time!r} has {others}, outside the fitted times, {first} to {last}. "
                 "Every trend is held at its value at the nearer end, "
                 "and bands widen with the distance.",
                 TimeExtrapolationWarning,

@@ -226,7 +226,7 @@ ldfr_fit <- function(model, v, eta) {
   }
 
   score <- law$l(eta, 1)
-  gls <- at(if (isTRUE(model$steadied)) law$positive(eta) else -law$l(eta, 2))
+  gls <- at(if (isTRUE(model$positive_weights)) law$positive(eta) else -law$l(eta, 2))
   # At the mode, the effects' penalty is the scores times the linear predictor.
   fixed <- qr(columns[, !penalised, drop = FALSE])
   deviance <- sum(score * qr.resid(fixed, eta - model$offset)) - 2 * sum(law$l(eta, 0))

@@ -228,8 +228,8 @@ ldfr_restore <- function(design, conditioned, fit) {
 # own response and fixed columns.
 ldfr_restore_reml <- function(value, conditioned) {
   n <- nrow(conditioned$columns$X)
-  stretch <- abs(diag(qr.R(conditioned$decomposition))) / sqrt(n)
-  value - (n - length(stretch)) * log(conditioned$unit) - sum(log(stretch))
+  scales <- abs(diag(qr.R(conditioned$decomposition))) / sqrt(n)
+  value - (n - length(scales)) * log(conditioned$unit) - sum(log(scales))
 }
 
 ldfr_se <- function(columns, covariance) {
@@ -243,9 +243,9 @@ ldfr_name <- function(items, prefix) {
 # Evaluates a fit, turning its optimiser's warnings into converged = FALSE.
 ldfr_watch <- function(expression) {
   converged <- TRUE
-  doubt <- "converg|step fail|iteration limit|singular precision|optimization"
+  unconverged <- "converg|step fail|iteration limit|singular precision|optimization"
   model <- withCallingHandlers(expression, warning = function(condition) {
-    if (grepl(doubt, conditionMessage(condition), ignore.case = TRUE)) {
+    if (grepl(unconverged, conditionMessage(condition), ignore.case = TRUE)) {
       converged <<- FALSE
       invokeRestart("muffleWarning")
     }

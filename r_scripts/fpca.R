@@ -5,6 +5,18 @@
 # value of its own criterion: see ldfr_gcv() and ldfr_lmer(). Each result says
 # which function made the dynamics (`by`), and which components were `restarted`.
 
+# Its other two files lie beside it, and source() and sys.source() each say where that is.
+local({
+  home <- parent.env(environment())
+  paths <- unlist(lapply(sys.frames(), function(frame) {
+    tryCatch(Filter(is.character, c(frame$ofile, frame$file)), error = function(e) NULL)
+  }))
+  folders <- c(rev(dirname(grep("fpca[.]R$", paths, value = TRUE))), ".", "r_scripts")
+  for (part in c("fpca_dynamics.R", "fpca_searches.R")) {
+    sys.source(Find(file.exists, file.path(folders, part)), home)
+  }
+})
+
 # The mean, the eigenfunctions and each subject's trajectories, with what a new
 # subject needs. It calls refund::fpca.lfda where that can take the data, and
 # otherwise the functions that fpca.lfda is made of. The attribute "refund" is the
@@ -96,180 +108,6 @@ ldfr_marginal <- function(curves, time, pve = 0.95, npc = NULL, knots = c(35, 35
   structure(ldfr_marginal_parts(surface, face), refund = face)
 }
 
-# The dynamics alone, for each column of raw `scores`. `freedom`, if given, has
-# a row for each: the degrees of freedom of its mean and of its covariance,
-# which are then not chosen by GCV. `balance` goes with it: for each, the ratio
-# of the covariance's two penalties.
-ldfr_dynamics <- function(scores, subject, time, dynamics = "fpca.sc", pve = 0.95,
-                          n_times = 41, freedom = NULL, balance = rep(1, ncol(scores))) {
-  cell <- ldfr_cell(time, n_times)
-  by <- if (ldfr_suits_fpca_sc(subject, cell)) "fpca.sc" else "gam"
-  if (dynamics == "lme") by <- "lmer"
-  fits <- ldfr_quietly(lapply(seq_len(ncol(scores)), function(k) {
-    if (by == "lmer") {
-      return(ldfr_lines(scores[, k], subject, time, n_times))
-    }
-    estimator <- if (by == "fpca.sc") ldfr_fpca_sc else ldfr_pooled_fpca
-    run <- function(gam) estimator(scores[, k], subject, cell, pve, n_times, gam)
-    fit <- ldfr_recording(run, freedom[k, ], balance[k])
-    list(
-      processes = ldfr_sparse_process(fit), trajectories = fit$Yhat,
-      smooths = fit$smooths, restarted = ldfr_was_restarted(fit)
-    )
-  }))
-  parts <- stats::setNames(nm = names(fits[[1]]))
-  result <- lapply(parts, function(part) lapply(fits, "[[", part))
-  result$restarted <- unlist(result$restarted)
-  c(result, by = by)
-}
-
-ldfr_lines <- function(score, subject, time, n_times) {
-  fit <- ldfr_lmer(score ~ (time | subject), data.frame(score, subject, time))
-  lines <- as.matrix(stats::coef(fit)$subject[c("(Intercept)", "time")])
-  list(
-    processes = ldfr_linear_process(fit),
-    trajectories = unname(lines %*% rbind(1, seq(0, 1, length.out = n_times))),
-    restarted = ldfr_was_restarted(fit)
-  )
-}
-
-ldfr_fpca_sc <- function(score, subject, cell, pve, n_times, smooth) {
-  table <- matrix(NA, max(subject), n_times)
-  table[cbind(subject, cell)] <- score
-  ldfr_with(refund::fpca.sc, gam = smooth)(table, pve = pve, var = TRUE)
-}
-
-# fpca.sc holds one value for each subject and time, and has ten knots.
-ldfr_suits_fpca_sc <- function(subject, cell) {
-  paired <- subject %in% subject[duplicated(subject)]
-  !anyDuplicated(cbind(subject, cell)) && length(unique(cell[paired])) >= 10
-}
-
-# The estimator of Yao, Mueller and Wang (2005) for any schedule. This is pyldfr's
-# own code with mgcv's smoothers, and not refund's. Two visits of a subject at
-# one time are a pair like any other.
-ldfr_pooled_fpca <- function(score, subject, cell, pve, n_times, smooth) {
-  grid <- seq(0, 1, length.out = n_times)
-  time <- grid[cell]
-  k <- min(10, length(unique(cell)))
-  mu <- c(stats::predict(smooth(score ~ s(time, k = k)), data.frame(time = grid)))
-  residual <- score - mu[cell]
-
-  cells <- factor(cell, seq_len(n_times))
-  by_cell <- function(x) tapply(x, list(subject, cells), sum, default = 0)
-  pair_sums <- function(x) crossprod(by_cell(x)) - diag(colSums(by_cell(x^2)))
-  count <- c(pair_sums(rep(1, length(cell))))
-  product <- ifelse(count > 0, c(pair_sums(residual)) / count, NA)
-  first <- rep(grid, n_times)
-  second <- rep(grid, each = n_times)
-  k <- min(10, length(unique(first[count > 0])))
-  surface <- smooth(product ~ te(first, second, k = k), weights = count)
-  covariance <- matrix(stats::predict(surface, data.frame(first, second)), n_times)
-
-  trapezoid <- function(n) if (n == 1) 1 else c(0.5, rep(1, n - 2), 0.5) / (n - 1)
-  root <- sqrt(trapezoid(n_times))
-  axes <- eigen((covariance + t(covariance)) / 2 * tcrossprod(root), symmetric = TRUE)
-  kept <- seq_len(which(cumsum(axes$values) > pve * sum(pmax(axes$values, 0)))[1])
-  fit <- list(
-    mu = mu, evalues = axes$values[kept],
-    efunctions = axes$vectors[, kept, drop = FALSE] / root
-  )
-  loadings <- ldfr_sparse_process(fit)$loadings
-
-  # The noise is what the smooth variance leaves, in the middle half of the study.
-  middle <- abs(grid - 0.5) <= 0.25 + 1e-12
-  excess <- tapply(residual^2, cells, mean) - rowSums(loadings^2)
-  noise <- stats::weighted.mean(excess[middle], trapezoid(sum(middle)), na.rm = TRUE)
-  if (is.nan(noise)) noise <- mean(excess[cell])
-  fit$sigma2 <- max(noise, 0)
-  fit$Yhat <- t(vapply(split(seq_along(cell), subject), function(rows) {
-    own <- loadings[cell[rows], , drop = FALSE]
-    ridge <- diag(max(fit$sigma2, 1e-10 * sum(loadings^2)), length(kept))
-    mu + c(loadings %*% solve(crossprod(own) + ridge, crossprod(own, residual[rows])))
-  }, grid, USE.NAMES = FALSE))
-  fit
-}
-
-# The result of run(gam), where gam is mgcv's. Its `smooths` have a row for each
-# call of gam: the degrees of freedom, and the GCV score.
-ldfr_recording <- function(run, freedom = NULL, balance = 1) {
-  smooths <- NULL
-  restarted <- FALSE
-  result <- run(function(formula, weights = NULL) {
-    call <- match.call()
-    call[[1]] <- mgcv::gam
-    fit <- if (is.null(freedom)) {
-      ldfr_gcv(call, parent.frame())
-    } else {
-      call$fit <- FALSE
-      ldfr_with_freedom(eval.parent(call), freedom[NROW(smooths) + 1], balance)
-    }
-    smooths <<- rbind(smooths, unname(c(sum(fit$edf), fit$gcv.ubre)))
-    restarted <<- restarted || ldfr_was_restarted(fit)
-    fit
-  })
-  result$smooths <- smooths
-  structure(result, restarted = restarted)
-}
-
-ldfr_was_restarted <- function(fit) isTRUE(attr(fit, "restarted"))
-
-# A call of gam. Its search ends when the score falls by less than a share of
-# 1 + score, which is too soon for curves in small units. Such a search is run
-# again to the same share of the score itself, and the first result stands
-# unless the second is both better and another fit.
-ldfr_gcv <- function(call, frame) {
-  fit <- eval(call, frame)
-  if (!(fit$gcv.ubre > 0 && fit$gcv.ubre < 1)) {
-    return(fit)
-  }
-  call$control <- list(mgcv.tol = fit$control$mgcv.tol * fit$gcv.ubre)
-  again <- eval(call, frame)
-  moved <- max(abs(again$fitted.values - fit$fitted.values)) > 1e-4 * stats::sd(fit$y)
-  if (moved && again$gcv.ubre < fit$gcv.ubre) structure(again, restarted = TRUE) else fit
-}
-
-# The fit of a gam's setup that has given degrees of freedom.
-ldfr_with_freedom <- function(setup, freedom, balance) {
-  sp <- c(balance, 1)[seq(to = 2, length.out = length(setup$S))]
-  at <- function(log_sp) mgcv::gam(G = setup, sp = sp * exp(log_sp))
-  excess <- function(log_sp) sum(at(log_sp)$edf) - freedom
-  ends <- c(-25, 25) - mean(log(sp))
-  if (excess(ends[1]) < 0 || excess(ends[2]) > 0) {
-    return(at(ends[1 + (excess(ends[2]) > 0)]))
-  }
-  at(stats::uniroot(excess, ends, tol = 1e-6)$root)
-}
-
-# lme4::lmer for random lines. Its search can stick where a variance is zero.
-# So it is begun again from large and small variances with correlations of
-# either sign, and the first result stands unless another is better.
-ldfr_lmer <- function(formula, data, ...) {
-  search <- function(start, ...) {
-    warned <- list()
-    control <- lme4::lmerControl(..., check.nobs.vs.nRE = "ignore")
-    fit <- withCallingHandlers(
-      lme4::lmer(formula, data, start = start, control = control),
-      warning = function(condition) {
-        warned <<- c(warned, list(condition))
-        invokeRestart("muffleWarning")
-      }
-    )
-    list(fit = fit, warned = warned)
-  }
-  starts <- list(c(1, 0, 1), c(1, -1, 1), c(0.1, 0.5, 0.1), c(0.1, -0.5, 0.1))
-  searches <- c(list(search(NULL)), lapply(starts, search,
-    optimizer = "bobyqa", optCtrl = list(rhoend = 1e-9), calc.derivs = FALSE
-  ))
-  criteria <- vapply(searches, function(search) lme4::REMLcrit(search$fit), 1)
-  reached <- criteria < min(criteria) + 1e-5
-  quiet <- vapply(searches, function(search) length(search$warned) == 0, TRUE)
-  best <- searches[[if (reached[1]) 1 else which.min(criteria)]]
-  # A search's warning is a false alarm if another reached the optimum without one.
-  if (!any(quiet & reached)) lapply(best$warned, warning)
-  structure(best$fit, restarted = !reached[1])
-}
-
 # What made a result of ldfr_fpca(), in words.
 ldfr_credit <- function(fpca) {
   own <- "refund in its components, and in its dynamics by pyldfr's own R code with"
@@ -337,25 +175,5 @@ ldfr_marginal_parts <- function(surface, face) {
     eigenvalues = face$evalues / n_points,
     shrinkage = colSums(scores * projections) / colSums(projections^2),
     scores = scores
-  )
-}
-
-# A score process is mean + loadings z + noise, with z ~ N(0, I), on the grid.
-ldfr_sparse_process <- function(fit) {
-  list(
-    mean = as.numeric(fit$mu),
-    loadings = sweep(fit$efunctions, 2, sqrt(fit$evalues), "*"),
-    noise = fit$sigma2
-  )
-}
-
-# The same at times 0 and 1 alone, between which a line is exact.
-ldfr_linear_process <- function(fit) {
-  noise <- stats::sigma(fit)^2
-  root <- unname(lme4::getME(fit, "Tlist")[[1]]) * sqrt(noise)
-  list(
-    mean = rep(unname(lme4::fixef(fit)), 2),
-    loadings = cbind(1, 0:1) %*% root,
-    noise = noise
   )
 }

@@ -139,13 +139,13 @@ def test_the_autocorrelations_band_allows_for_the_subjects_effect():
     assert band.get_y() < found.get_height() < band.get_y() + band.get_height() < -0.25
 
 
-def barn(luck, loggers=0.0):
+def barn(shock, loggers=0.0):
     """Batches of five subjects enter one barn a week apart. The day's own temperature acts."""
     rng, subject, day = np.random.default_rng(0), np.repeat(np.arange(40), 12), np.tile(np.arange(12), 40)
     date = day + 7 * (subject // 5)
     weather = (rng.normal(size=(61, 3)) @ np.cos(np.outer(np.arange(3), np.linspace(0, np.pi, 12))))[date]
     y = rng.normal(
-        0.5 * weather.mean(axis=1) + luck * rng.normal(size=61)[date] + rng.normal(size=40)[subject]
+        0.5 * weather.mean(axis=1) + shock * rng.normal(size=61)[date] + rng.normal(size=40)[subject]
     )
     dates = pd.Timestamp("2024-05-01") + pd.to_timedelta(date, "D")
     frame = pd.DataFrame({"id": subject, "time": day, "y": y, "mean": weather.mean(axis=1), "when": dates})
@@ -158,7 +158,7 @@ def barn(luck, loggers=0.0):
 @pytest.mark.parametrize("method", ["published", "adaptive"])
 @pytest.mark.parametrize("loggers", [0, 0.3])
 @pytest.mark.filterwarnings("ignore:.*published method's estimates then mislead")
-def test_shared_curves_with_shared_luck_name_the_column_to_cross(method, loggers, tmp_path):
+def test_shared_curves_with_shared_shock_name_the_column_to_cross(method, loggers, tmp_path):
     estimator = LDFR(**PYTHON, method=method, dynamics="linear")
     assert estimator.fit(barn(0, loggers)).checks()["ok"]["shared occasions"]
     with pytest.warns(MisfitWarning, match="crossed='when'"):

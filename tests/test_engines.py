@@ -10,6 +10,7 @@ from support import FAMILIES, PYTHON, everything, gap, misspecified, rich, small
 
 from pyldfr import LDFR
 from pyldfr._distributions import Gaussian
+from pyldfr._estimates.fitted_rows import design_of
 from pyldfr._mixed import fit as mixed_fit
 from pyldfr._mixed.coordinates import Coordinates
 from pyldfr._mixed.design import Design
@@ -17,7 +18,6 @@ from pyldfr._mixed.r_engines import design_for_r
 from pyldfr._mixed.reml import criterion_for
 from pyldfr._mixed.variances import Block
 from pyldfr._numerics.arrays import chunks
-from pyldfr._prediction.fitted_rows import design_of
 from pyldfr._r import session
 from pyldfr.datasets import simulate_paper
 from pyldfr.errors import ConvergenceWarning, FallbackWarning, RError, SlowFitWarning

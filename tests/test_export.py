@@ -12,8 +12,8 @@ from support import PYTHON, ROOT, everything, gap, misspecified, rich, small
 
 from pyldfr import LDFR, LPEER, Curve, load
 from pyldfr._designs.regressors import Regressor
-from pyldfr._prediction import estimates
-from pyldfr._prediction.fitted_rows import fitted_visits
+from pyldfr._estimates import estimates
+from pyldfr._estimates.fitted_rows import fitted_visits
 from pyldfr._r import session
 from pyldfr.errors import DataError, OptionError
 

@@ -1,4 +1,4 @@
-"""Subjects who share their weather and their luck, and studies that are a few long series."""
+"""Subjects who share their weather and their shocks, and studies that are a few long series."""
 
 from dataclasses import replace
 
@@ -11,9 +11,9 @@ from support import NUMPY, PYTHON, gap, misspecified, random_lines, run_r
 
 import pyldfr
 from pyldfr import LDFR, LPFR
+from pyldfr._estimates.fitted_rows import design_of
 from pyldfr._mixed.r_engines import design_for_r, variances_for_r
 from pyldfr._numerics.seasons import seasons
-from pyldfr._prediction.fitted_rows import design_of
 from pyldfr._r import session
 from pyldfr.datasets import simulate_sows
 from pyldfr.errors import DataError, DataWarning, DynamicsWarning, MisfitWarning
@@ -30,14 +30,16 @@ def lasting(rng, n, rho):
 
 
 def barn(seed=0, effect=0.0, n=24, m=20, batch=6, wait=15, rho=0.8):
-    """Batches in one barn. A date's luck has the variance 1, and the correlation rho with the next one's."""
+    """Batches in one barn. A date's shock has the variance 1, and the correlation rho with the next one's."""
     rng, subject, time = np.random.default_rng(seed), np.arange(n).repeat(m), np.tile(np.arange(m), n)
     day = time + wait * (subject // batch)
     air = np.c_[lasting(rng, day.max() + 1, 0.85), 0.4 * rng.normal(size=day.max() + 1)]
     curves = air @ np.vander(np.linspace(-1, 1, 8), 2, increasing=True).T + rng.normal(0, 0.02, (len(air), 8))
-    luck = lasting(rng, len(air), rho)
-    y = rng.normal(effect * air[day, 0] + luck[day] + rng.normal(size=n)[subject], 0.5)
-    frame = pd.DataFrame({"id": subject, "time": time, "date": START + day * DAY, "y": y, "luck": luck[day]})
+    shock = lasting(rng, len(air), rho)
+    y = rng.normal(effect * air[day, 0] + shock[day] + rng.normal(size=n)[subject], 0.5)
+    frame = pd.DataFrame(
+        {"id": subject, "time": time, "date": START + day * DAY, "y": y, "shock": shock[day]}
+    )
     return frame.join(pd.DataFrame(curves[day]).add_prefix("w_"))
 
 
@@ -64,20 +66,20 @@ def test_the_variance_and_the_range_of_the_dates_are_shown(long_barn):
     assert model.variances_["date"] == pytest.approx(1, abs=0.35)
     assert model.crossed_ranges_["date"] / DAY == pytest.approx(-1 / np.log(0.8), rel=0.4)
     assert "range of date" in str(model.summary())
-    luck = visits.groupby("date")["luck"].first()
-    assert model.crossed_effects_["date"]["intercept"].corr(luck) > 0.85
+    shock = visits.groupby("date")["shock"].first()
+    assert model.crossed_effects_["date"]["intercept"].corr(shock) > 0.85
 
 
-def test_a_forecast_carries_the_last_dates_luck_and_lets_it_fade(long_barn, tmp_path):
+def test_a_forecast_carries_the_last_dates_shock_and_lets_it_fade(long_barn, tmp_path):
     model, visits = long_barn
     model.save(tmp_path / "model")
     model, last = pyldfr.load(tmp_path / "model"), visits.iloc[[-1] * 4]
     ahead = np.array([0, 1, 4, 500])
     band = model.predict_interval(last.assign(date=last["date"] + ahead * DAY), kind="mean")
     kept = np.exp(-ahead * DAY / model.crossed_ranges_["date"])
-    luck = model.crossed_effects_["date"]["intercept"].iloc[-1]
-    assert abs(luck) > 0.2
-    assert gap(band["mean"] - band["mean"].iloc[-1], luck * kept) < 1e-8
+    shock = model.crossed_effects_["date"]["intercept"].iloc[-1]
+    assert abs(shock) > 0.2
+    assert gap(band["mean"] - band["mean"].iloc[-1], shock * kept) < 1e-8
     assert band["se"].is_monotonic_increasing
     assert band["se"].iloc[-1] ** 2 == pytest.approx(model.variances_["date"], rel=0.4)
 
@@ -126,7 +128,7 @@ def test_labels_of_occasions_are_a_process_at_each_site_and_raters_are_none():
     model = LDFR(**ADAPTIVE, crossed=["trial", "rater"]).fit(visits)
     assert "rater" not in model.crossed_ranges_
     assert model.crossed_ranges_["trial"] > 2
-    assert model.crossed_effects_["trial"]["intercept"].corr(visits.groupby("trial")["luck"].first()) > 0.7
+    assert model.crossed_effects_["trial"]["intercept"].corr(visits.groupby("trial")["shock"].first()) > 0.7
 
 
 def test_trajectories_know_the_dates_between_a_subjects_visits():
@@ -137,14 +139,14 @@ def test_trajectories_know_the_dates_between_a_subjects_visits():
 
 
 @pytest.mark.parametrize("method", ["adaptive", "published"])
-def test_lasting_luck_is_no_effect_and_placebo_weather_does_not_help(method):
+def test_an_autocorrelated_shock_is_no_effect_and_placebo_weather_does_not_help(method):
     """With the dates taken as independent, about half of these studies find an effect."""
     models = [LDFR(**PYTHON, method=method, crossed="date").fit(barn(seed)) for seed in range(10)]
     assert sum(model.tests()["p_value"][0] < 0.05 for model in models) <= 2
     assert sum(model.checks()["ok"]["curves help"] for model in models) <= 2
 
 
-def test_a_rival_allows_for_lasting_luck_too():
+def test_a_rival_allows_for_an_autocorrelated_shock_too():
     models = [LPFR(**PYTHON, crossed="date").fit(barn(seed)) for seed in range(8)]
     assert sum(model.tests()["p_value"][0] < 0.05 for model in models) <= 1
 
@@ -168,7 +170,7 @@ def test_shared_weather_is_not_taken_for_the_subjects_trajectories():
     )
 
 
-def test_curves_cannot_be_said_to_help_while_shared_luck_is_ignored():
+def test_curves_cannot_be_said_to_help_while_shared_shock_is_ignored():
     with pytest.warns(MisfitWarning, match="crossed='date'"):
         checks = LDFR(**ADAPTIVE).fit(barn(effect=1.0)).checks()
     assert checks["value"]["curves help"] > 4
@@ -290,7 +292,7 @@ def test_a_season_in_both_is_no_effect(season):
 
 
 @misspecified
-def test_stretches_see_what_the_model_does_not():
+def test_time_blocks_see_what_the_model_does_not():
     """The noise is large just where the curves are far from usual, which the model does not describe."""
     rejected = 0
     for seed in range(12):
@@ -322,8 +324,8 @@ def test_sows_in_one_barn():
 
 
 @pytest.mark.parametrize("options", [{}, {"crossed": "year"}])
-def test_an_effect_of_the_year_does_not_excuse_the_luck_of_its_trials(options):
-    """A flexible effect can fit the luck of 60 shared curves, and leave no trace of it in the residuals."""
+def test_an_effect_of_the_year_does_not_excuse_the_shock_of_its_trials(options):
+    """A flexible effect can fit the shock of 60 shared curves, and leave no trace of it in the residuals."""
     rng = np.random.default_rng(0)
     plot, year = np.divmod(np.arange(720), 10)
     trial = plot // 12 * 10 + year
@@ -335,7 +337,7 @@ def test_an_effect_of_the_year_does_not_excuse_the_luck_of_its_trials(options):
 
 
 @misspecified
-def test_a_shared_curves_effect_that_the_published_fit_misses_is_no_luck():
+def test_a_shared_curves_effect_that_the_published_fit_misses_is_no_shock():
     for seed in range(4):
         visits = barn(seed, n=12, m=100, batch=12).drop(columns="date")
         noise = np.random.default_rng(seed + 50).normal(size=len(visits))

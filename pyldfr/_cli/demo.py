@@ -41,7 +41,7 @@ def demo(report: Report = None) -> None:
     days = model.trajectories([1, 7, 14, 21], rows=study.visits[study.visits["sow"] == 1])
     print("\nSow 1's intake (kg), with 95% prediction bands", days.round(2).to_string(index=False), sep="\n")
     verdict = verify(model, study.visits)
-    print("\nR's verdict", verdict._in_brief(), sep="\n", flush=True)
+    print("\nR's verdict", verdict._in_brief(), sep="\n", flush=True)  # noqa: SLF001
 
     try:
         check_report(path := report or _REPORT)

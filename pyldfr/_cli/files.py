@@ -36,7 +36,7 @@ CodesText = Annotated[
     list[str] | None,
     _option("What a cell stands for, as High=400, or -9999= for a gap. Repeat for more.", "--codes"),
 ]
-Decimal = Annotated[str | None, _option("The decimal mark, '.' or ',', where the file leaves it in doubt.")]
+Decimal = Annotated[str | None, _option("The decimal mark, '.' or ',', where the file leaves it open.")]
 Encoding = Annotated[str | None, _option("The text's encoding, such as cp1250.")]
 Header = Annotated[
     int | None, _option("The line of the column names, if it is not found. 0 if there is none.")

@@ -9,6 +9,7 @@ import typer
 from pyldfr._cli.files import CsvOutput, ModelFile, check_csv_output
 from pyldfr._cli.reading import load_regression
 from pyldfr._cli.typed import parse_lag, parse_level, parse_time, parse_times, split
+from pyldfr._estimators.internals import model_of
 from pyldfr._estimators.regression import Regression
 from pyldfr._files.write import write_csv
 from pyldfr._options import Part
@@ -45,7 +46,9 @@ def effect(
     change: Annotated[float, typer.Option(help="Of the curve, in its own units.")],
     window: Annotated[
         tuple[str, str] | None,
-        typer.Option(metavar="START END", help="The stretch that changes: positions, or clock times."),
+        typer.Option(
+            metavar="START END", help="The part of the curve that changes: positions, or clock times."
+        ),
     ] = None,
     times: TimesText = None,
     curve: CurveName = None,
@@ -66,15 +69,15 @@ def effect(
     fitted = load_regression(model)
     table = fitted.effect(
         change,
-        parse_times(fitted._model, times),
+        parse_times(model_of(fitted), times),
         level,
         window=window,
         curve=curve,
         part=cast(Part, part),
-        by=parse_level(fitted._model, by),
+        by=parse_level(model_of(fitted), by),
         average=average,
-        versus_time=None if versus_time is None else parse_time(fitted._model, versus_time),
-        versus_by=parse_level(fitted._model, versus_by),
+        versus_time=None if versus_time is None else parse_time(model_of(fitted), versus_time),
+        versus_by=parse_level(model_of(fitted), versus_by),
         ratio=ratio,
         from_curve=from_curve,
     )
@@ -117,14 +120,14 @@ def gamma(
     check_csv_output(output, model)
     fitted = load_regression(model)
     table = fitted.gamma_interval(
-        parse_times(fitted._model, times),
+        parse_times(model_of(fitted), times),
         level,
         simultaneous,
         curve=curve,
         lag=None if lag is None else parse_lag(lag),
         average=average,
         part=cast(Part, part),
-        by=parse_level(fitted._model, by),
+        by=parse_level(model_of(fitted), by),
     )
     write_csv(table, output)
 

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pyldfr._checks import FILE_INDEXES, suggest
+from pyldfr._estimators.internals import file_of, model_of, with_model
 from pyldfr._estimators.loading import load
 from pyldfr._estimators.regression import Regression
 from pyldfr._files.names import fold
@@ -65,8 +66,8 @@ def _labels(path: Path, names: list[str], n_rows: int, options: dict[str, Any]) 
 
 
 def read_for_model(path: Path, model: Regression, *, responses: bool, **options: Any) -> pd.DataFrame:
-    """As the model's own file was read, wherever this one leaves a doubt. What was text stays text."""
-    schema = model._model.schema
+    """As the model's own file was read, wherever this one leaves a choice. What was text stays text."""
+    schema = model_of(model).schema
     factors = {schema.subject: schema.subjects, schema.group: schema.groups}
     factors |= {variable.name: variable.levels for variable in schema.variables}
     text = [
@@ -74,10 +75,10 @@ def read_for_model(path: Path, model: Regression, *, responses: bool, **options:
         for name, levels in factors.items()
         if levels is not None and any(isinstance(level, str) for level in levels)
     ]
-    names = [*factors, schema.time, model._model.response.name if responses else None]
+    names = [*factors, schema.time, model_of(model).response.name if responses else None]
     names += [name for layout in schema.curves for name in (*layout.columns, layout.grid_column)]
     names = [name for name in names if name is not None]
-    remembered = model._file.get("options") or {}
+    remembered = file_of(model).get("options") or {}
     options |= {
         "text": text,
         "fallback": remembered,
@@ -94,20 +95,18 @@ def read_for_model(path: Path, model: Regression, *, responses: bool, **options:
 
 def save(model: Regression, path: Path, settled: dict[str, Any]) -> None:
     """With how its file was read. In Python its rows count from 0, as those of `read_visits` do."""
-    lines, saved = model._model.index, model._as_fitted()
+    lines = model_of(model).index
     assert lines is not None
-    saved._keep(replace(model._model, index=pd.RangeIndex(len(lines))))
-    saved._file = {"options": settled, "lines": lines}
-    saved.save(path)
+    counted = replace(model_of(model), index=pd.RangeIndex(len(lines)))
+    with_model(model, counted, {"options": settled, "lines": lines}).save(path)
 
 
 def load_regression(path: Path) -> Regression:
     model = load(path)
     if not isinstance(model, Regression):
         raise OptionError(f"{path} holds a {type(model).__name__}, which has no response to predict.")
-    if file := model._file:
-        model._keep(replace(model._model, index=file["lines"]))._file = file
-    return model
+    file = file_of(model)
+    return with_model(model, replace(model_of(model), index=file["lines"]), file) if file else model
 
 
 def _numbered(table: Table) -> pd.DataFrame:

@@ -5,12 +5,14 @@ The parts
     formula          terms, and the columns that they give
     random_effects   those of the subject, and the crossed ones
     priors           those of the penalised terms' variances
-    sharing          processes over dates, seasons, and stretches of time
+    specification    each choice of terms that the user left open, with its reason
+    shared_terms     processes over dates, and the curves' seasons
+    clusters         the subjects and blocks of time that inference takes as independent
     frame            the rows that a design is built from
     baseline         the intercept functions and the covariates
 
 The models
     published        the paper's
-    adaptive         this project's, with its `nonlinear` bases and its `selection` of random effects
+    adaptive         this project's, with its `surfaces`, its `nonlinear` bases and its `score_errors`
     rivals           LPFR, LPEER and LFPCR
 """

@@ -52,6 +52,21 @@ class Term:
     spectrum: Spectrum | None = None  # if their variances are unequal
 
     @property
+    def regressor(self) -> Regressor:
+        """The first input's, which says what the term is of."""
+        return self.inputs[0].regressor
+
+    def is_of_curve(self, p: int) -> bool:
+        return self.regressor.is_of_curve and self.regressor.index == p
+
+    def is_of_variable(self, j: int) -> bool:
+        return self.regressor.is_of_variable and self.regressor.index == j
+
+    def is_changing_effect(self, p: int) -> bool:
+        """Corrections of step 1 vary in time too, but are no effect of the curve."""
+        return self.is_of_curve(p) and self.varies_in_time and self.regressor.kind != "factors"
+
+    @property
     def n_variables(self) -> int:
         return self.transform.size if self.transform else self.inputs[0].mixing.shape[1]
 
@@ -125,9 +140,7 @@ class Formula:
     @staticmethod
     def of(terms: list[Term], random: str, score_error: ScoreError | None = None) -> "Formula":
         # A curve with no component left keeps its empty fixed term, so that its effect is 0 and not unknown.
-        terms = [
-            t for t in terms if t.size or (t.variance is None and t.inputs[0].regressor.kind == "trajectory")
-        ]
+        terms = [t for t in terms if t.size or (t.variance is None and t.regressor.kind == "trajectory")]
         order = [None, *(term.variance for term in terms)]
         return Formula(tuple(sorted(terms, key=lambda term: order.index(term.variance))), random, score_error)
 

@@ -69,7 +69,7 @@ class ModelFrame:
             j: v.name for j, v in enumerate(self.schema.variables) if v.role in ("covariate", "smooth")
         }
         for regressor in (formula.terms[formula.owners[j]].inputs[0].regressor for j in aliased):
-            if regressor.kind in ("number", "levels") and regressor.index in covariates:
+            if regressor.is_of_variable and regressor.index in covariates:
                 name = covariates[regressor.index]
                 raise DataError(
                     f"The covariate {name!r} repeats what the time or other covariates give. Leave it out."
@@ -84,7 +84,7 @@ class ModelFrame:
         return tuple(
             replace(term, level=level)
             for term in terms
-            for level in (levels if term.inputs[0].regressor.is_of_curve else [None])
+            for level in (levels if term.regressor.is_of_curve else [None])
         )
 
     def completed(self, formula: Formula) -> Formula:

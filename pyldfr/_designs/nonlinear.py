@@ -17,7 +17,7 @@ from pyldfr._numerics.splines import harmonics
 
 _MOST_POINTS = 48  # of the smoothed curve, at which its height is read
 _KNOT_SHARES = (0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.97, 0.995)  # closer in the tails, where thresholds lie
-_PLACES = 4  # harmonics along the curve, by which a height may matter more in one stretch than another
+_PLACES = 4  # harmonics along the curve, by which a height may matter more in one part than another
 _N_LANDMARKS = 50
 _MOST_SAMPLED = 2000  # visits, from which knots, landmarks and the linear part are found
 _RIDGE = 1e-3  # of the scores' variance: faint components must not chase the columns' noise

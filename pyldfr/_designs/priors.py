@@ -44,9 +44,9 @@ def with_priors(formula: Formula, data: ModelFrame) -> Formula:
 
 
 def _relative_prior(term: Term, n_rows: int) -> Prior:
-    if term.spectrum is None or not term.inputs[0].regressor.is_of_curve:
+    if term.spectrum is None or not term.regressor.is_of_curve:
         return _USUAL
-    is_delta = len(term.inputs) == 1 and not term.inputs[0].regressor.lag
+    is_delta = len(term.inputs) == 1 and not term.regressor.lag
     share = _DELTA_ROWS / n_rows if is_delta else _USUAL.mode
     if term.varies_in_time:
         return replace(_USUAL, mode=_CHANGE * share)

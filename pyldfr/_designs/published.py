@@ -44,7 +44,7 @@ def with_lasting_components(formula: Formula, data: ModelFrame) -> Formula:
     lasting = [_lasting(data, p, shared) for p in range(len(data.trajectories.predictors))]
     terms = [
         replace(term, inputs=(Input(regressor, lasting[regressor.index]),))
-        if (regressor := term.inputs[0].regressor).is_of_curve
+        if (regressor := term.regressor).is_of_curve
         else term
         for term in formula.terms
     ]

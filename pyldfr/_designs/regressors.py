@@ -62,6 +62,25 @@ class Regressor:
     def is_of_curve(self) -> bool:
         return self.kind not in ("one", "levels", "number")
 
+    @property
+    def is_of_variable(self) -> bool:
+        return self.kind in ("levels", "number")
+
+    @property
+    def is_lasting(self) -> bool:
+        """Whether a change of the curve at all visits moves it."""
+        return self.kind in ("trajectory", "features")
+
+    @property
+    def is_of_one_visit(self) -> bool:
+        """Whether a change of the curve at one visit moves it."""
+        return self.kind in ("departure", "features")
+
+    @property
+    def is_linear_part(self) -> bool:
+        """Of a curve. Its corrections of step 1 and its nonlinear terms are not."""
+        return self.is_lasting or self.is_of_one_visit
+
 
 ONE = Regressor("one")
 

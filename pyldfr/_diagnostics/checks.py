@@ -31,7 +31,7 @@ _CORRELATION = 0.15, 0.3
 _OVERDISPERSION = 1.25, 2.0
 _UNDERDISPERSION = 0.7
 _VARIANCE_RATIO = 2.0, 6.0
-_SHARED = 0.2  # by which shared luck raises the variance of an effect; luck that lasts raises it further
+_SHARED = 0.2  # by which common shocks raise the variance of an effect; more if they are autocorrelated
 
 _LEAST_ROWS = 20  # of pairs of visits, or in a level, for a check to have any power
 

@@ -7,10 +7,10 @@ import numpy as np
 from pyldfr._designs.formula import Formula
 from pyldfr._designs.regressors import Trajectories
 from pyldfr._diagnostics.checks import Check
+from pyldfr._estimates.fitted_rows import design_of
 from pyldfr._mixed.design import Design, MixedFit
 from pyldfr._mixed.reml import criterion_at, criterion_for, optimise, summarise
 from pyldfr._model import Model
-from pyldfr._prediction.fitted_rows import design_of
 from pyldfr._words import setting
 
 _LEAST_GAIN = 4.0  # in AIC; curves without any effect pass this about once in fifty
@@ -26,9 +26,11 @@ def curves_help(model: Model) -> Check:
     formula = model.formula.without_curves()
     bare = formula.design(model.schema, Trajectories((), []), model.responses)
     criterion = criterion_for(replace(bare, start=model.fit.variances) if bare.processes else bare)
-    criterion.is_steadied = model.fit.is_steadied
+    criterion.has_positive_weights = model.fit.has_positive_weights
     without = summarise(criterion, optimise(criterion, _TOLERANCE).estimate)
-    if without.is_steadied and not model.fit.is_steadied:  # Both likelihoods must be of one kind.
+    if (
+        without.has_positive_weights and not model.fit.has_positive_weights
+    ):  # Both likelihoods must be of one kind.
         criterion = criterion_at(design_of(model, model.visits), model.fit.variances)
         model = replace(model, fit=summarise(criterion, optimise(criterion, _TOLERANCE).estimate))
     n_parameters = _count(model.fit, model.formula) - _count(without, formula)
@@ -43,7 +45,7 @@ def curves_help(model: Model) -> Check:
         finding = "The model predicts subjects that it has not seen worse than one without curves"
     else:
         return Check("curves help", gain)
-    uses_own_curve = any(r.kind in ("departure", "features") for r in model.formula.widths)
+    uses_own_curve = any(r.is_of_one_visit for r in model.formula.widths)
     remedy = (
         f"Use {setting('curves', None)}."
         if uses_own_curve

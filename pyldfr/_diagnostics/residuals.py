@@ -60,8 +60,8 @@ class Residuals:
         variances = self.model.fit.variances
         equations = criterion_at(replace(self.design, near=self.eta), variances)(variances).equations()
         h, scales = equations.row_variances, equations.scales
-        pull = -h * self.law.derivatives(self.rows.response, self.eta).weight_slope / 2
-        return h * self.effects.weight, scales.at_rows(equations.solve(scales.from_rows(pull))) - h * pull
+        score = -h * self.law.derivatives(self.rows.response, self.eta).weight_slope / 2
+        return h * self.effects.weight, scales.at_rows(equations.solve(scales.from_rows(score))) - h * score
 
     def _normalized(self) -> Floats:
         """The working errors e, local effects included, times the inverse Cholesky root of their covariance.
@@ -125,7 +125,7 @@ class Residuals:
     def beyond_constant_effects(self) -> Floats:
         """Pearson residuals, had each visit's own curve an effect that is constant in time, and no other.
 
-        Flexible terms can fit the luck of a few shared curves, and the published fit misses their effect.
+        Flexible terms can fit the shocks at a few shared curves, and the published fit misses their effect.
         """
         model, formula, root = self.model, self.model.formula, self._root
         values = {r: x for r, x in formula.values(self.trajectories, self.rows).items() if r.is_of_curve}

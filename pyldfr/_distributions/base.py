@@ -191,7 +191,7 @@ class Distribution(ABC):
         """For a step towards the mode, where the likelihood is not concave."""
         return self.derivatives(y, eta).weight
 
-    def steady_weight(self, y: Floats, eta: Floats) -> Floats:
+    def laplace_weight(self, y: Floats, eta: Floats) -> Floats:
         """As near to the weight as a smooth and positive one can be."""
         return self.positive_weight(y, eta)
 

@@ -30,7 +30,7 @@ def cdf(
     """The same for a function that falls from 1 to 0, with the mean and the variance in `crossing`.
 
     For a precise response it falls far faster than the normal density changes. So the quadrature covers only
-    that stretch, and the normal law gives the part before it.
+    that range, and the normal law gives the part before it.
     """
     reach, sd = _CROSSING_REACH * np.sqrt(crossing[1]), np.maximum(sd, 1e-12)
     start, end = (np.clip((crossing[0] + r - eta) / sd, -NORMAL_REACH, NORMAL_REACH) for r in (-reach, reach))

@@ -38,10 +38,10 @@ class StudentT(Measurements):
         return -special.betaln(nu / 2, 0.5) - (np.log(s) + (nu + 1) * np.log1p((y - eta) ** 2 / s)) / 2
 
     def derivatives(self, y: Floats, eta: Floats) -> Derivatives:
-        r, pull = y - eta, self.positive_weight(y, eta)
-        share = r**2 * pull / (self.nu + 1)  # r^2 / (s + r^2)
+        r, weight = y - eta, self.positive_weight(y, eta)
+        share = r**2 * weight / (self.nu + 1)  # r^2 / (s + r^2)
         return Derivatives(
-            pull * r, pull * (1 - 2 * share), 2 * r * pull**2 * (3 - 4 * share) / (self.nu + 1)
+            weight * r, weight * (1 - 2 * share), 2 * r * weight**2 * (3 - 4 * share) / (self.nu + 1)
         )
 
     def expected_weight(self, eta: Floats) -> Floats:
@@ -51,7 +51,7 @@ class StudentT(Measurements):
         """The expected precision of the row's error, given r (Lange, Little and Taylor 1989)."""
         return (self.nu + 1) / (self.nu * self.phi + (y - eta) ** 2)
 
-    def steady_weight(self, y: Floats, eta: Floats) -> Floats:
+    def laplace_weight(self, y: Floats, eta: Floats) -> Floats:
         """It equals the weight to the third order in r."""
         s = self.nu * self.phi
         return (self.nu + 1) / s / (1 + (y - eta) ** 2 / s) ** 3

@@ -13,6 +13,7 @@ from pyldfr._designs.frame import ModelFrame
 from pyldfr._designs.published import published_design
 from pyldfr._designs.specification import specify
 from pyldfr._diagnostics.cycle import yearly_cycle
+from pyldfr._estimates import estimates
 from pyldfr._estimators import steps
 from pyldfr._estimators.regression import Regression
 from pyldfr._fpca.options import FPCAOptions
@@ -20,7 +21,6 @@ from pyldfr._inference import effects
 from pyldfr._mixed.design import Design
 from pyldfr._numerics.runtime import single_threaded
 from pyldfr._options import Basis, Choice, Lag, Method, Part, StepOne, Times
-from pyldfr._prediction import estimates
 from pyldfr._words import quoted, setting
 from pyldfr.errors import DataWarning, OptionError
 

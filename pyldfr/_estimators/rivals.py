@@ -12,12 +12,12 @@ from pyldfr._designs import rivals
 from pyldfr._designs.formula import Formula
 from pyldfr._designs.frame import ModelFrame
 from pyldfr._designs.regressors import Regressor
+from pyldfr._estimates import estimates
 from pyldfr._estimators.regression import Regression
 from pyldfr._fpca.result import FPCAResult
 from pyldfr._mixed.design import Design
 from pyldfr._numerics.arrays import Floats
 from pyldfr._options import Baseline, DynamicsKind, Part, Times
-from pyldfr._prediction import estimates
 from pyldfr._visits.curves import CurveTable
 
 _MOST_DEGREE = 4  # as in the paper's section 6.1
@@ -88,7 +88,7 @@ class LPEER(_Rival, saved_as="LPEER"):
     @property
     def degree_(self) -> int:
         """The degree that was fitted."""
-        first = [t for t in self._model.formula.terms if t.inputs[0].regressor == Regressor("features", 0)]
+        first = [t for t in self._model.formula.terms if t.regressor == Regressor("features", 0)]
         return max(sum(not term.level for term in first) - 1, 0)
 
     def _check(self) -> None:

@@ -24,9 +24,9 @@ from pyldfr._numerics.arrays import Floats, Ints
 from pyldfr._options import Serial
 from pyldfr._visits.columns import has_column
 from pyldfr._visits.curves import CurveTable
+from pyldfr._visits.input_checks import input_warnings
 from pyldfr._visits.occasions import Occasions, find_occasions, label_columns, named_groupings
 from pyldfr._visits.schema import Roles, Schema, Visits, learn
-from pyldfr._visits.suspects import suspect_inputs
 from pyldfr._words import setting
 from pyldfr.errors import DataError, DataWarning
 
@@ -61,9 +61,9 @@ def given_apart(frame: pd.DataFrame, response: Hashable, y: Any, sample_weight: 
 
 
 def read_frame(frame: pd.DataFrame, roles: Roles, log: FitLog) -> Read:
-    """With a warning and a note for each doubt about it."""
+    """With a warning and a note for each likely mistake in it."""
     schema, visits, tables, order = learn(frame, roles)
-    for message in suspect_inputs(schema, visits, tables, frame.index[order]):
+    for message in input_warnings(schema, visits, tables, frame.index[order]):
         log.note(message, DataWarning)
     return Read(frame, schema, visits, tables, order)
 

@@ -61,8 +61,8 @@ def to_table(
     look_at(texts)
     if any(choose(i, mark == ",") != mark for i, mark in taken.items()):
         # A mark may group thousands after all, which only the whole text can tell.
-        doubtful = [i for i, mark in taken.items() if len(marks[i]) > 1 or choose(i, mark == ",") != mark]
-        look_at(again := sheet.text(doubtful))
+        ambiguous = [i for i, mark in taken.items() if len(marks[i]) > 1 or choose(i, mark == ",") != mark]
+        look_at(again := sheet.text(ambiguous))
         texts |= again
 
     if options.decimal is None and shown == {".", ","}:
@@ -71,7 +71,7 @@ def to_table(
 
     typed: dict[int, Any] = {i: plain.values(index) for i, index in bulk.items() if i not in texts}
     used = {mark for i, mark in taken.items() if i not in texts and i not in stored_as_numbers}
-    strays: list[str] = []
+    spoilers: list[str] = []
     for i, column in progress(sorted(texts.items()), "Reading text"):
         parsed = column.labels() if i in verbatim else parse_times(column, options)
         if parsed is None and marks[i]:
@@ -84,8 +84,8 @@ def to_table(
             parsed = parse_numbers(column, mark)
         elif parsed is None:
             parsed = _truth_values(column)
-            strays += (
-                [] if column.name in (options.values or ()) else _stray(column)
+            spoilers += (
+                [] if column.name in (options.values or ()) else _spoiler(column)
             )  # reshape refuses those.
             if parsed is None:
                 _warn_of_lookalikes(column)
@@ -94,10 +94,10 @@ def to_table(
         typed[i] = column.labels(MISSING) if parsed is None else parsed
     if len(used) == 1 and not (points_are_decimal and "." in used):
         options.settled["decimal"] = used.pop()
-    if strays:
-        more = f" So were {len(strays) - 1:,} more columns." if len(strays) > 1 else ""
+    if spoilers:
+        more = f" So were {len(spoilers) - 1:,} more columns." if len(spoilers) > 1 else ""
         warn(
-            f"Because of {strays[0]}, a column of numbers or dates was read as text.{more} Correct the "
+            f"Because of {spoilers[0]}, a column of numbers or dates was read as text.{more} Correct the "
             f"value, delete a row of units, or name a column of labels in {option('text')}.",
             DataWarning,
         )
@@ -202,7 +202,7 @@ def _truth_values(column: Column) -> pd.Series | None:
     return column.spread(truths, "boolean" if column.gaps.any() else bool)
 
 
-def _stray(column: Column) -> list[str]:
+def _spoiler(column: Column) -> list[str]:
     """The value that spoils a column of numbers or dates, which would then pass for a category."""
     values = column.values
     for is_regular in (is_number, is_date):
@@ -210,8 +210,8 @@ def _stray(column: Column) -> list[str]:
         odd = set(values) - regular
         if regular and among(column.cells, regular).sum() > among(column.cells, odd).sum():
             # Where all are numbers, it is their decimal marks that disagree.
-            suspects = odd or {value for value in values if "." not in possible_marks([value])}
-            return [column.quote(next((value for value in values if value in suspects), values[0]))]
+            candidates = odd or {value for value in values if "." not in possible_marks([value])}
+            return [column.quote(next((value for value in values if value in candidates), values[0]))]
     return []
 
 

@@ -28,8 +28,8 @@ def read_days(
     unordered = {index: part for index, part in parts.items() if "first" in part}
     order = _find_order(unordered, quote, options) if unordered else "ymd"
     days = _days(list(parts.values()), order)
-    if unordered and options.doubts and not days.hasnans:
-        _doubt_order(unordered, order, quote, is_told=options.order is not None, is_log=is_log)
+    if unordered and options.checks_order and not days.hasnans:
+        _check_order(unordered, order, quote, is_told=options.order is not None, is_log=is_log)
         if (swapped := _half_converted(list(parts.values()), days)) is not None:
             warn(
                 f"{quote(list(parts)[swapped])} may have its day and month swapped: dates up to the 12th "
@@ -77,7 +77,7 @@ def _find_order(parts: dict[int, Parts], quote: Quote, options: Options) -> str:
     return order or "mdy"  # Day and month are the same in every date.
 
 
-def _doubt_order(parts: dict[int, Parts], order: str, quote: Quote, *, is_told: bool, is_log: bool) -> None:
+def _check_order(parts: dict[int, Parts], order: str, quote: Quote, *, is_told: bool, is_log: bool) -> None:
     """Warns if another order is possible too, and would bring the dates far closer together."""
     days = _days(list(parts.values()), order)
     for other in [name for name in ORDERS if name != order and (is_log or (name == "ymd" and not is_told))]:

@@ -1,4 +1,4 @@
-"""CSV and its relatives: from the text to rows of cells, a stretch at a time."""
+"""CSV and its relatives: from the text to rows of cells, a chunk at a time."""
 
 import csv
 import io
@@ -20,7 +20,7 @@ from pyldfr._files.text import Rows, strings
 from pyldfr._words import option
 from pyldfr.errors import DataError
 
-_STRETCH = 2**20  # bytes, few enough to stay in the processor's cache
+_CHUNK = 2**20  # bytes, few enough to stay in the processor's cache
 _SEPARATORS = "\t;|,"  # A tie goes to the one that is least likely to be part of a value.
 _MARKS = re.compile(b"(?:\xef\xbb\xbf)*")
 _DECLARED = re.compile(r'"?sep=([^\w\r\n"])"?[,;\t]*(?=[\r\n])', re.IGNORECASE)  # for Excel
@@ -49,7 +49,7 @@ def read_delimited(content: bytes, options: Options) -> Table:
 
 def _count_lines(text: bytes) -> int:
     every = np.frombuffer(text, np.uint8)
-    parts = (every[start : start + _STRETCH + 1] for start in range(0, len(text), _STRETCH))
+    parts = (every[start : start + _CHUNK + 1] for start in range(0, len(text), _CHUNK))
     ends = ((part[:-1] == _LF) | (part[:-1] == _CR) & (part[1:] != _LF) for part in parts)
     return 1 + int(sum(map(np.count_nonzero, ends)))
 
@@ -76,7 +76,7 @@ def _regularity(widths: list[int]) -> tuple[int, int]:
 def _split(text: bytes, start: int, line: int, separator: str) -> Iterator[Rows]:
     stop = start
     while stop < len(text):
-        stop = next(_LINE_END.finditer(text, stop + _STRETCH)).end()
+        stop = next(_LINE_END.finditer(text, stop + _CHUNK)).end()
         part = text[start:stop]
         if split := _split_plain(part, line, separator) or _split_any(
             part, line, separator, stop == len(text)

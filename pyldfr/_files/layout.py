@@ -25,21 +25,21 @@ _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|mean|average):?", re.IG
 
 
 class Sheet:
-    """`stretches` starts a pass over at most `n_rows` rows. `unit` is what the file's user calls one.
+    """`chunks` starts a pass over at most `n_rows` rows. `unit` is what the file's user calls one.
 
     `n_skipped` lines below the header are no part of the table.
     """
 
     def __init__(
         self,
-        stretches: Callable[[], Iterable[Rows]],
+        chunks: Callable[[], Iterable[Rows]],
         n_rows: int,
         unit: str,
         options: Options,
         n_skipped: int = 0,
     ) -> None:
-        self.stretches, self.n_rows, self.unit = stretches, n_rows, unit
-        head = chain.from_iterable(map(Rows.with_values, stretches()))
+        self.chunks, self.n_rows, self.unit = chunks, n_rows, unit
+        head = chain.from_iterable(map(Rows.with_values, chunks()))
         self.start, header = find_header(head, unit, options.header)
         self.start += n_skipped
         self.names = {position: tidy(name) for position, name in enumerate(header) if name}
@@ -99,10 +99,10 @@ class Sheet:
         }
 
     def _body(self) -> Iterator[Rows]:
-        stretches = (rows.where(rows.numbers > self.start).with_values() for rows in self.stretches())
+        chunks = (rows.where(rows.numbers > self.start).with_values() for rows in self.chunks())
         if self._has_remarks:
-            stretches = (self._without_remarks(rows) for rows in stretches)
-        filled = (rows for rows in stretches if len(rows.numbers))
+            chunks = (self._without_remarks(rows) for rows in chunks)
+        filled = (rows for rows in chunks if len(rows.numbers))
         if first := next(filled, None):
             yield from progress(chain([first], filled), "Reading", -(-self.n_rows // len(first.numbers)))
 

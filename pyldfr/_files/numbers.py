@@ -89,8 +89,8 @@ class PlainNumbers:
         codes = np.frombuffer(data or b" ", np.uint8)
         # Only a cell that does not end in a digit can be a gap.
         gaps = (codes[offsets[1:] - 1] - np.uint8(ord("0")) > 9) | (offsets[1:] == offsets[:-1])
-        suspects = np.flatnonzero(gaps)
-        gaps[suspects] = among(cells.take(suspects), _GAPS)
+        candidates = np.flatnonzero(gaps)
+        gaps[candidates] = among(cells.take(candidates), _GAPS)
         for sign, seen in self.has.items():
             unsure = live[(self._whole() if sign in "eE" else ~seen)[live]]
             if len(unsure) and sign.encode() in data:

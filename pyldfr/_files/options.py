@@ -44,7 +44,7 @@ class Options:
     values: Names | None = None
     stamp: Names = field(default_factory=Names)
     may_be_text: bool = True  # False for a column that has to hold times
-    doubts: bool = True  # whether to warn of dates that another order would suit better
+    checks_order: bool = True  # whether to warn of dates that another order would suit better
     settled: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:

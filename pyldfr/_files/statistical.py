@@ -84,13 +84,14 @@ def _decode(values: pd.Series, labels: dict[Any, str]) -> Any:
     if not labels:
         return values
     used = values.dropna().drop_duplicates().sort_values().tolist()
-    doubtful = [code for code in used if _NO_ANSWER.search(labels.get(code, ""))]
-    if all(code in labels for code in used) and len(doubtful) < len(used):
+    no_answers = [code for code in used if _NO_ANSWER.search(labels.get(code, ""))]
+    if all(code in labels for code in used) and len(no_answers) < len(used):
         return pd.Categorical(values.map(labels), list(dict.fromkeys(labels[code] for code in used)))
-    if doubtful:
+    if no_answers:
         warn(
-            f"Column {values.name!r} has the value {doubtful[0]!r}, labelled {labels[doubtful[0]]!r}, which "
-            "the file does not declare as missing. It was kept: make it missing if it is no measurement.",
+            f"Column {values.name!r} has the value {no_answers[0]!r}, labelled {labels[no_answers[0]]!r}, "
+            "which the file does not declare as missing. It was kept: make it missing if it is no "
+            "measurement.",
             DataWarning,
         )
     return values

@@ -44,7 +44,7 @@ def among(cells: pa.Array, words: Any) -> NDArray[np.bool_]:
 
 @dataclass(frozen=True)
 class Rows:
-    """A stretch of a file's rows, with their trimmed cells end to end."""
+    """A chunk of a file's rows, with their trimmed cells end to end."""
 
     cells: pa.Array
     starts: NDArray[Any]

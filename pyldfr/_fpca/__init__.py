@@ -34,7 +34,7 @@ parametric     3, with linear, exponential or Matern dynamics
 support        whether the visits can carry nonparametric dynamics, and what to take if not
 adaptive       3, for the adaptive method: the rotation, and a process for each score
 low_rank       one such process, by EM
-thin           the doubt about it where visits are few
+thin           its estimation variance where visits are few
 dynamics       4, for every kind of dynamics
 refund         1 and 3 through R, in the same types
 result         what both back ends return, and 2 for new curves

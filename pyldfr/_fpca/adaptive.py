@@ -5,7 +5,7 @@ import numpy as np
 from pyldfr._fpca import support
 from pyldfr._fpca.dynamics import Dynamics, Process
 from pyldfr._fpca.low_rank import LowRank
-from pyldfr._fpca.thin import with_doubt
+from pyldfr._fpca.thin import with_estimation_variance
 from pyldfr._numerics.arrays import Floats, Ints
 from pyldfr._numerics.runtime import progress
 from pyldfr._visits.occasions import Occasions
@@ -37,4 +37,4 @@ def low_rank_dynamics(
             processes.append(line or process)
             has_lines |= line is not None
     steady = [low_rank.fit(score, moving=False) for score in progress(scores[:, n_leading:].T, "dynamics")]
-    return with_doubt(Dynamics(kind, (*processes, *steady), rotation, grid), time), has_lines
+    return with_estimation_variance(Dynamics(kind, (*processes, *steady), rotation, grid), time), has_lines

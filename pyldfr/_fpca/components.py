@@ -51,7 +51,7 @@ def adaptive_counts(marginal: Marginal, pve: float) -> tuple[int, int]:
 def plain_projections(marginal: Marginal, time: Floats) -> Marginal:
     """Scores without shrinkage, measured from a mean that is constant in time within their span.
 
-    The mean surface takes visits as independent, and so follows the luck of who was seen when.
+    The mean surface takes visits as independent, and so follows the chance of who was seen when.
     The dynamics estimate each score's mean better.
     """
     projector = marginal.weights[:, None] * marginal.eigenfunctions

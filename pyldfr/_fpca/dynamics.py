@@ -7,7 +7,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from pyldfr._checks import require_memory
-from pyldfr._numerics.arrays import Floats, Ints, chunks, group_cross, invert_each, row_dot, times_each
+from pyldfr._numerics.arrays import Floats, Ints, chunks, group_cross, row_dot, times_each
+from pyldfr._numerics.normal import UnitPosterior
 from pyldfr._numerics.splines import Spline
 from pyldfr._numerics.variogram import STEPS, expected_change, overshoot
 
@@ -45,17 +46,27 @@ class Process:
     mean: Spline
     loadings: Spline
     noise: float
-    doubt: Spline | None = None  # the variance of what the mean and the loadings may miss; see thin.py
+    estimation_variance: Spline | None = None  # of what the mean and the loadings may miss; see thin.py
 
     def drift(self, time: Floats) -> Floats:
         """The variance of the change in a subject's trajectory since the nearer end of the study."""
         return expected_change(np.c_[self.mean(STEPS), self.loadings(STEPS)], overshoot(time))
 
+    def given(
+        self, scores: Floats, subject: Ints, time: Floats, noise: Floats | float, n_subjects: int
+    ) -> tuple[UnitPosterior, Floats]:
+        """The posterior of each subject's z, and its evidence."""
+        loadings, residuals = self.loadings(time), scores - self.mean(time)[:, 0]
+        sums = group_cross(
+            loadings / np.reshape(noise, (-1, 1)), np.c_[loadings, residuals], subject, n_subjects
+        )
+        return UnitPosterior.of(sums[:, :, :-1]), sums[:, :, -1]
+
     def unknown(self, time: Floats) -> Floats:
         """The variance of a trajectory around mean(t) + loadings(t) z. The published method takes it as 0."""
-        if self.doubt is None:
+        if self.estimation_variance is None:
             return np.zeros(len(time))
-        return self.doubt(time)[:, 0] + (self.drift(time) if overshoot(time).any() else 0)
+        return self.estimation_variance(time)[:, 0] + (self.drift(time) if overshoot(time).any() else 0)
 
 
 @dataclass(frozen=True)
@@ -77,14 +88,13 @@ class Dynamics:
         require_memory(24 * cells * n_subjects, f"{self.kind} dynamics", "Use linear or nonparametric ones.")
         means, covariances = [], []
         for process, value in zip(self.processes, values.T, strict=True):
-            loadings, rank = process.loadings(time), process.loadings.size
-            residuals = value - process.mean(time)[:, 0]
             # A noise of zero means least squares, which too few visits would leave undetermined.
             noise = max(process.noise, 1e-10 * float(np.sum(process.loadings.coefficients**2)), 1e-300)
-            weighted = loadings * (noise / (noise + process.unknown(time)))[:, None]
-            sums = group_cross(weighted, np.c_[loadings, residuals], subject, n_subjects)
-            covariances.append(invert_each(sums[:, :, :rank] / noise + np.eye(rank))[0])
-            means.append(times_each(covariances[-1], sums[:, :, rank] / noise))
+            posterior, evidence = process.given(
+                value, subject, time, noise + process.unknown(time), n_subjects
+            )
+            covariances.append(posterior.covariances)
+            means.append(posterior.means(evidence))
         return Paths(self, means, covariances, np.bincount(subject, minlength=n_subjects))
 
     def mean(self, time: Floats) -> Floats:
@@ -99,8 +109,8 @@ class Dynamics:
         )
 
     def lasting_part(self, time: Floats, departures: Floats) -> Floats | float:
-        """Where the dynamics are in doubt, this much of a visit's departure belongs to its trajectory."""
-        if all(process.doubt is None for process in self.processes):
+        """Where the dynamics are uncertain, this much of a visit's departure belongs to its trajectory."""
+        if all(process.estimation_variance is None for process in self.processes):
             return 0.0
         unknown = np.transpose([process.unknown(time) for process in self.processes])
         share = unknown / (unknown + [max(process.noise, 1e-300) for process in self.processes])

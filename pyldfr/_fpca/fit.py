@@ -36,7 +36,7 @@ from pyldfr.errors import (
     TooLargeError,
 )
 
-_WIDEST_UNSEEN = 0.5  # of a knot interval: over a longer stretch without a visit, the mean is a straight line
+_WIDEST_UNSEEN = 0.5  # of a knot interval: over a longer gap without a visit, the mean is a straight line
 _LEAST_TIMES = 3  # for nonparametric dynamics that were asked for: two give only one covariance
 _LME4_SHORTFALL = 0.1  # of deviance; less is within an optimiser's tolerance, and no cause to warn
 _REFUND_WORK = 5e9  # refund's time grows as subjects times visits, and is some minutes here

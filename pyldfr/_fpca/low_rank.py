@@ -4,7 +4,7 @@ Subject i's scores are x_i = B_i C f_i + white noise. B_i holds the basis at its
 coefficients of the mean and the loadings, and f_i = (1, z_i) with z_i ~ N(0, I). The data enter only
 through G_i = B_i'B_i (`grams`), b_i = B_i'x_i (`sums`) and x'x (`squares`). (x) is Kronecker's product.
 
-Where visits repeat each other, as shared weather does, each counts as 1 / `copies` in the likelihood.
+Where visits repeat each other, as shared weather does, each counts as 1 / `design_effect` in the likelihood.
 """
 
 import itertools
@@ -13,7 +13,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyldfr._fpca.dynamics import Process
-from pyldfr._numerics.arrays import Floats, Ints, group_cross, invert_each, row_dot, row_kronecker, times_each
+from pyldfr._numerics.arrays import Floats, Ints, group_cross, row_dot, row_kronecker, times_each
+from pyldfr._numerics.normal import UnitPosterior
 from pyldfr._numerics.splines import harmonics
 from pyldfr._visits.occasions import agreement
 
@@ -24,7 +25,7 @@ _MOST_BASIS = 40  # the M step's cost grows as the cube of this
 _ROTATION_BASIS = 9  # the rotation looks at the smoothest harmonics only, where trajectories outweigh noise
 _JACOBI_SWEEPS = 6  # they converge fast; for two components one is exact
 
-_FEW_SUBJECTS, _MANY_COPIES = 8, 2.0  # with either, slow weather could pass for trajectories
+_FEW_SUBJECTS, _LARGE_DESIGN_EFFECT = 8, 2.0  # with either, slow weather could pass for trajectories
 
 _START_ROUGHNESS = 100  # a new loading is sought mainly among the smoother harmonics, about the first six
 _START_PENALTY = 0.1  # light, so that a new loading can take shape before it is smoothed
@@ -47,7 +48,7 @@ class _Candidate:
     coefficients: Floats  # (basis, 1 + rank): the mean, then the loadings
     noise: float
     penalties: Floats  # of the mean, and of the loadings
-    copies: float = 1.0
+    design_effect: float = 1.0
     bic: float = np.inf
     factors: Floats | None = None  # (I, 1 + rank): a one, then each subject's z
 
@@ -96,9 +97,9 @@ class LowRank:
         sums = group_cross(self.values, score[:, None], self.subject, self.n_subjects)[:, :, 0]
         squares = float(score @ score)
 
-        def steady(copies: float) -> list[_Candidate]:
+        def steady(design_effect: float) -> list[_Candidate]:
             plain = self._em(
-                sums, squares, _Candidate(np.zeros((self.basis.size, 1)), 1.0, np.ones(2), copies)
+                sums, squares, _Candidate(np.zeros((self.basis.size, 1)), 1.0, np.ones(2), design_effect)
             )
             # Each new loading starts with half of the variance that was noise.
             level = np.c_[plain.coefficients, np.eye(self.basis.size, 1) * np.sqrt(plain.noise / 2)]
@@ -106,26 +107,28 @@ class LowRank:
             return [plain, self._em(sums, squares, start, flat=True)] if self.n_subjects > 1 else [plain]
 
         candidates = steady(1.0)
-        if (copies := self._copies(score, candidates[0])) > _MANY_COPIES:
-            candidates = steady(copies)
+        if (design_effect := self._design_effect(score, candidates[0])) > _LARGE_DESIGN_EFFECT:
+            candidates = steady(design_effect)
         last, still = candidates[0], min(candidates, key=lambda candidate: candidate.bic)
         for _ in range(self.most_rank if moving else 0):
             candidates.append(self._em(sums, squares, self._one_more(sums, last)))
             if candidates[-1].bic >= last.bic:
                 break
             last = candidates[-1]
-        if self.n_subjects < _FEW_SUBJECTS or copies > _MANY_COPIES:
+        if self.n_subjects < _FEW_SUBJECTS or design_effect > _LARGE_DESIGN_EFFECT:
             # A further rival: no trajectory moves, and successive visits have the correlation rho.
             left, follows, n = (
                 self._residuals(score, still),
                 np.diff(self.subject) == 0,
-                len(score) / still.copies,
+                len(score) / still.design_effect,
             )
             rho = max(float(left[1:] * follows @ left[:-1] / (left @ left)), 0.0)
             if still.bic + n * follows.mean() * np.log1p(-(rho**2)) + np.log(n) < min(
                 c.bic for c in candidates
             ):
-                candidates = steady(min(still.copies * (1 + rho) / (1 - rho), len(score) / self.basis.size))
+                candidates = steady(
+                    min(still.design_effect * (1 + rho) / (1 - rho), len(score) / self.basis.size)
+                )
         best = min(candidates, key=lambda candidate: candidate.bic)
         mean, loadings = np.split(best.coefficients * unit, [1], axis=1)
         loadings = loadings[
@@ -137,7 +140,7 @@ class LowRank:
         assert fitted.factors is not None
         return score - row_dot(self.values @ fitted.coefficients, fitted.factors[self.subject])
 
-    def _copies(self, score: Floats, plain: _Candidate) -> float:
+    def _design_effect(self, score: Floats, plain: _Candidate) -> float:
         """The visits over their effective number: n on one occasion count as n / (1 + (n - 1) rho)."""
         if self.occasions is None:
             return 1.0
@@ -154,7 +157,9 @@ class LowRank:
         direction = smooth * np.linalg.eigh(excess)[1][:, -1]
         loading = direction * np.sqrt(last.noise / 2) / np.linalg.norm(direction)
         penalties = np.array([last.penalties[0], _START_PENALTY])
-        return _Candidate(np.c_[last.coefficients, loading], last.noise / 2, penalties, last.copies, last.bic)
+        return _Candidate(
+            np.c_[last.coefficients, loading], last.noise / 2, penalties, last.design_effect, last.bic
+        )
 
     def _em(self, sums: Floats, squares: float, start: _Candidate, *, flat: bool = False) -> _Candidate:
         """`start.bic` is the one to beat. `flat` holds the loading constant in time.
@@ -165,31 +170,31 @@ class LowRank:
         """
         weights, noise, penalties = start.coefficients, start.noise, start.penalties.copy()
         size, width = weights.shape
-        n, copies, before = len(self.subject), start.copies, np.inf
+        n, design_effect, before = len(self.subject), start.design_effect, np.inf
         rotations = (width - 1) * (width - 2) / 2  # of z, which leave the model as it is
         for _ in range(_MOST_ITERATIONS):
             factors, moments, deviance = self._expect(sums, squares, weights, noise)
-            deviance /= copies
+            deviance /= design_effect
 
             gram, right = self._normal_equations(sums, factors, moments)
             penalty = np.outer(np.r_[penalties[0], [penalties[1]] * (width - 1)], self.roughness) + _RIDGE
             if flat:
                 penalty[1:, 1:] += _FROZEN
-            inverse = np.linalg.inv(gram / (noise * copies) + np.diag(penalty.ravel()))
+            inverse = np.linalg.inv(gram / (noise * design_effect) + np.diag(penalty.ravel()))
             freedom = 1 - np.diag(inverse).reshape(width, size) * penalty  # of each coefficient
-            bic = deviance + np.log(n / copies) * (freedom.sum() - rotations)
+            bic = deviance + np.log(n / design_effect) * (freedom.sum() - rotations)
             # A superfluous loading converges slowly, and need not: it has already lost.
             if abs(before - deviance) < max(_DEVIANCE_TOLERANCE, (bic - start.bic) / _STEPS_TO_CATCH_UP):
                 break
             before = deviance
 
-            solved = inverse @ right / (noise * copies)
+            solved = inverse @ right / (noise * design_effect)
             noise = max(float(squares - solved @ (2 * right - gram @ solved)) / n, _LEAST_NOISE)
             weights = solved.reshape(width, size).T
             penalties = self._next_penalties(weights, freedom)
             # Returning z to mean 0 and variance 1 makes EM many times faster (Liu, Rubin and Wu 1998).
             weights = weights @ np.linalg.cholesky(moments.mean(axis=0))
-        return _Candidate(weights, noise, penalties, copies, float(bic), factors)
+        return _Candidate(weights, noise, penalties, design_effect, float(bic), factors)
 
     def _expect(
         self, sums: Floats, squares: float, weights: Floats, noise: float
@@ -206,8 +211,8 @@ class LowRank:
         inner = (self.grams.reshape(self.n_subjects, -1) @ pairs).reshape(-1, width, width)  # C'G_i C
         seen = sums @ weights  # C'b_i
         evidence = (seen[:, 1:] - inner[:, 1:, 0]) / noise  # e_i
-        variances, log_det = invert_each(inner[:, 1:, 1:] / noise + np.eye(width - 1))
-        factors = np.c_[np.ones(self.n_subjects), times_each(variances, evidence)]
+        variances, log_det = posterior = UnitPosterior.of(inner[:, 1:, 1:] / noise)
+        factors = np.c_[np.ones(self.n_subjects), posterior.means(evidence)]
         spread = (squares - 2 * seen[:, 0].sum() + inner[:, 0, 0].sum()) / noise
         deviance = len(self.subject) * np.log(noise) + log_det + spread - np.vdot(evidence, factors[:, 1:])
         moments = factors[:, :, None] * factors[:, None, :]

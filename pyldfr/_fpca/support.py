@@ -14,7 +14,7 @@ from pyldfr._fpca.dynamics import MOST_LATTICE_TIMES, Dynamics, Process, nearest
 from pyldfr._fpca.low_rank import LowRank
 from pyldfr._fpca.nonparametric import N_BASIS, Schedule, fit_nonparametric
 from pyldfr._fpca.parametric import fit_linear, fit_stationary
-from pyldfr._numerics.arrays import Floats, Ints, chunks, group_cross, invert_each, times_each
+from pyldfr._numerics.arrays import Floats, Ints, chunks
 
 _QUARTERS = ("first", "second", "third", "last")  # coarse, so that a small even study fills every pair
 _LEAST_SUBJECTS = 3  # a covariance that rests on fewer is as good as unseen
@@ -41,7 +41,7 @@ def subjects_in_quarters(schedule: Schedule) -> Floats:
 
 
 def unseen_part(schedule: Schedule) -> str | None:
-    """Why the schedule hides the covariance of two stretches of time, if it does."""
+    """Why the schedule hides the covariance of two blocks of time, if it does."""
     both = subjects_in_quarters(schedule)
     np.fill_diagonal(both, np.nan)
     if not (both < min(_LEAST_SUBJECTS, _THIN_SHARE * (schedule.subject.max() + 1))).any():
@@ -132,11 +132,8 @@ def deviance(processes: Sequence[Process], subject: Ints, time: Floats, scores: 
     """
     total = 0.0
     for process, score in zip(processes, scores.T, strict=True):
-        loadings, rank = process.loadings(time), process.loadings.size
-        residuals = score - process.mean(time)[:, 0]
-        noise = max(process.noise, _LEAST_NOISE * score.var())
-        sums = group_cross(loadings, np.c_[loadings, residuals], subject, int(subject.max()) + 1) / noise
-        variances, log_det = invert_each(sums[:, :, :rank] + np.eye(rank))
-        explained = np.vdot(sums[:, :, rank], times_each(variances, sums[:, :, rank]))
-        total += len(score) * np.log(noise) + log_det + residuals @ residuals / noise - explained
+        noise, residuals = max(process.noise, _LEAST_NOISE * score.var()), score - process.mean(time)[:, 0]
+        posterior, evidence = process.given(score, subject, time, noise, int(subject.max()) + 1)
+        explained = np.vdot(evidence, posterior.means(evidence))
+        total += len(score) * np.log(noise) + posterior.log_det + residuals @ residuals / noise - explained
     return float(total)

@@ -10,11 +10,11 @@ from pyldfr._numerics.splines import interpolate
 
 _NODES = np.linspace(0, 1, 101)
 _WINDOW = 0.04  # of the span, about half a knot interval of the dynamics' splines
-_THIN = 4.0  # a stretch is thin with this many times fewer visits than is usual
+_THIN = 4.0  # a period is thin with this many times fewer visits than is usual
 
 
-def with_doubt(dynamics: Dynamics, time: Floats) -> Dynamics:
-    """A mean from n visits has the variance total / n. The part beyond the usual is the doubt."""
+def with_estimation_variance(dynamics: Dynamics, time: Floats) -> Dynamics:
+    """A mean from n visits has the variance total / n. This keeps the part beyond the usual."""
     counts = np.bincount(np.round(time * (len(_NODES) - 1)).astype(np.int64), minlength=len(_NODES))
     window = max(_WINDOW, float(np.median(np.diff(_NODES[counts > 0]))) / 2)
     nearby = np.exp(-(((_NODES[:, None] - _NODES) / window) ** 2) / 2) @ counts
@@ -23,8 +23,8 @@ def with_doubt(dynamics: Dynamics, time: Floats) -> Dynamics:
     processes = []
     for process in dynamics.processes:
         mean = process.mean(_NODES)[:, 0]
-        # Those few subjects may be odd ones, and the mean's own excursion then is part of the doubt.
+        # Those few subjects may be odd ones, and the mean's own excursion then counts as error too.
         excursion = (mean - np.average(mean, weights=counts)) ** 2
         total = np.average((process.loadings(_NODES) ** 2).sum(axis=1), weights=counts) + excursion
-        processes.append(replace(process, doubt=interpolate(_NODES, (total * share)[:, None])))
+        processes.append(replace(process, estimation_variance=interpolate(_NODES, (total * share)[:, None])))
     return replace(dynamics, processes=tuple(processes))

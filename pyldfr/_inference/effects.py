@@ -9,13 +9,13 @@ import pandas as pd
 
 from pyldfr._checks import warn
 from pyldfr._designs.regressors import Regressor
+from pyldfr._estimates import estimates
+from pyldfr._estimates.estimates import chosen_levels, gamma_basis, labelled, product_index
 from pyldfr._inference import cautions
 from pyldfr._inference.intervals import Surface, Uncertainty, interval_table
 from pyldfr._inference.nonlinear import nonlinear_change
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats
-from pyldfr._prediction import estimates
-from pyldfr._prediction.estimates import chosen_levels, gamma_basis, labelled, product_index
 from pyldfr._prediction.queries import scaled_times
 from pyldfr._visits.curves import CurveLayout
 from pyldfr._words import quoted, setting
@@ -166,11 +166,11 @@ def amounts(model: Model, p: int, change: Floats) -> Floats:
 
 def lasting_regressors(model: Model, p: int) -> list[Regressor]:
     """A lasting change moves the trajectory at every lag, and no departure."""
-    return [r for r in model.formula.widths if r.index == p and r.kind in ("trajectory", "features")]
+    return [r for r in model.formula.widths if r.index == p and r.is_lasting]
 
 
 def _of_one_visit(model: Model, p: int) -> list[Regressor]:
-    found = [r for r in model.formula.widths if r.index == p and r.kind in ("departure", "features")]
+    found = [r for r in model.formula.widths if r.index == p and r.is_of_one_visit]
     if not found:
         raise OptionError(
             "The published method has no effect of one visit's departure. Use "
@@ -200,7 +200,7 @@ def _curve(layout: CurveLayout, change: Any, argument: str) -> Floats:
         warn(
             f"{quoted(argument)} was read in the order of the data's own points, from {layout.grid[-1]:g} "
             f"down to {layout.grid[0]:g}. The model's results run upwards. Pass a Series that is labelled "
-            "by position to leave no doubt.",
+            "by position to make the order plain.",
             DataWarning,
         )
         return values[::-1]

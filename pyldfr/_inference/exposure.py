@@ -101,7 +101,7 @@ def _direction(model: Model, p: int) -> Direction:
         trajectories.values(Regressor(kind, p), rows, predictor.n_components)
         for kind in ("trajectory", "departure")
     ]
-    parts[1] *= any(r.index == p and r.kind in ("departure", "features") for r in model.formula.widths)
+    parts[1] *= any(r.index == p and r.is_of_one_visit for r in model.formula.widths)
     heights = (parts[0] + parts[1]) @ (model.schema.curves[p].averaging @ marginal.eigenfunctions)
     heights -= heights.mean()
     if heights.var() <= _FLAT**2 * marginal.eigenvalues.sum():

@@ -113,8 +113,8 @@ def _columns(reference: Reference, terms: list[Term]) -> Floats:
 def _of_curves(reference: Reference) -> Iterator[Hypothesis]:
     terms, predictors = reference.formula.terms, reference.model.predictors
     for p, predictor in enumerate(predictors):
-        others = [term for term in terms if not _is_of_curve(term, p)]
-        nonlinear = [term for term in terms if _is_of_curve(term, p) and term.transform]
+        others = [term for term in terms if not term.is_of_curve(p)]
+        nonlinear = [term for term in terms if term.is_of_curve(p) and term.transform]
         yield Hypothesis(
             predictor.name,
             NO_EFFECT,
@@ -125,7 +125,7 @@ def _of_curves(reference: Reference) -> Iterator[Hypothesis]:
             score_error=len(predictors) > 1,
         )
         if reference.may_vary:
-            constant = [term for term in terms if not _is_changing_effect(term, p)]
+            constant = [term for term in terms if not term.is_changing_effect(p)]
             yield Hypothesis(predictor.name, CONSTANT_IN_TIME, "curve", p, constant, _changes(reference, p))
 
 
@@ -134,8 +134,8 @@ def _of_variables(reference: Reference, *, of_by: bool) -> Iterator[Hypothesis]:
     roles_with_a_row = ("covariate", "by") if of_by else ("covariate",)
     for j, variable in enumerate(variables):
         if variable.role in ("covariate", "smooth"):
-            own = [term for term in terms if _is_of_variable(term, j)]
-            others = [term for term in terms if not _is_of_variable(term, j)]
+            own = [term for term in terms if term.is_of_variable(j)]
+            others = [term for term in terms if not term.is_of_variable(j)]
             yield Hypothesis(variable.name, NO_EFFECT, variable.role, j, others, [own])
         elif variable.role == "by" and of_by and variable.levels is not None:
             yield _same_intercept(reference, variable.name, j, len(variable.levels))
@@ -154,8 +154,8 @@ def _same_intercept(reference: Reference, name: Hashable, j: int, n_levels: int)
         spectrum = term.spectrum and term.spectrum.pooled(n_levels)
         return replace(term, inputs=(together,), spectrum=spectrum)
 
-    pooled = [pool(term) if _is_of_variable(term, j) else term for term in terms]
-    varies = any(_is_of_variable(term, j) and term.varies_in_time for term in terms)
+    pooled = [pool(term) if term.is_of_variable(j) else term for term in terms]
+    varies = any(term.is_of_variable(j) and term.varies_in_time for term in terms)
     basis = _functions(reference, first=0) if varies else CONSTANT
     stated = reference.formula.specification
     bases: list[Spline | Waves] = [
@@ -235,21 +235,3 @@ def _functions(reference: Reference, first: int) -> Spline:
     """Harmonics of time, each half as plausible as the one before."""
     size = min(_N_FUNCTIONS, reference.data.n_times)
     return harmonics(size)[0].combine(np.diag(0.5 ** np.arange(size))[:, first:])
-
-
-def _is_of_curve(term: Term, p: int) -> bool:
-    regressor = term.inputs[0].regressor
-    return regressor.is_of_curve and regressor.index == p
-
-
-def _is_of_variable(term: Term, j: int) -> bool:
-    return _kind(term) in ("levels", "number") and term.inputs[0].regressor.index == j
-
-
-def _is_changing_effect(term: Term, p: int) -> bool:
-    """Corrections of step 1 vary in time too, but are no effect of the curve."""
-    return _is_of_curve(term, p) and term.varies_in_time and _kind(term) != "factors"
-
-
-def _kind(term: Term) -> str:
-    return term.inputs[0].regressor.kind

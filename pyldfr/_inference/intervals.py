@@ -10,9 +10,10 @@ from scipy import special
 
 from pyldfr._checks import check_share
 from pyldfr._model import Model
-from pyldfr._numerics.arrays import Floats, Ints, chunks
+from pyldfr._numerics.arrays import Floats, Ints
+from pyldfr._numerics.normal import LargestError
 
-_N_DRAWS = 2000  # of a band's largest error; its level is then right to about 0.005
+_N_DRAWS = 2000  # of a band's largest error
 _MOST_TIMES, _MOST_POINTS = 61, 121  # at which that is sought: the functions are smooth between them
 
 
@@ -81,16 +82,13 @@ def _student(level: float, freedom: Floats | float) -> Floats:
 
 def _largest_error(errors: Errors, level: float) -> float:
     """The quantile of max |error / se| over the surface, from seeded draws of a multivariate t."""
-    rng, (n_times, n_points) = np.random.default_rng(0), errors.se.shape
+    n_times, n_points = errors.se.shape
     loadings = errors.loadings(_evenly(n_times, _MOST_TIMES), _evenly(n_points, _MOST_POINTS))
     loadings = loadings.reshape(-1, loadings.shape[2])
-    loadings = (loadings / (np.linalg.norm(loadings, axis=1, keepdims=True) + 1e-300)).astype(np.float32)
-    draws = rng.standard_normal((_N_DRAWS, loadings.shape[1]), np.float32)
-    largest = np.concatenate(
-        [np.abs(draws[some] @ loadings.T).max(axis=1) for some in chunks(_N_DRAWS, len(loadings))]
+    root = loadings / (np.linalg.norm(loadings, axis=1, keepdims=True) + 1e-300)
+    return float(
+        LargestError(root.shape[1], _N_DRAWS, float(np.median(errors.freedom))).quantile(root, level)
     )
-    freedom = float(np.median(errors.freedom))
-    return float(np.quantile(largest * np.sqrt(freedom / rng.chisquare(freedom, _N_DRAWS)), level))
 
 
 def _evenly(n: int, most: int) -> Ints:

@@ -46,8 +46,8 @@ class Reference:
 
     def parts(self, p: int) -> Values:
         """The variables through which curve p acts."""
-        kinds, values = ("trajectory", "departure", "features"), self.data.values(self.formula)
-        return {r: table for r, table in values.items() if r.index == p and r.kind in kinds}
+        values = self.data.values(self.formula)
+        return {r: table for r, table in values.items() if r.index == p and r.is_linear_part}
 
     def errors(self, asked: Asked) -> Errors:
         """The root mean squared error: a cluster-robust variance, and what the smoothing adds to it."""

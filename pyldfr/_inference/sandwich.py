@@ -42,7 +42,7 @@ class Clustering:
         """Each cluster's part, and the loadings on the shared effects' innovations."""
         design, seen, steps = (
             self.scales.design,
-            self.scales.stretch.times(x),
+            self.scales.factor.times(x),
             self.scales.innovations.times(x),
         )
         if self.innovations is None:
@@ -70,10 +70,10 @@ def by_subjects(equations: Equations, scores: Floats) -> Clustering:
             if design.crossed
             else rows @ design.columns
         )
-        moves = equations.solve_columns((sums * scales.columns).T).T * scales.columns
-        fitted = row_dot(design.columns, moves[cluster, :d])
+        influence = equations.solve_columns((sums * scales.columns).T).T * scales.columns
+        fitted = row_dot(design.columns, influence[cluster, :d])
         for levels, block in zip(design.crossed_levels, design.crossed, strict=True):
-            fitted += moves[cluster, design.spans[block.name].start + levels]
+            fitted += influence[cluster, design.spans[block.name].start + levels]
         term = equations.own_precision.times(fitted[:, None])[:, 0] * (1 - 1 / (2 * k))
         total += term
     shared = np.arange(design.n_effects) < design.width

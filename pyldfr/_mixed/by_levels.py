@@ -16,8 +16,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from pyldfr._mixed.design import Design, Further
-from pyldfr._mixed.equations import Equations, SharedLaw, Spread
-from pyldfr._mixed.scales import Scales, Stretch
+from pyldfr._mixed.equations import Equations, SelectedInverse, SharedLaw
+from pyldfr._mixed.scales import CovarianceFactor, Scales
 from pyldfr._mixed.whitening import Local, Whitening
 from pyldfr._numerics.arrays import (
     Flags,
@@ -111,14 +111,14 @@ class ByLevels(Equations):
         self.order, at, prior = sums.order, self.design.places, scales.precision
         narrow, wide = self.order.narrow, self.order.wide
         self._sd, n_own = scales.sd[narrow], at.subjects.stop - at.subjects.start
-        self._stretch = Stretch(scales.sd[wide], scales.subject, slice(len(wide) - n_own, None))
+        self._factor = CovarianceFactor(scales.sd[wide], scales.subject, slice(len(wide) - n_own, None))
 
         whole = sparse.diags([prior.off, prior.diagonal, prior.off], [-1, 0, 1], format="csr")
         sd = sparse.diags(self._sd)
         self._banded = Banded(whole[narrow][:, narrow] + sd @ sums.narrow @ sd, self.order.width)
         self._halves = self._banded.half_solve(by_row(self._sd, sums.across))  # Y, before Z's scales
         reduced, columns = (
-            self._stretch.T.times(self._stretch.T.times(matrix).T)
+            self._factor.T.times(self._factor.T.times(matrix).T)
             for matrix in (sums.columns - self._halves.T @ self._halves, sums.columns)
         )
         of_wide = Tridiagonal(prior.diagonal[wide], prior.off[wide[:-1]])
@@ -128,15 +128,15 @@ class ByLevels(Equations):
     def _solve_rest(self, right: Floats) -> Floats:
         narrow, wide, found = self.order.narrow, self.order.wide, np.zeros(right.shape)
         half = self._banded.half_solve(right[narrow])
-        found[wide] = self._solve_last(right[wide] - self._stretch.T.times(self._halves.T @ half))
-        half -= self._halves @ self._stretch.times(found[wide])
+        found[wide] = self._solve_last(right[wide] - self._factor.T.times(self._halves.T @ half))
+        half -= self._halves @ self._factor.times(found[wide])
         found[narrow] = self._banded.half_solve(half, transposed=True)
         return found
 
     @cached_property
     def _wide_root(self) -> Floats:
         """The loadings of the wide effects on independent errors."""
-        return self._stretch.times(self._unit_root)
+        return self._factor.times(self._unit_root)
 
     @cached_property
     def _narrow_root(self) -> Floats:
@@ -161,13 +161,13 @@ class ByLevels(Equations):
         root, own = self._narrow_root[self._positions(span)], self._own_band(span)
         return Tridiagonal(own.diagonal + row_dot(root, root), own.off + row_dot(root[1:], root[:-1]))
 
-    def spread(self) -> Spread:
+    def selected_inverse(self) -> SelectedInverse:
         design, unit, wide, levels = self.design, self._unit_root, self.order.wide, self.order.levels
         diagonal, off = np.zeros((2, design.places.subjects.stop))
         diagonal[wide], off[wide[:-1]] = row_dot(unit, unit), row_dot(unit[1:], unit[:-1])
         diagonal[levels], off[levels.start : levels.stop - 1] = self._band(levels)
-        own = unit[self._stretch.subjects].reshape(design.n_subjects, len(self.scales.subject), len(unit))
-        return Spread(
+        own = unit[self._factor.subjects].reshape(design.n_subjects, len(self.scales.subject), len(unit))
+        return SelectedInverse(
             Tridiagonal(diagonal, off).within(design.places.columns),
             diagonal[design.places.groups].sum(),
             (own @ own.transpose(0, 2, 1)).sum(axis=0),

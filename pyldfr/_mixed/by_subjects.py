@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pyldfr._mixed.equations import Equations, SharedLaw, Spread
+from pyldfr._mixed.equations import Equations, SelectedInverse, SharedLaw
 from pyldfr._mixed.scales import Scales
 from pyldfr._mixed.sums import SubjectSums, Sums
 from pyldfr._mixed.variances import SERIAL
@@ -14,11 +14,11 @@ from pyldfr._numerics.arrays import (
     by_row,
     chunks,
     group_sum,
-    invert_each,
     row_dot,
     spread_by_group,
     times_triangle,
 )
+from pyldfr._numerics.normal import UnitPosterior
 from pyldfr._numerics.tridiagonal import Tridiagonal
 
 
@@ -26,7 +26,7 @@ class Subjects:
     """Each subject's unit effects given the shared ones, x: covariance `variance`, mean m - coupling x."""
 
     def __init__(self, sums: SubjectSums, scale: Floats) -> None:
-        self.variance, self.log_det = invert_each(scale.T @ sums.own @ scale + np.eye(len(scale)))
+        self.variance, self.log_det = UnitPosterior.of(scale.T @ sums.own @ scale)
         self.coupling = _each_product(self.variance @ scale.T, sums.shared)  # (I, q, P + 1)
 
 
@@ -95,7 +95,7 @@ class BySubjects(Equations):
         sd = self.scales.group
         return SharedLaw(self.root, None, sd * self.group_coupling, sd**2 * self.group_variance)
 
-    def spread(self) -> Spread:
+    def selected_inverse(self) -> SelectedInverse:
         (n, q, width), unit = self.subjects.coupling.shape, self._unit_root
         subjects = self.subjects.variance.sum(axis=0)
         for some in chunks(n if q else 0, q * width):
@@ -103,7 +103,7 @@ class BySubjects(Equations):
             subjects += (loadings @ loadings.transpose(0, 2, 1)).sum(axis=0)
         groups = self.group_variance.sum() + ((self.group_coupling @ self.root) ** 2).sum()
         columns = Tridiagonal(row_dot(unit, unit), row_dot(unit[1:], unit[:-1]))
-        return Spread(columns, groups, subjects, self._over_rows[1] if self.design.chain else None)
+        return SelectedInverse(columns, groups, subjects, self._over_rows[1] if self.design.chain else None)
 
     @property
     def _row_variances(self) -> Floats:

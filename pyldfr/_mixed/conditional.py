@@ -9,11 +9,11 @@ from pyldfr._numerics.arrays import (
     Floats,
     Ints,
     group_cross,
-    invert_each,
     row_dot,
     spread_by_group,
     times_each,
 )
+from pyldfr._numerics.normal import UnitPosterior
 
 _MOST_STEPS = 200
 _TOLERANCE = 1e-9  # in the unit of eta
@@ -26,7 +26,7 @@ class OwnPrecision:
         self.whitening, self.own, self.subject, self.n_subjects = whitening, own, subject, n_subjects
         self.weighted = whitening.times(own)
         of_data = group_cross(self.weighted, own, subject, n_subjects)
-        self.covariance = invert_each(of_data + np.eye(own.shape[1]))[0]  # V, (I, q, q)
+        self.covariance = UnitPosterior.of(of_data).covariances  # V, (I, q, q)
 
     def times(self, values: Floats) -> Floats:
         effects = self.covariance @ group_cross(self.weighted, values, self.subject, self.n_subjects)
@@ -139,11 +139,11 @@ class OwnEffects:
         """Newton's step from the given effects: eliminate the local ones, solve, and substitute back."""
         local = self.local
 
-        def local_step(pull: Floats) -> tuple[Floats, Floats]:
-            on_serial, on_visits = local.from_rows(pull)
-            return self.whitening.solve(on_serial - local.prior_pull(serial), on_visits - visits)
+        def local_step(of_rows: Floats) -> tuple[Floats, Floats]:
+            on_serial, on_visits = local.from_rows(of_rows)
+            return self.whitening.solve(on_serial - local.precision_times(serial), on_visits - visits)
 
         left = score - self.weight * local.at_rows(*local_step(score))
-        pull = group_cross(self.own, left[:, None], self.subject, self.n_subjects)[:, :, 0] - unit
-        step = times_each(self._precision.covariance, pull)
+        gradient = group_cross(self.own, left[:, None], self.subject, self.n_subjects)[:, :, 0] - unit
+        step = times_each(self._precision.covariance, gradient)
         return step, *local_step(score - self.weight * row_dot(self.own, step[self.subject]))

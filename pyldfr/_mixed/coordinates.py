@@ -37,7 +37,7 @@ _START_STEPS, LEAST_STEPS, MOST_SPANS = 3.0, 0.1, 100.0
 
 
 class Coordinates:
-    """The optimiser's view of the criterion's parameters, one axis for each.
+    """The criterion's parameters as the optimiser's coordinates, one axis for each.
 
     A plain variance is v = unit (e^x - 1), where `unit` is the size at which it begins to matter:
     one over the information that the data hold on one of its effects. This is linear near zero, so
@@ -188,9 +188,9 @@ class Coordinates:
         """
         information, excess = here.curvature()
         found, k = jacobian @ information @ jacobian.T, len(excess)
-        stretch = np.diag(jacobian)[:k]
-        found[:k, :k] += excess * np.outer(stretch, stretch) + np.diag(
-            stretch * (here.gradient - here.of_priors)[:k]
+        per_step = np.diag(jacobian)[:k]
+        found[:k, :k] += excess * np.outer(per_step, per_step) + np.diag(
+            per_step * (here.gradient - here.of_priors)[:k]
         )
         if self._pair.stop:
             moved = (

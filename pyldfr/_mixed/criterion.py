@@ -30,7 +30,7 @@ class Evaluation:
     variances: Variances
     effects: Floats  # b
     gradient: Floats
-    rising: Floats  # the part of a variance's gradient that holds it down: from log |H|, and from its prior
+    trace_term: Floats  # the gradient's positive part: from log |H|, and from the priors
     of_priors: Floats  # their part of the gradient
     curvature: Callable[
         [], tuple[Floats, Floats]
@@ -63,7 +63,7 @@ class Criterion:
 
     mode_tolerance = 1e-14  # what one more Newton step would gain, where the effects' mode takes steps
     is_profiled = False  # whether the residual variance is, so that the others are ratios to it
-    is_steadied = False  # whether log |H| takes the family's positive weights; see laplace.py
+    has_positive_weights = False  # whether log |H| takes the family's positive weights; see laplace.py
     noise = 1.0  # roughly, the variance to which the optimiser's are ratios
 
     def __init__(self, design: Design, weight: Floats, values: Floats) -> None:

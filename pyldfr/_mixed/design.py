@@ -302,7 +302,7 @@ class MixedFit:
     n_parameters: int
     at_boundary: tuple[str, ...]  # the variances estimated as zero
     further: Further | None = None
-    is_steadied: bool = False  # as in laplace.py
+    has_positive_weights: bool = False  # as in laplace.py
 
     def loadings(self, columns: Floats) -> Floats:
         """Of linear functions of c, on independent N(0, 1) errors."""

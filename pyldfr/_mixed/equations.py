@@ -21,7 +21,7 @@ from pyldfr._numerics.tridiagonal import Tridiagonal
 ROUNDING = 1e-14
 
 
-class Spread(NamedTuple):
+class SelectedInverse(NamedTuple):
     """The parts of H^-1 that the criterion's gradient needs."""
 
     columns: Tridiagonal  # its band
@@ -112,8 +112,8 @@ class Equations(ABC):
     def visit_variances(self) -> float:
         """The trace of H^-1 over the unit visit effects."""
         assert self.whitening.local.visit_sd is not None
-        pull = self.whitening.diagonal * self.whitening.local.visit_sd
-        return float(np.sum(self.whitening.kept + pull**2 * self._row_variances))
+        coupling = self.whitening.diagonal * self.whitening.local.visit_sd
+        return float(np.sum(self.whitening.kept + coupling**2 * self._row_variances))
 
     @abstractmethod
     def _solve_rest(self, right: Floats) -> Floats:
@@ -130,7 +130,7 @@ class Equations(ABC):
         """Of each row's linear predictor with its serial part. The visits must have no effects."""
 
     @abstractmethod
-    def spread(self) -> Spread: ...
+    def selected_inverse(self) -> SelectedInverse: ...
 
     @abstractmethod
     def shared_law(self) -> SharedLaw: ...

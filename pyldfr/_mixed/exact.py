@@ -16,7 +16,7 @@ _MOST_NEWTON_STEPS = 200
 
 
 class GaussianCriterion(Criterion):
-    """The residual variance r is profiled out, so that only the ratios to it matter, and pull = u / r.
+    """The residual variance r is profiled out, so that only the ratios to it matter, and the score is u / r.
 
     Without a serial process, no evaluation reads the rows again.
     """
@@ -37,24 +37,24 @@ class GaussianCriterion(Criterion):
     def __call__(self, variances: Variances) -> Evaluation:
         design, ratios = self.design, variances.scaled(1 / variances.dispersion)
         equations = self._equations(ratios, 1.0)
-        right = equations.scales.stretch.T.times(self._right)
+        right = equations.scales.factor.T.times(self._right)
         unit = equations.solve(right)
         freedom = len(design.response) - design.n_fixed
         squares = max(self.total - unit @ right, 1e-14 * self.total)
         residual = self._residual(squares, freedom, self.priors.of(ratios.named))
-        variances, effects = ratios.scaled(residual), equations.scales.stretch.times(unit)
+        variances, effects = ratios.scaled(residual), equations.scales.factor.times(unit)
         effects[: design.n_fixed] += self._rough
         value = (
             freedom * np.log(2 * np.pi * residual) + squares / residual + design.n_fixed * np.log(2 * np.pi)
         )
 
-        traces, moves = derivatives.slopes(equations, unit)
+        traces, g = derivatives.slopes(equations, unit)
         penalty, up, down, bend, x = self._prior(variances, len(traces), residual)
-        falling = unit @ moves / residual
+        quadratic_term = unit @ g / residual
 
         def curvature() -> tuple[Floats, Floats]:
-            average = derivatives.information(equations, moves) / residual
-            across = falling + bend * x  # with log r, which the profile eliminates
+            average = derivatives.information(equations, g) / residual
+            across = quadratic_term + bend * x  # with log r, which the profile eliminates
             profiled = np.outer(across, across) / (squares / residual + bend @ x**2)
             return average + np.diag(bend) - profiled, derivatives.beyond_information(equations, average)
 
@@ -62,7 +62,7 @@ class GaussianCriterion(Criterion):
             value + self._log_det(equations) + self._of_weights + penalty,
             variances,
             effects,
-            traces + up - down - falling,
+            traces + up - down - quadratic_term,
             traces + up,
             up - down,
             curvature,

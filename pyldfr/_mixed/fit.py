@@ -8,7 +8,7 @@ from pyldfr._mixed.criterion import Criterion
 from pyldfr._mixed.design import Design, MixedFit
 from pyldfr._mixed.exact import GaussianCriterion
 from pyldfr._mixed.newton import Optimum
-from pyldfr._mixed.r_engines import STEADIED_LIMIT, fit_in_r, r_limit, starts_alone
+from pyldfr._mixed.r_engines import POSITIVE_WEIGHTS_LIMIT, fit_in_r, r_limit, starts_alone
 from pyldfr._mixed.reml import criterion_for, optimise, summarise
 from pyldfr._r.installation import find_installation, version_key
 from pyldfr._words import call, setting
@@ -22,7 +22,7 @@ from pyldfr.errors import (
 )
 
 _TOLERANCE_WITH_PRIORS = 0.01  # in the variances' standard errors
-STEADIED = (
+POSITIVE_WEIGHTS = (
     "Laplace's approximation is unstable in this model, where some effects rest on one or two responses. The "
     "variances and the likelihood come from a steadier form of it, which mgcv does not have."
 )
@@ -43,7 +43,7 @@ def fit_mixed(design: Design, asked: str, log: FitLog) -> tuple[MixedFit, str]:
     # R's engines search for a model without priors themselves, and are compared with its optimum closely.
     optimum = optimise(criterion, _TOLERANCE_WITH_PRIORS) if design.priors else optimise(criterion)
     if engine != "python" and not log.takes_r(
-        "engine", asked, engine, STEADIED_LIMIT if criterion.is_steadied else None
+        "engine", asked, engine, POSITIVE_WEIGHTS_LIMIT if criterion.has_positive_weights else None
     ):
         engine = "python"
     if engine != "python":
@@ -57,8 +57,8 @@ def fit_mixed(design: Design, asked: str, log: FitLog) -> tuple[MixedFit, str]:
     law = design.distribution.given(optimum.estimate.variances)
     for caution in law.cautions(design.response, criterion.linear_predictor(optimum.estimate)):
         log.note(*caution)
-    if criterion.is_steadied:
-        log.note(STEADIED)
+    if criterion.has_positive_weights:
+        log.note(POSITIVE_WEIGHTS)
     if _separated(criterion, optimum):
         message = "The predictors separate the responses, so some coefficients have no finite estimate."
         log.note(f"{message} Use fewer components or covariates, or more data.", SeparationWarning)

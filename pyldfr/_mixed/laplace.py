@@ -4,11 +4,12 @@ Each evaluation finds the effects' mode by Newton's method, starting from the la
 
 log |H| also moves because W follows the mode: by sum_j h_j W'_j d eta_j, where h is the diagonal of
 A H^-1 A'. The mode itself moves by H^-1 times the change in the penalised score, and so one more
-solve, drift = H^-1 A' (h W'), gives that part of every slope: pull = u - drift. The curvature ignores it.
+solve, drift = H^-1 A' (h W'), gives that part of every slope: its score is u - drift.
+The curvature ignores it.
 
 Where the likelihood is not concave, an effect that rests on a row or two can have two modes. As they meet,
-H is singular and the criterion falls without bound. A *steadied* criterion has the family's positive weights
-in log |H|, and no such holes. A serial process always needs it, since it gives each row an effect.
+H is singular and the criterion falls without bound. With the family's *positive weights*
+in log |H|, it has no such holes. A serial process always needs them, since it gives each row an effect.
 """
 
 from collections.abc import Callable
@@ -44,7 +45,10 @@ class LaplaceCriterion(Criterion):
         self._eta = law.starting_eta(y) if design.near is None else design.near
         super().__init__(design, law.expected_weight(self._eta), self._eta)
         self.noise = 1.0 if law.link.ratio else law.dispersion
-        self._last_sums, self.is_steadied = self.sums, not law.is_concave and design.chain is not None
+        self._last_sums, self.has_positive_weights = (
+            self.sums,
+            not law.is_concave and design.chain is not None,
+        )
         # Least squares takes the bulk of eta away, so that the fixed unit effects stay small.
         self._rough = np.linalg.lstsq(design.fixed, self._eta - design.offset, rcond=None)[0]
         self._offset = design.offset + design.fixed @ self._rough
@@ -55,10 +59,10 @@ class LaplaceCriterion(Criterion):
         newton, unit, eta = mode = self._mode(scales, law)
 
         def weight_of(law: Distribution, eta: Floats = eta) -> Floats:
-            return law.steady_weight(y, eta) if self.is_steadied else law.derivatives(y, eta).weight
+            return law.laplace_weight(y, eta) if self.has_positive_weights else law.derivatives(y, eta).weight
 
         equations, (_, weight, slope) = newton, law.derivatives(y, eta)
-        if self.is_steadied:
+        if self.has_positive_weights:
             step = STEP / np.sqrt(law.expected_weight(eta) + 1 / law.unit**2)
             weight, slope = (
                 weight_of(law),
@@ -69,12 +73,10 @@ class LaplaceCriterion(Criterion):
             raise np.linalg.LinAlgError("the mode of the effects is not a proper one")
         h, likelihood = equations.row_variances, law.log_likelihood(y, eta)
         drift = newton.solve(scales.from_rows(slope * h))
-        traces, moves = derivatives.slopes(equations, unit)
+        traces, g = derivatives.slopes(equations, unit)
         own = slopes(law, y, eta, likelihood, weight_of)
-        own_moves = scales.from_rows(own.score)
-        gradient = np.r_[
-            traces - (unit - drift) @ moves, h @ own.weight + drift @ own_moves - 2 * own.likelihood
-        ]
+        own_g = scales.from_rows(own.score)
+        gradient = np.r_[traces - (unit - drift) @ g, h @ own.weight + drift @ own_g - 2 * own.likelihood]
         if is_loaded := design is not self.design:
             gradient[-law.n_spread :] += (
                 _of_loadings(equations, mode, law, drift, slope * h) @ law.spread_columns
@@ -83,7 +85,7 @@ class LaplaceCriterion(Criterion):
 
         def curvature() -> tuple[Floats, Floats]:
             # The family's parameters have the average information of further variances.
-            average = derivatives.information(equations, np.c_[moves, own_moves])
+            average = derivatives.information(equations, np.c_[g, own_g])
             average[design.n_variances :, design.n_variances :] += 2 * own.information
             if (
                 is_loaded
@@ -98,7 +100,7 @@ class LaplaceCriterion(Criterion):
             expected = law.expected_weight(eta)
             return equations if np.array_equal(weight, expected) else self._at_weights(scales, expected)
 
-        effects = scales.stretch.times(unit)
+        effects = scales.factor.times(unit)
         effects[: design.n_fixed] += self._rough
         return Evaluation(
             unit @ scales.precision.times(unit) - 2 * likelihood.sum() + self._log_det(equations) + penalty,
@@ -169,14 +171,14 @@ class LaplaceCriterion(Criterion):
         return _Mode(equations, unit, eta)
 
 
-def _of_loadings(equations: Equations, mode: _Mode, law: Distribution, drift: Floats, pull: Floats) -> Floats:
+def _of_loadings(equations: Equations, mode: _Mode, law: Distribution, drift: Floats, hw: Floats) -> Floats:
     """The criterion's slope in the log of each row's squared loading on the serial process.
 
     With s for the process's part of eta, the slope in the log loading is -2 l' s from the deviance,
-    2 W cov(s, eta) from log |H|, and what the change of eta does to W there. `pull` is h W'.
+    2 W cov(s, eta) from log |H|, and what the change of eta does to W there. `hw` is h W'.
     """
     design, scales = equations.design, equations.scales
     score, weight, _ = law.derivatives(design.response, mode.eta)
     s, of_drift = (scales.local.at_rows(x[design.places.serial], x[:0]) for x in (mode.unit, drift))
     direct = equations.whitening.weight * equations.serial_covariances - score * s
-    return direct + ((pull - weight * scales.at_rows(drift)) * s + score * of_drift) / 2
+    return direct + ((hw - weight * scales.at_rows(drift)) * s + score * of_drift) / 2

@@ -95,22 +95,22 @@ class _Quadratic:
         convex += np.diag(damping[free] / (sizes * self.strides[free]) ** 2 + 1e-12 * np.diag(convex))
         values, vectors = np.linalg.eigh(convex)  # Rounding can leave the updates indefinite.
         root = (vectors * np.sqrt(np.maximum(values, 1e-14 * values.max(initial=0)))).T
-        pull, step = -self.slope[free] / sizes, np.zeros(len(free))
-        found = np.linalg.solve(convex := root.T @ root, pull)
+        descent, step = -self.slope[free] / sizes, np.zeros(len(free))
+        found = np.linalg.solve(convex := root.T @ root, descent)
         if (found < self._bounds[0]).any() or (found > self._bounds[1]).any():
             found = lsq_linear(root, root @ found, self._bounds, "bvls", tol=1e-14).x
         step[free] = found / sizes
-        return step, float(np.sqrt(max(found @ (2 * pull - convex @ found), 0)))
+        return step, float(np.sqrt(max(found @ (2 * descent - convex @ found), 0)))
 
 
-def _far_away(here: Evaluation, stretch: Floats, curvature: Floats) -> Floats:
+def _far_away(here: Evaluation, per_step: Floats, curvature: Floats) -> Floats:
     """Factors for the curvature, so that a variance finds its order of magnitude in one step.
 
     Far from its optimum, the slope f - q in log v has one constant and one exponential part. The step to
     zero is then log(q / f), which is MacKay's. It is Newton's if the curvature is the logarithmic
     mean of the two.
     """
-    f = np.maximum(here.rising * stretch, 1e-100)
-    q = np.maximum(f - here.gradient * stretch, 1e-3 * f)
+    f = np.maximum(here.trace_term * per_step, 1e-100)
+    q = np.maximum(f - here.gradient * per_step, 1e-3 * f)
     log = np.log(q / f) + 1e-100
     return f * np.expm1(log) / log / np.clip(curvature, np.minimum(f, q), np.maximum(f, q))

@@ -19,14 +19,14 @@ from pyldfr.errors import RError
 _FUNCTIONS = {"nlme": "ldfr_lme", "mgcv": "ldfr_gam"}
 # R's optimisers need hundreds of slow steps for more variances than this, so they start at the optimum.
 _MOST_FROM_SCRATCH = 7
-_RESTART_GAP, _DOUBT_GAP = 2e-5, 1e-2  # in minus twice the restricted log-likelihood
-_RESTART_MISFIT, _DOUBT_MISFIT = 1e-3, 1e-2  # in residual standard deviations, or on the link scale
+_RESTART_GAP, _FAILED_GAP = 2e-5, 1e-2  # in minus twice the restricted log-likelihood
+_RESTART_MISFIT, _FAILED_MISFIT = 1e-3, 1e-2  # in residual standard deviations, or on the link scale
 HELD = (
     "has no priors for variances, and was given numpy's estimates of them and of any ranges. It confirms the "
     "effects, their standard errors and the likelihood at those variances, and not the variances themselves"
 )
 SPREAD_HELD = "has no variance functions, and was given numpy's estimate of them as weights"
-STEADIED_LIMIT = "mgcv's form of Laplace's approximation has no proper optimum for this model"
+POSITIVE_WEIGHTS_LIMIT = "mgcv's form of Laplace's approximation has no proper optimum for this model"
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Attempt:
 def fit_in_r(engine: str, criterion: Criterion, reference: Optimum) -> tuple[Optimum, str | None]:
     """The fit, and what R took from numpy for it."""
     found = best_attempt(engine, criterion, reference)
-    reached = found.estimate.value < reference.estimate.value + _DOUBT_GAP and found.misfit < _DOUBT_MISFIT
+    reached = found.estimate.value < reference.estimate.value + _FAILED_GAP and found.misfit < _FAILED_MISFIT
     return Optimum(found.estimate, reference.converged and reached), found.help
 
 
@@ -64,7 +64,7 @@ def best_attempt(engine: str, criterion: Criterion, reference: Optimum, *, detai
         except RError:
             if not attempts:
                 raise
-    return min(attempts, key=lambda one: (one.misfit > _DOUBT_MISFIT, one.estimate.value))
+    return min(attempts, key=lambda one: (one.misfit > _FAILED_MISFIT, one.estimate.value))
 
 
 def r_limit(engine: str, design: Design) -> str | None:

@@ -29,14 +29,14 @@ def criterion_for(design: Design) -> Criterion:
 def criterion_at(design: Design, variances: Variances) -> Criterion:
     """For evaluations at given variances, which no hole of Laplace's approximation may stop."""
     criterion = criterion_for(replace(design, start=variances))
-    criterion.is_steadied = not design.distribution.is_concave
+    criterion.has_positive_weights = not design.distribution.is_concave
     return criterion
 
 
 def optimise(criterion: Criterion, tolerance: float = 1e-4) -> Optimum:
     """`tolerance` is the distance left to the optimum, in about standard errors of the variances.
 
-    A doubtful end is tried again, from where it stopped and then from another start.
+    A search that does not converge is tried again, from where it stopped and then from another start.
     """
     # The criterion errs by about the root of what the mode lacks, and must show gains of tolerance^2.
     criterion.mode_tolerance = float(np.clip(tolerance**4, 1e-14, 1e-3))
@@ -53,17 +53,17 @@ def optimise(criterion: Criterion, tolerance: float = 1e-4) -> Optimum:
 
 
 def _optimise(criterion: Criterion, tolerance: float) -> Optimum:
-    if not (criterion.design.distribution.is_concave or criterion.is_steadied):
-        # Laplace's own optimum lies near the steadied one, unless it has fallen into a hole.
-        criterion.is_steadied = True
-        steady = _search(criterion, tolerance)
-        criterion.is_steadied, coordinates = False, Coordinates(criterion)
+    if not (criterion.design.distribution.is_concave or criterion.has_positive_weights):
+        # Laplace's own optimum lies near that with positive weights, unless it has fallen into a hole.
+        criterion.has_positive_weights = True
+        positive = _search(criterion, tolerance)
+        criterion.has_positive_weights, coordinates = False, Coordinates(criterion)
         with suppress(np.linalg.LinAlgError):
-            found = descend(criterion, coordinates, coordinates.point(steady.estimate.variances), tolerance)
+            found = descend(criterion, coordinates, coordinates.point(positive.estimate.variances), tolerance)
             if found.converged:
                 return found
-        criterion.is_steadied = True
-        return steady
+        criterion.has_positive_weights = True
+        return positive
     return _search(criterion, tolerance)
 
 
@@ -111,7 +111,7 @@ def block_gains(criterion: Criterion, estimate: Evaluation, factors: Floats) -> 
     """How far the criterion falls if one block's variance is multiplied by a factor, (blocks, factors).
 
     Eliminate all other effects, and turn the block to the eigenvectors of what remains of A' W A, with
-    the eigenvalues d. Its equations are then (1 + d_k) u_k = r_k, which gives the data's pull r. With
+    the eigenvalues d. Its equations are then (1 + d_k) u_k = r_k, which gives the score r. With
     the variance multiplied by f, direction k adds log(1 + f d_k) to log |H|, and takes
     f r_k^2 / (1 + f d_k) from the penalised deviance.
     """
@@ -125,9 +125,9 @@ def block_gains(criterion: Criterion, estimate: Evaluation, factors: Floats) -> 
         )
         seen = values > 1e-14 * np.diag(equations.reduced)[span].max()
         unit = estimate.effects[span] / equations.scales.sd[span]
-        values, pull = values[seen], ((1 + values) * (unit @ vectors))[seen]
+        values, score = values[seen], ((1 + values) * (unit @ vectors))[seen]
         spread = 1 + np.outer(factors, values)
-        along = (np.log(spread) - pull**2 * factors[:, None] / spread).sum(axis=1)
+        along = (np.log(spread) - score**2 * factors[:, None] / spread).sum(axis=1)
         if (name := design.blocks[j].name) in design.priors:
             along += Priors({name: design.priors[name]}).penalty(estimate.variances[name] * factors)
         gains[j] = along[0] - along[1:]
@@ -146,7 +146,7 @@ def summarise(criterion: Criterion, estimate: Evaluation) -> MixedFit:
         log_likelihood=float(-(value + np.linalg.slogdet(2 * np.pi * of_fixed)[1]) / 2),
         n_parameters=p + design.n_variances + design.distribution.n_parameters,
         at_boundary=Coordinates(criterion).at_boundary(estimate.variances),
-        is_steadied=criterion.is_steadied,
+        has_positive_weights=criterion.has_positive_weights,
         **law._asdict(),
     )
 
@@ -159,4 +159,4 @@ def posterior_mean(criterion: Criterion, estimate: Evaluation) -> Floats:
         return estimate.effects[design.places.columns]
     equations = estimate.equations()
     drift = equations.solve(equations.scales.from_rows(slope * equations.row_variances))
-    return (estimate.effects - equations.scales.stretch.times(drift) / 2)[design.places.columns]
+    return (estimate.effects - equations.scales.factor.times(drift) / 2)[design.places.columns]

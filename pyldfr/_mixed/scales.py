@@ -16,8 +16,8 @@ FIXED_PRECISION = 1e-10
 
 
 @dataclass(frozen=True)
-class Stretch:
-    """S: diagonal, but for one small matrix that turns each subject's effects."""
+class CovarianceFactor:
+    """S, the relative covariance factor: diagonal, but for the block L of each subject's effects."""
 
     sd: Floats
     subject: Floats  # (q, q)
@@ -32,8 +32,8 @@ class Stretch:
         return product
 
     @cached_property
-    def T(self) -> "Stretch":
-        return Stretch(self.sd, self.subject.T, self.subjects)
+    def T(self) -> "CovarianceFactor":
+        return CovarianceFactor(self.sd, self.subject.T, self.subjects)
 
 
 class Scales:
@@ -47,7 +47,7 @@ class Scales:
         self.sd[: design.dense_width] *= np.sqrt(design.shares(variances))
         self.columns, self.group = self.sd[design.places.columns], float(self.sd[design.places.groups][0])
         self.subject = np.linalg.cholesky(variances.covariance(design.subject_blocks))  # L
-        self.stretch = Stretch(self.sd, self.subject, design.places.subjects)
+        self.factor = CovarianceFactor(self.sd, self.subject, design.places.subjects)
         self.processes = {name: Precision(x, variances.ranges[name]) for name, x in design.processes.items()}
 
     @cached_property
@@ -67,8 +67,8 @@ class Scales:
 
     def at_rows(self, unit: Floats) -> Floats:
         """A S u."""
-        return self.design.at_rows(self.stretch.times(unit))
+        return self.design.at_rows(self.factor.times(unit))
 
     def from_rows(self, values: Floats) -> Floats:
         """S' A' v."""
-        return self.stretch.T.times(self.design.from_rows(values))
+        return self.factor.T.times(self.design.from_rows(values))

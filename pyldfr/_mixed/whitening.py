@@ -54,7 +54,7 @@ class Local:
         serial = values[:0] if self.chain is None else self.serial_sd * (self.chain.to_nodes @ values)
         return serial, values[:0] if self.visit_sd is None else by_row(self.visit_sd, values)
 
-    def prior_pull(self, serial: Floats) -> Floats:
+    def precision_times(self, serial: Floats) -> Floats:
         return serial if self.chain is None else self.precision.matrix.times(serial)
 
 
@@ -135,8 +135,8 @@ class Whitening:
                 serial = serial - local.from_rows(by_row(self.diagonal * local.visit_sd, visits))[0]
             serial = self._solve(serial)
             if local.visit_sd is not None:
-                pull = local.serial_sd * local.visit_sd * self.weight
-                visits = visits - by_row(pull, local.chain.to_rows @ serial)
+                coupling = local.serial_sd * local.visit_sd * self.weight
+                visits = visits - by_row(coupling, local.chain.to_rows @ serial)
         return serial, visits if local.visit_sd is None else by_row(self.kept, visits)
 
     @cached_property

@@ -43,14 +43,16 @@ def smoothing_spline(y: Floats) -> Floats:
     def solve(spar: float) -> tuple[Floats, float]:
         penalty = _TRACE_RATIO * 256 ** (3 * spar - 1)
         diagonal = band + penalty * bend
-        pulled = corners / diagonal
-        gain = 1 / (1 / penalty + (pulled * corners).sum(axis=1))
-        curvature = differences / diagonal - (gain * (pulled @ differences)) @ pulled
-        return penalty * curvature, 2 + (band / diagonal).sum() - gain @ (pulled**2 @ band)
+        scaled = corners / diagonal
+        gain = 1 / (1 / penalty + (scaled * corners).sum(axis=1))
+        curvature = differences / diagonal - (gain * (scaled @ differences)) @ scaled
+        return penalty * curvature, 2 + (band / diagonal).sum() - gain @ (scaled**2 @ band)
 
     def gcv(spar: float) -> float:
-        pull, freedom = solve(spar)
-        return (bend @ pull**2 + ((corners @ pull) ** 2).sum()) / max(n - freedom, _LEAST_FREEDOM) ** 2
+        penalised, freedom = solve(spar)
+        return (bend @ penalised**2 + ((corners @ penalised) ** 2).sum()) / max(
+            n - freedom, _LEAST_FREEDOM
+        ) ** 2
 
     # GCV can have several minima, and the bracket decides which one Brent's method finds.
     best = minimize_scalar(gcv, bounds=_SPAR_BOUNDS, method="bounded", options={"xatol": _SPAR_TOLERANCE})

@@ -53,7 +53,7 @@ def cubic_basis(n_intervals: int) -> Spline:
 
 
 def bridge(cubic: Spline, seen: Floats, widest: float) -> Spline:
-    """The same functions at the points `seen`, but straight across any stretch over `widest` without one."""
+    """The same functions at the points `seen`, but straight across any gap over `widest` without one."""
     seen = np.unique(seen)
     edges = np.r_[0, seen, 1]
     wide = np.diff(edges) > widest

@@ -11,18 +11,18 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from pyldfr._estimates.fitted_rows import design_of, fitted_frame, fitted_visits
 from pyldfr._files.write import write_csv
 from pyldfr._inference.bootstrap import Bootstrap
 from pyldfr._inference.reference import Reference
 from pyldfr._mixed.design import Design
-from pyldfr._mixed.r_engines import STEADIED_LIMIT, r_limit
+from pyldfr._mixed.r_engines import POSITIVE_WEIGHTS_LIMIT, r_limit
 from pyldfr._mixed.variances import spans
 from pyldfr._model import Model
 from pyldfr._output.r_adaptive import adaptive_files
 from pyldfr._output.r_analysis import published_files
 from pyldfr._output.r_columns import codes_of
 from pyldfr._output.r_script import Files, design_script
-from pyldfr._prediction.fitted_rows import design_of, fitted_frame, fitted_visits
 from pyldfr._prediction.predict import fitted_predictor
 from pyldfr._r.installation import scripts_folder
 from pyldfr._visits.schema import Visits
@@ -56,7 +56,7 @@ def export(source: Bootstrap | Reference, frame: pd.DataFrame, folder: Path, *, 
     if isinstance(source, Reference) and is_stated_adaptive(model) and visits.usable.sum() <= MOST_DENSE_ROWS:
         return _write(adaptive_files(source, visits, of_by=of_by), folder)
     design = design_of(model, visits)
-    limit = STEADIED_LIMIT if model.fit.is_steadied else r_limit("mgcv", design)
+    limit = POSITIVE_WEIGHTS_LIMIT if model.fit.has_positive_weights else r_limit("mgcv", design)
     if "nlme" not in design.distribution.r_engines and limit:
         raise OptionError(f"{limit}, so no R script can repeat this fit.")
     if isinstance(source, Bootstrap):

@@ -139,7 +139,7 @@ def _model(terms: AdaptiveTerms) -> str:
             if role in names.roles
         ),
         *([f"spread = as.matrix(d[{literal(np.array(names.spread))}])"] if names.spread else []),
-        *(["steadied = TRUE"] if reference.model.fit.is_steadied else []),
+        *(["positive_weights = TRUE"] if reference.model.fit.has_positive_weights else []),
         f"time_blocks = {literal(np.array(blocks))}",
         f"times = seq(0, 1, length.out = {len(resolve_times(reference.model, None)[0])})",
     ]

@@ -92,7 +92,7 @@ class AdaptiveTerms:
     def _curve(self, p: int) -> None:
         name, prefix = self.names.curves[p], f"curve {self.model.predictors[p].name}: "
         for variance, term in self._blocks.items():
-            regressor = term.inputs[0].regressor
+            regressor = term.regressor
             if variance is None or not regressor.is_of_curve or regressor.index != p:
                 continue
             surface, _, how = variance.removeprefix(prefix).replace(" ", "").partition(",")

@@ -83,7 +83,7 @@ class Columns:
         self.seasons: dict[str, tuple[str, str]] = {}  # a name for each, and the code for its matrix
         for term in model.formula.terms:
             if term.label.startswith("season of "):
-                regressor = term.inputs[0].regressor
+                regressor = term.regressor
                 values = np.ones(len(visits)) if regressor == ONE else visits.variables[:, regressor.index]
                 columns = term.columns({regressor: values[:, None]}, visits.time, 0).T
                 stem = self.new(term.label)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pyldfr._designs.regressors import Regressor, Trajectories
+from pyldfr._estimates.fitted_rows import design_of
 from pyldfr._inference.bootstrap import Bootstrap, Replicate
 from pyldfr._inference.hypotheses import CONSTANT_IN_TIME, NO_EFFECT
 from pyldfr._inference.intervals import Asked, Errors
@@ -15,7 +16,6 @@ from pyldfr._mixed.reml import criterion_for, optimise, summarise
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats, Ints
 from pyldfr._output.r_tables import curve_table, fit_tables, lags_of
-from pyldfr._prediction.fitted_rows import design_of
 from pyldfr._visits.schema import Visits
 
 _N_RESAMPLES, _AMONG_FIRST = 3, 10

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from pyldfr._designs.regressors import Regressor
+from pyldfr._estimates import estimates
+from pyldfr._estimates.freedom import residual_freedom
 from pyldfr._inference import effects
 from pyldfr._inference.intervals import Uncertainty
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Ints
-from pyldfr._prediction import estimates
 from pyldfr._prediction.bands import Band
-from pyldfr._prediction.freedom import residual_freedom
 from pyldfr._prediction.posterior import posteriors
 from pyldfr._visits.schema import Visits
 from pyldfr.errors import PyldfrWarning

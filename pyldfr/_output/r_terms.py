@@ -80,7 +80,7 @@ class Terms:
             own = [
                 term
                 for term in self.model.formula.terms
-                if (r := term.inputs[0].regressor).is_of_curve and (r.index, r.lag) == (p, lag) and term.size
+                if (r := term.regressor).is_of_curve and (r.index, r.lag) == (p, lag) and term.size
             ]
             if not own:
                 continue

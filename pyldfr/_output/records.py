@@ -29,9 +29,9 @@ from pyldfr._numerics.splines import Spline
 from pyldfr._numerics.waves import Waves
 from pyldfr._visits.clock import Clock
 from pyldfr._visits.curves import Curve, CurveLayout
+from pyldfr._visits.dispersion import DispersionModel
 from pyldfr._visits.occasions import Occasions
 from pyldfr._visits.schema import Schema, Visits
-from pyldfr._visits.spread import Spread
 from pyldfr._visits.variables import Response, Variable
 
 
@@ -60,7 +60,7 @@ RECORDS = {
     "backend": Record(Backend, "fpca engine versions"),
     # The columns, and the fitted rows
     "schema": Record(Schema, "subject time clock subjects curves response variables group groups spreads"),
-    "spread": Record(Spread, "name variable ends basis"),
+    "spread": Record(DispersionModel, "name variable ends basis"),
     "clock": Record(Clock, "kind ends"),
     "curve": Record(Curve, "columns grid name starts_at discrete"),
     "curve_layout": Record(CurveLayout, "name columns grid grid_column descending start discrete"),
@@ -82,7 +82,7 @@ RECORDS = {
     "expansion": Record(Expansion, "basis coefficients remainder_squares remainder_mean"),
     "gap_model": Record(GapModel, "mean loadings noise"),
     "dynamics": Record(Dynamics, "kind processes rotation grid"),
-    "process": Record(Process, "mean loadings noise doubt"),
+    "process": Record(Process, "mean loadings noise doubt", {"doubt": "estimation_variance"}),
     "spline": Record(Spline, "knots coefficients degree"),
     # Step 2
     "formula": Record(
@@ -107,6 +107,7 @@ RECORDS = {
         MixedFit,
         "variances coefficients root group_effects group_coupling group_variances "
         "restricted_log_likelihood log_likelihood n_parameters at_boundary further is_steadied",
+        {"is_steadied": "has_positive_weights"},
     ),
     "further": Record(Further, "first variances covariances"),
     "variances": Record(Variances, "named dispersion ranges shape spread"),

@@ -17,13 +17,13 @@ def formula_of(model: Model) -> str:
     blocks = [block.name for block in formula.blocks]
     terms = [f"alpha({time}{by.get('by', '')})"]
     for p, predictor in enumerate(model.predictors):
-        own = [term for term in formula.terms if (r := term.inputs[0].regressor).is_of_curve and r.index == p]
+        own = [term for term in formula.terms if (r := term.regressor).is_of_curve and r.index == p]
         arguments = (
             f"{predictor.name}, {time}" if any(term.varies_in_time for term in own) else predictor.name
         )
         terms.append(f"gamma({arguments}{by.get('curves_by', '')})")
         terms += [f"delta({arguments})"] * (f"curve {predictor.name}: delta" in blocks)
-        lags = sorted({term.inputs[0].regressor.lag for term in own} - {0.0})
+        lags = sorted({term.regressor.lag for term in own} - {0.0})
         terms += [f"gamma({arguments}, lag {schema.clock.length(lag)})" for lag in lags]
         terms += [f"nonlinear({predictor.name})"] * any(term.transform for term in own)
     terms += [

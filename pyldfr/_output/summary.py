@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pyldfr._diagnostics.checks import Check
+from pyldfr._estimates import estimates
 from pyldfr._fpca.marginal import Marginal
 from pyldfr._fpca.refund import is_refunds
 from pyldfr._fpca.result import FPCAResult
@@ -15,7 +16,6 @@ from pyldfr._mixed.variances import SERIAL, range_of
 from pyldfr._model import CurveModel, Model
 from pyldfr._numerics.arrays import Floats
 from pyldfr._output import statement
-from pyldfr._prediction import estimates
 from pyldfr._prediction.cautions import few_subjects
 from pyldfr._words import call, setting
 

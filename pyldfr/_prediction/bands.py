@@ -11,12 +11,13 @@ from pyldfr._checks import check_choice, check_share
 from pyldfr._distributions import Distribution
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats, chunks
+from pyldfr._numerics.normal import LargestError
 from pyldfr._options import IntervalKind, Scale
 from pyldfr._prediction.posterior import Errors
 from pyldfr._words import setting
 from pyldfr.errors import OptionError
 
-_N_DRAWS = 4000  # of a band's largest error; its level is then right to about 0.004
+_N_DRAWS = 4000  # of a band's largest error
 
 
 @dataclass(frozen=True)
@@ -68,15 +69,12 @@ class Band:
         serial = np.nan_to_num(errors.serial_sd / se).reshape(-1, n_times)
         position = errors.serial_position.reshape(-1, n_times)
         loadings = np.nan_to_num(errors.loadings / se[:, None]).reshape(-1, n_times, errors.loadings.shape[1])
-        # Seeded, so that the same call gives the same band.
-        draws = np.random.default_rng(0).standard_normal((n_times, _N_DRAWS), dtype=np.float32)
-        z = np.empty(len(loadings))
-        for some in chunks(len(loadings), draws.size):
+        largest, z = LargestError(n_times, _N_DRAWS), np.empty(len(loadings))
+        for some in chunks(len(loadings), n_times * _N_DRAWS):
             correlation = loadings[some] @ loadings[some].transpose(0, 2, 1)
             if serial.any():
                 distance = np.abs(position[some, :, None] - position[some, None])
                 correlation += serial[some, :, None] * serial[some, None] * np.exp(-distance)
             correlation[:, np.arange(n_times), np.arange(n_times)] = 1 + 1e-9
-            largest = np.abs(np.linalg.cholesky(correlation).astype(np.float32) @ draws).max(axis=1)
-            z[some] = np.quantile(largest, self.level, axis=1)
+            z[some] = largest.quantile(np.linalg.cholesky(correlation), self.level)
         return np.repeat(np.maximum(z, special.ndtri((1 + self.level) / 2)), n_times)

@@ -18,7 +18,7 @@ def curve_effects(model: Model, p: int, rows: Visits) -> tuple[dict[float, Float
             regressor, rows.time, model.fit.coefficients, model.formula.level(rows)
         )
         for regressor in model.formula.widths
-        if regressor.index == p and regressor.kind in ("trajectory", "departure", "features")
+        if regressor.index == p and regressor.is_linear_part
     }
     predictor = model.predictors[p]
     if predictor.feature_weights is not None:
@@ -77,8 +77,10 @@ def uncounted_variance(model: Model, p: int, paths: Paths, rows: Visits, *, alwa
     counted = error_variance(paths, rows, beta | {0.0: beta[0.0] - theta})
     if model.formula.score_error is None:  # LFPCR's residual holds only the error of a subject with curves.
         counted *= paths.n_curves[rows.subject] > 0
-    doubt = np.transpose([process.unknown(np.clip(rows.time, 0, 1)) for process in paths.dynamics.processes])
-    lasting += ((beta[0.0] @ paths.dynamics.rotation) ** 2 * doubt).sum(axis=1)
+    unknown = np.transpose(
+        [process.unknown(np.clip(rows.time, 0, 1)) for process in paths.dynamics.processes]
+    )
+    lasting += ((beta[0.0] @ paths.dynamics.rotation) ** 2 * unknown).sum(axis=1)
     return unseen * np.maximum(paths.dynamics.noise_variance(theta) + lasting - counted, 0)
 
 

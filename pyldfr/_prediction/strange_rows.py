@@ -10,8 +10,8 @@ from pyldfr._model import CurveModel
 from pyldfr._numerics.arrays import Floats
 from pyldfr._prediction.repeats import changed_curves
 from pyldfr._visits.curves import CurveTable
+from pyldfr._visits.outliers import outlying_curves
 from pyldfr._visits.schema import Visits
-from pyldfr._visits.strays import suspect_curves
 from pyldfr._words import call, quoted
 from pyldfr.errors import DataWarning, ExtrapolationWarning
 
@@ -80,7 +80,7 @@ def _check_size(model: CurveModel, p: int, table: CurveTable, rows: Visits) -> N
             DataWarning,
         )
     else:
-        for message in suspect_curves(table):
+        for message in outlying_curves(table):
             warn(message, DataWarning)
 
 

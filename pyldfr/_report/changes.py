@@ -8,6 +8,7 @@ from typing import Any, get_args
 import numpy as np
 import pandas as pd
 
+from pyldfr._estimators.internals import as_adaptive, failed_assumption, model_of
 from pyldfr._estimators.ldfr import LDFR
 from pyldfr._inference.cautions import LEAST_PART, LEAST_SHARE, share_in_part, share_in_span
 from pyldfr._model import Model
@@ -32,14 +33,14 @@ class Change:
 
     def effect(self, model: LDFR, times: Any = None, **options: Any) -> pd.DataFrame:
         """As a ratio, where the link has one."""
-        ratio = model._model.family.link.ratio is not None
+        ratio = model_of(model).family.link.ratio is not None
         with warnings.catch_warnings():
             # The report says these things in its own words: see `occurs`, `is_seen` and `leading`.
             warnings.simplefilter("ignore", ExtrapolationWarning)
             warnings.simplefilter("ignore", MisfitWarning)
-            grid = model._model.schema.curves[model._model.find(self.curve)].grid
+            grid = model_of(model).schema.curves[model_of(model).find(self.curve)].grid
             return model.effect(
-                pd.Series(self._values(model._model), grid),
+                pd.Series(self._values(model_of(model)), grid),
                 times,
                 curve=self.curve,
                 ratio=ratio,
@@ -48,12 +49,12 @@ class Change:
 
     def occurs(self, model: LDFR) -> bool:
         """Whether it lies mostly within the span of the curves."""
-        fitted = model._model
+        fitted = model_of(model)
         return share_in_span(fitted, fitted.find(self.curve), self._values(fitted)) >= LEAST_SHARE
 
     def is_seen(self, model: LDFR, part: Part) -> bool:
         """Whether that part of the curves varies enough in this way for the data to speak of it."""
-        fitted = model._model
+        fitted = model_of(model)
         return share_in_part(fitted, fitted.find(self.curve), self._values(fitted), part) >= LEAST_PART
 
     def _values(self, model: Model) -> Floats:
@@ -73,13 +74,12 @@ def rise(model: Model, curve: str, where: str, window: tuple[float, float] | Non
 
 def leading(model: LDFR) -> LDFR:
     """The fit whose assumptions hold: the model itself, or else the adaptive fit of the same visits."""
-    is_doubtful = model._is_published and model._model.predictors and model._caution()
-    return model._as_adaptive() if is_doubtful else model
+    return as_adaptive(model) if failed_assumption(model) else model
 
 
 def overall(model: LDFR, curve: str) -> Change:
     """A rise of the whole curve or, if the curves never move like that, their commonest change of shape."""
-    fitted = model._model
+    fitted = model_of(model)
     is_lags = fitted.schema.curves[fitted.find(curve)].is_lags
     whole = rise(fitted, curve, "at every lag" if is_lags else "along the whole curve")
     if whole.occurs(model):
@@ -90,9 +90,9 @@ def overall(model: LDFR, curve: str) -> Change:
     return Change(curve, shape, f"{curve} shifted by one standard deviation of its pattern {k + 1}")
 
 
-def clearest_stretch(model: LDFR, curve: str, by: Hashable, part: Part) -> tuple[Change, pd.Index] | None:
-    """A rise over the stretch where gamma's simultaneous band is most clear of zero, and the time of that."""
-    fitted = model._model
+def clearest_window(model: LDFR, curve: str, by: Hashable, part: Part) -> tuple[Change, pd.Index] | None:
+    """A rise over the window where gamma's simultaneous band is most clear of zero, and the time of that."""
+    fitted = model_of(model)
     layout, clock = fitted.schema.curves[fitted.find(curve)], fitted.schema.clock
     band = model.gamma_interval(clock.restore(BAND_TIMES), simultaneous=True, curve=curve, by=by, part=part)
     _, lower, upper = band_limits(band, len(BAND_TIMES))
@@ -111,9 +111,9 @@ def clearest_stretch(model: LDFR, curve: str, by: Hashable, part: Part) -> tuple
 
 def extremes(model: LDFR, change: Change, by: Hashable, part: Part) -> pd.Index:
     """The times at which the effect is lowest and highest, in their order."""
-    clock = model._model.schema.clock
+    clock = model_of(model).schema.clock
     effect = change.effect(model, clock.restore(_INNER), by=by, part=part).iloc[:, -4].to_numpy()
-    return visit_times(model._model, _INNER[effect.argmin()], _INNER[effect.argmax()])
+    return visit_times(model_of(model), _INNER[effect.argmin()], _INNER[effect.argmax()])
 
 
 def varies(model: LDFR, curve: str) -> bool:
@@ -137,7 +137,7 @@ def visit_times(model: Model, *shares: float) -> pd.Index:
 
 def parts(model: LDFR, curve: str) -> list[Part]:
     """The effects that the model has, and that the data speak of."""
-    if model.method != "adaptive" or len(model._model.schema.subjects) == 1:
+    if model.method != "adaptive" or len(model_of(model).schema.subjects) == 1:
         return ["trajectory"]
     change = overall(model, curve)
     return [part for part in get_args(Part) if change.is_seen(model, part)]

@@ -8,6 +8,7 @@ import pandas as pd
 
 from pyldfr._diagnostics.checks import SHARED_OCCASIONS
 from pyldfr._diagnostics.departures import DEPARTURES
+from pyldfr._estimators.internals import as_adaptive, failed_assumption, is_published, model_of, shared_advice
 from pyldfr._estimators.ldfr import LDFR
 from pyldfr._inference.hypotheses import CONSTANT_IN_TIME, NO_EFFECT
 from pyldfr._report import changes, sizes
@@ -69,7 +70,7 @@ def p_text(p: float) -> str:
 
 def of_terms(model: LDFR) -> list[Finding]:
     """One finding for each curve, and one for all the other terms."""
-    fitted, failures = model._model, list[str]()
+    fitted, failures = model_of(model), list[str]()
     table = pd.DataFrame(columns=["term", "hypothesis", "p_value"])
     with attempt("The tests", failures):
         table = model.tests()
@@ -101,16 +102,16 @@ def _evidence(p: float, claim: str) -> str:
 
 
 def _of_variable(model: LDFR, term: Hashable, p: float) -> str:
-    roles = {variable.role for variable in model._model.schema.variables if variable.name == term}
+    roles = {variable.role for variable in model_of(model).schema.variables if variable.name == term}
     if not roles or (roles <= {"curves_by", "by"} and "curves_by" in roles and model.by != term):
         return _evidence(p, f"the curves' association differs between the levels of {model.curves_by}")
-    return _evidence(p, f"{term} is associated with {response_label(model._model)}")
+    return _evidence(p, f"{term} is associated with {response_label(model_of(model))}")
 
 
 def _of_curve(model: LDFR, curve: str, tests: dict[str, float]) -> Finding:
-    fitted, response = model._model, response_label(model._model)
+    fitted, response = model_of(model), response_label(model_of(model))
     p_effect, p_constant = tests.get(NO_EFFECT, np.nan), tests.get(CONSTANT_IN_TIME, np.nan)
-    if (model._as_adaptive() if model._is_published else model)._shared_advice():
+    if shared_advice(as_adaptive(model)):
         return Finding(
             f"The association of {curve} with {response} cannot be judged from this fit",
             [
@@ -141,7 +142,7 @@ def _of_curve(model: LDFR, curve: str, tests: dict[str, float]) -> Finding:
     if p_effect >= EVIDENCE:
         sentences.append("Read the sizes below as what the data allow, and not as findings.")
 
-    if model._is_published:
+    if is_published(model):
         sentences.append("These p-values are from the adaptive model, as the paper has no tests.")
 
     finding = Finding(headline, sentences)
@@ -156,9 +157,12 @@ def _of_curve(model: LDFR, curve: str, tests: dict[str, float]) -> Finding:
             )
             finding.answers = {
                 "The adaptive method": sizes.answer(quoted, change),
-                "The published method, not to be quoted": [*sizes.answer(model, change), model._caution()],
+                "The published method, not to be quoted": [
+                    *sizes.answer(model, change),
+                    failed_assumption(model),
+                ],
             }
-        elif model._is_published:
+        elif is_published(model):
             sentences.append("The sizes and the maps are the published method's.")
         for by in list(fitted.schema.levels("curves_by")) or [None]:
             prefix = "" if by is None else f"For {model.curves_by} {by}: "
@@ -188,7 +192,7 @@ def of_checks(model: LDFR) -> Finding:
 
 def _finds_a_curve(model: LDFR) -> bool:
     tests = model.tests()
-    of_curves = tests["term"].isin([predictor.name for predictor in model._model.predictors])
+    of_curves = tests["term"].isin([predictor.name for predictor in model_of(model).predictors])
     return bool((tests["p_value"][of_curves & (tests["hypothesis"] == NO_EFFECT)] < EVIDENCE).any())
 
 
@@ -202,9 +206,9 @@ def _other_method(model: LDFR) -> str:
 
 def of_verification(result: Verification) -> Finding:
     sentences = [
-        result._headline(),
+        result._headline(),  # noqa: SLF001
         "R was asked to repeat each step: the curves' patterns (components), their course over time "
         "(dynamics), and the regression. This checks the arithmetic, not whether the model suits the data.",
     ]
     headline = "R agrees in the steps that it repeated" if result.passed else "R has not confirmed the fit"
-    return Finding(headline, sentences, result._verdicts(), " ".join(result._remarks()), not result.passed)
+    return Finding(headline, sentences, result._verdicts(), " ".join(result._remarks()), not result.passed)  # noqa: SLF001

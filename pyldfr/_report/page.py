@@ -12,9 +12,9 @@ from pathlib import Path
 import pandas as pd
 
 from pyldfr import _verify
+from pyldfr._estimators.internals import model_of, summary_without_checks
 from pyldfr._estimators.ldfr import LDFR
 from pyldfr._files.atomic import atomic_write
-from pyldfr._output.summary import summarise
 from pyldfr._report import changes, findings, pictures
 from pyldfr._report.findings import Finding
 from pyldfr._report.privacy import Redactor, without_ids_as_levels
@@ -56,7 +56,7 @@ def write_report(
 
     `verify` is R's verdict, or whether to ask for one.
     """
-    redactor = Redactor(model._model.schema.subjects if hide_ids else [])
+    redactor = Redactor(model_of(model).schema.subjects if hide_ids else [])
     shown = without_ids_as_levels(model) if hide_ids else model
     with recorded_warnings() as later:
         terms, verdicts = findings.of_terms(shown), [findings.of_checks(shown)]
@@ -66,7 +66,7 @@ def write_report(
             verdicts.append(_verdict_of_r(model, visits))
         sections = _pictures(shown, visits, redactor, hide_ids=hide_ids)
 
-    summary = summarise(shown._model, shown._title(), shown._name, [])
+    summary = summary_without_checks(shown)
     told = " ".join(verdicts[0].points)
     if notes := [note for note in dict.fromkeys([*warned, *summary.notes, *later]) if note not in told]:
         verdicts.append(Finding("Notes on the data and the fit", points=notes, caution=bool(warned or later)))
@@ -109,7 +109,7 @@ def _verdict_of_r(model: LDFR, visits: pd.DataFrame) -> Finding:
 
 
 def _pictures(model: LDFR, visits: pd.DataFrame, redactor: Redactor, *, hide_ids: bool) -> list[str]:
-    curves = [predictor.name for predictor in model._model.predictors]
+    curves = [predictor.name for predictor in model_of(model).predictors]
     leading = model
     with suppress(*FAILURES):  # The findings tell of it, and so will each picture.
         leading = changes.leading(model)
@@ -144,12 +144,12 @@ def _figure(picture: pictures.Picture, redactor: Redactor, *, hide_ids: bool) ->
 
 
 def _title(model: LDFR) -> str:
-    curves = ", ".join(predictor.name for predictor in model._model.predictors)
+    curves = ", ".join(predictor.name for predictor in model_of(model).predictors)
     return f"How {model.response} relates to {curves}" if curves else f"{model.response} over time"
 
 
 def _header(model: LDFR, source: str, command: str, *, hide_ids: bool) -> str:
-    schema, used = model._model.schema, model._model.responses
+    schema, used = model_of(model).schema, model_of(model).responses
     first, last = time_names(schema.clock.ends)
     who = f"{n:,} subjects" if (n := len(set(used.subject))) > 1 else "one series"
     lines = [

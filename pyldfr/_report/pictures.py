@@ -12,6 +12,7 @@ import pandas as pd
 
 from pyldfr import plot
 from pyldfr._checks import as_list, import_extra
+from pyldfr._estimators.internals import model_of
 from pyldfr._estimators.ldfr import LDFR
 from pyldfr._options import Part
 from pyldfr._prediction.bands import Band
@@ -63,7 +64,7 @@ class Picture:
 
 
 def of_effects(model: LDFR, curve: str) -> Iterator[Picture]:
-    fitted, response = model._model, response_label(model._model)
+    fitted, response = model_of(model), response_label(model_of(model))
     levels: list[Hashable] = list(fitted.schema.levels("curves_by")) or [None]
     suffix = {by: "" if by is None else f", for {model.curves_by} {by}" for by in levels}
     visit, is_lags = changes.visit_word(fitted), fitted.schema.curves[fitted.find(curve)].is_lags
@@ -136,13 +137,13 @@ def _effect_over_time(model: LDFR, curve: str, ax: Any) -> Any:
     change = changes.overall(model, curve)
     if not change.occurs(model):
         raise OptionError("the curves vary too little, beside their noise")
-    ratio = model._model.family.link.ratio is not None
+    ratio = model_of(model).family.link.ratio is not None
     part = changes.parts(model, curve)[0]
     return plot.effect(model, change.amount, curve=curve, part=part, ratio=ratio, ax=ax)
 
 
 def of_response(model: LDFR, leading: LDFR) -> Iterator[Picture]:
-    fitted, response = model._model, response_label(model._model)
+    fitted, response = model_of(model), response_label(model_of(model))
     scale = f" It is on the {fitted.family.link.name} scale." if fitted.family.link.ratio else ""
     band = (
         "The band should hold about 95% of them."
@@ -174,7 +175,7 @@ def of_response(model: LDFR, leading: LDFR) -> Iterator[Picture]:
 
 
 def of_residuals(model: LDFR) -> Iterator[Picture]:
-    visit = changes.visit_word(model._model)
+    visit = changes.visit_word(model_of(model))
     yield Picture(
         "Are the misses of the expected sizes?",
         "A residual is how far the model misses a response. Here they are sorted, and set against what the "
@@ -197,7 +198,7 @@ def of_residuals(model: LDFR) -> Iterator[Picture]:
 
 
 def of_curves(model: LDFR, visits: pd.DataFrame, curve: str) -> Iterator[Picture]:
-    visit, is_series = changes.visit_word(model._model), len(model._model.schema.subjects) == 1
+    visit, is_series = changes.visit_word(model_of(model)), len(model_of(model).schema.subjects) == 1
     yield Picture(
         f"The curves of {curve}" if is_series else f"One subject's curves of {curve}",
         f"The data as measured: each line is one {visit}, from early (dark) to late (yellow).",
@@ -211,7 +212,7 @@ def of_curves(model: LDFR, visits: pd.DataFrame, curve: str) -> Iterator[Picture
     yield Picture(
         f"The main patterns of {curve}",
         "The ways in which curves depart from the average, also called components. A line that stays on one "
-        "side of zero moves the whole curve; one that crosses it trades one stretch against another.",
+        "side of zero moves the whole curve; one that crosses it trades one part against another.",
         partial(plot.eigenfunctions, model, curve=curve),
     )
     yield Picture(

@@ -1,6 +1,5 @@
 """What a report that is passed on should not give away: folders and, if asked, subject ids."""
 
-import copy
 import re
 import shlex
 import sys
@@ -10,6 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from pyldfr._estimators.internals import model_of, with_model
 from pyldfr._estimators.ldfr import LDFR
 
 HIDDEN = "(hidden)"
@@ -32,7 +32,7 @@ def command_line(arguments: Sequence[str], paths: Iterable[Path | None]) -> str:
 
 def without_ids_as_levels(model: LDFR) -> LDFR:
     """The subject's column, or a copy, may also be a factor, whose levels would label tables and plots."""
-    fitted, schema = model._model, model._model.schema
+    fitted, schema = model_of(model), model_of(model).schema
     ids = set(schema.subjects.astype(str))
     variables = tuple(
         replace(v, levels=pd.Index([f"hidden-{k + 1}" for k in range(len(v.levels))], name=v.levels.name))
@@ -40,7 +40,7 @@ def without_ids_as_levels(model: LDFR) -> LDFR:
         else v
         for v in schema.variables
     )
-    return copy.copy(model)._keep(replace(fitted, schema=replace(schema, variables=variables)))
+    return with_model(model, replace(fitted, schema=replace(schema, variables=variables)))
 
 
 class Redactor:

@@ -5,6 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
+from pyldfr._estimators.internals import model_of
 from pyldfr._estimators.ldfr import LDFR
 from pyldfr._inference import exposure
 from pyldfr._model import Model
@@ -34,7 +35,7 @@ def remark(model: LDFR, change: Change) -> str:
             f"A change of {change.amount:,g} is {change.in_sds:.1f} standard deviations of the average of "
             f"{change.curve}."
         )
-    if len(model._model.schema.subjects) > 1:
+    if len(model_of(model).schema.subjects) > 1:
         text += " Unless one visit is named, a change is a lasting one."
     text += " All else in the model is held equal."
     if model.nonlinear:
@@ -44,8 +45,8 @@ def remark(model: LDFR, change: Change) -> str:
 
 def answer(model: LDFR, change: Change) -> list[str]:
     """The average effect of a lasting change, which is the one question that both methods can be asked."""
-    fitted, found = model._model, []
-    if not any(term.size for term in fitted.formula.terms if term.inputs[0].regressor.is_of_curve):
+    fitted, found = model_of(model), []
+    if not any(term.size for term in fitted.formula.terms if term.regressor.is_of_curve):
         return ["It gives no estimate, as nothing of these curves lasts."]
     for by in list(fitted.schema.levels("curves_by")) or [None]:
         size = _in_words(fitted, *_numbers(model, change, by, None, "trajectory"))
@@ -57,23 +58,23 @@ def answer(model: LDFR, change: Change) -> list[str]:
 def points(model: LDFR, change: Change, by: Hashable, *, matters: bool, varies: bool) -> list[str]:
     """`matters` and `varies` are the tests' verdicts, with which the sentences must agree."""
     if not change.occurs(model):
-        return [_stretch(model, change.curve, by)] if matters else []
+        return [_window(model, change.curve, by)] if matters else []
     part, *others = parts = changes.parts(model, change.curve)
     overall = {each: _numbers(model, change, by, None, each) for each in parts}
-    size = _in_words(model._model, *overall[part])
+    size = _in_words(model_of(model), *overall[part])
     found = [f"With {change.words}{_ONCE[part]}, {size}, on average over the study."]
     if varies:
         reverses, course = _course(model, change, by, part)
         found = [*course, *found] if reverses else [*found, *course]
     found += [
-        f"With that change{_ONCE[other]}, {_in_words(model._model, *overall[other])}." for other in others
+        f"With that change{_ONCE[other]}, {_in_words(model_of(model), *overall[other])}." for other in others
     ]
     if model.nonlinear and matters and by is None and not np.ndim(change.amount):
         found.append(_exposure(model, change.curve))
-    if model.method == "adaptive" and len(model._model.schema.subjects) > 1:
+    if model.method == "adaptive" and len(model_of(model).schema.subjects) > 1:
         found += [sentence for each, sentence in _UNSEEN.items() if each not in parts]
 
-    is_clear = any(not _holds_no_change(model._model, *limits) for _, *limits in overall.values())
+    is_clear = any(not _holds_no_change(model_of(model), *limits) for _, *limits in overall.values())
     if is_clear and not matters:
         found.append(
             "By itself, an interval here would point to an association. But the test allows for all the "
@@ -83,12 +84,12 @@ def points(model: LDFR, change: Change, by: Hashable, *, matters: bool, varies: 
         found.append(
             "The evidence comes from other changes of the curve than this one, or from some times only."
         )
-    return [*found, _stretch(model, change.curve, by)] if matters else found
+    return [*found, _window(model, change.curve, by)] if matters else found
 
 
 def _course(model: LDFR, change: Change, by: Hashable, part: Part) -> tuple[bool, list[str]]:
     """For an association that the test found to change: whether its sign does, and its two extremes."""
-    fitted, times = model._model, changes.extremes(model, change, by, part)
+    fitted, times = model_of(model), changes.extremes(model, change, by, part)
     sizes = [_numbers(model, change, by, times[[j]], part) for j in range(len(times))]
     found = [
         f"At {_when(model, times[[j]])}, with {change.words}{_ONCE[part]}, {_in_words(fitted, *size)}."
@@ -105,7 +106,7 @@ def _course(model: LDFR, change: Change, by: Hashable, part: Part) -> tuple[bool
 
 
 def _exposure(model: LDFR, curve: str) -> str:
-    fitted = model._model
+    fitted = model_of(model)
     averages = exposure.averages(fitted, fitted.find(curve))
     usual, high = exposure.quantile(averages, 0.5), exposure.quantile(averages, _HIGH)
     table = model.exposure_response(high, usual, curve=curve, ratio=fitted.family.link.ratio is not None)
@@ -113,23 +114,23 @@ def _exposure(model: LDFR, curve: str) -> str:
     return f"Where {curve} averages a high {high:g}, and not the usual {usual:g}, {size}."
 
 
-def _stretch(model: LDFR, curve: str, by: Hashable) -> str:
+def _window(model: LDFR, curve: str, by: Hashable) -> str:
     for part in changes.parts(model, curve):
-        if (clearest := changes.clearest_stretch(model, curve, by, part)) is None:
+        if (clearest := changes.clearest_window(model, curve, by, part)) is None:
             continue
-        stretch, time = clearest
-        layout = model._model.schema.curves[model._model.find(curve)]
-        where = window_label(layout, stretch.window) + " along the curve" * (not layout.is_lags)
+        rise, time = clearest
+        layout = model_of(model).schema.curves[model_of(model).find(curve)]
+        where = window_label(layout, rise.window) + " along the curve" * (not layout.is_lags)
         place = f"The association is clearest{where}, at {_when(model, time)}."
-        if not stretch.occurs(model):
-            return f"{place} No size is quoted for that stretch, as the curves hardly change there alone."
-        size = _in_words(model._model, *_numbers(model, stretch, by, time, part))
+        if not rise.occurs(model):
+            return f"{place} No size is quoted for that window, as the curves hardly change there alone."
+        size = _in_words(model_of(model), *_numbers(model, rise, by, time, part))
         return (
-            f"{place} With {stretch.words}{_ONCE[part]}, {size}. As the clearest place was picked, this may "
+            f"{place} With {rise.words}{_ONCE[part]}, {size}. As the clearest place was picked, this may "
             "overstate."
         )
     which = "present curve" if model.lags else "curve"
-    return f"No single stretch of the {which} stands out from the uncertainty."
+    return f"No single part of the {which} stands out from the uncertainty."
 
 
 def _when(model: LDFR, time: pd.Index) -> str:

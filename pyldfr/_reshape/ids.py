@@ -70,7 +70,7 @@ def with_one_spelling(
     return rows.assign(owner, ids), outcomes
 
 
-def doubt_owners(rows: Stack, outcomes: pd.DataFrame, subject: Hashable, values: Sequence[Hashable]) -> None:
+def check_owners(rows: Stack, outcomes: pd.DataFrame, subject: Hashable, values: Sequence[Hashable]) -> None:
     """Loggers whose ids are in another column, or that seem to be those of pens, or one for all."""
     loggers, subjects = (set(map(label_key, table[subject].unique())) for table in (rows.frame, outcomes))
     for name in rows.frame.select_dtypes(exclude=["float", "datetime"]) if not loggers & subjects else ():

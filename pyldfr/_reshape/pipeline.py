@@ -10,7 +10,7 @@ import pandas as pd
 from pyldfr._checks import as_list, listing
 from pyldfr._files.dates import Stamps
 from pyldfr._options import Combine, DateOrder
-from pyldfr._reshape.ids import doubt_owners, in_order, with_one_spelling
+from pyldfr._reshape.ids import check_owners, in_order, with_one_spelling
 from pyldfr._reshape.logger import Cut, day_curves, lag_curves, refuse_bare_dates
 from pyldfr._reshape.long import long_curves
 from pyldfr._reshape.outcomes import join_outcomes, one_row_a_visit, read_outcomes
@@ -136,7 +136,7 @@ def reshape(
         refuse_bare_dates(rows.frame[roles.stamps[0]])
     rows, results = with_one_spelling(rows, results, roles.owner, notes)
     if results is not None and roles.owner == subject:
-        doubt_owners(rows, results.frame, subject, roles.values)
+        check_owners(rows, results.frame, subject, roles.values)
     frame = without_repeats(rows, roles, combine)
     if lags_from is not None and results is not None:
         results = results.assign(time, outcome_times(results, time, reading.options).clock)
@@ -237,7 +237,7 @@ def _at_visits(
 
 
 def _name_occasions(visits: pd.DataFrame, roles: Roles, notes: list[str]) -> list[Hashable]:
-    """Subjects with one curve share that day's luck as well. Adds the columns that the model needs for it."""
+    """Subjects with one curve share that day's shock as well. Adds the columns that the model needs."""
     crossed = [_DAY_BEGINS if _DAY_BEGINS in visits.columns else roles.time]
     if roles.owner != ALL and (name := f"{roles.owner}_{crossed[0]}") not in visits.columns:
         labels = visits[roles.owner].astype(str) + " on " + visits[crossed[0]].astype(str)
@@ -245,8 +245,8 @@ def _name_occasions(visits: pd.DataFrame, roles: Roles, notes: list[str]) -> lis
         crossed.append(name)
     flags = either(f"crossed={crossed}", " ".join(setting("crossed", name) for name in crossed))
     notes.append(
-        f"The subjects share their curves. Fit with {flags}, so that the tests allow for the luck that they "
-        "share too."
+        f"The subjects share their curves. Fit with {flags}, so that the tests allow for what else they "
+        "share."
     )
     return crossed
 

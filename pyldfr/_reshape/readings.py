@@ -21,7 +21,7 @@ from pyldfr._reshape.sources import Source, Stack, find_files, read_source
 from pyldfr._reshape.stamps import offsets_of, stamps_of_all
 from pyldfr._reshape.times import EAST, with_visit_times
 from pyldfr._visits.columns import plain
-from pyldfr._visits.strays import unlike_the_rest
+from pyldfr._visits.outliers import unlike_the_rest
 from pyldfr._words import either, option
 from pyldfr.errors import DataError, DataWarning, OptionError
 
@@ -110,7 +110,7 @@ def read_readings(
         rows = _with_stamps(sources, roles.stamps, reading, notes).complete_in(
             [roles.owner], strict=reading.strict
         )
-        _doubt_values(rows, roles.values)
+        _check_values(rows, roles.values)
     else:
         sources = [with_visit_times(one, roles.time, options, as_given=reading.strict) for one in sources]
         rows = Stack.of(sources).complete_in([roles.owner, *roles.place], strict=reading.strict)
@@ -201,7 +201,7 @@ def _numbers(source: Source, name: Hashable, options: Options) -> pd.Series:
     return values
 
 
-def _doubt_values(rows: Stack, names: Sequence[Hashable]) -> None:
+def _check_values(rows: Stack, names: Sequence[Hashable]) -> None:
     """Before they are averaged into a step, where no later check could tell them."""
     for name in [name for name in names if rows.frame[name].dtype.kind in "iuf"]:
         values = rows.frame[name].to_numpy(float, na_value=np.nan)

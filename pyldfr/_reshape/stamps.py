@@ -41,7 +41,7 @@ def stamps_of_all(
     about: Callable[[str], None],
 ) -> list[Stamps]:
     """A file that leaves the order of its dates open takes that of the others, if they agree."""
-    found, doubts, shown = {}, {}, set()
+    found, unsettled, shown = {}, {}, set()
     for number, source in enumerate(sources):
         about(source.name)
         own = replace(options, settled={})
@@ -49,17 +49,17 @@ def stamps_of_all(
             found[number] = stamps_of(source, names, own)
             shown |= {order_of(own.settled)} - {None}
         except OpenOrderError as error:
-            doubts[number] = error
-    if doubts and len(shown) != 1:
-        raise next(iter(doubts.values()))
-    if doubts:
+            unsettled[number] = error
+    if unsettled and len(shown) != 1:
+        raise next(iter(unsettled.values()))
+    if unsettled:
         order, others = str(shown.pop()), pd.concat([stamps.clock for stamps in found.values()])
         ends = others.min(), others.max()
-        for number in doubts:
+        for number in unsettled:
             about(sources[number].name)
             found[number] = _in_borrowed_order(sources[number], names, order, ends)
         notes.append(
-            f"The dates of {listing(sources[n].name for n in doubts)} were read {ORDERS[order]}, as the "
+            f"The dates of {listing(sources[n].name for n in unsettled)} were read {ORDERS[order]}, as the "
             "other files' are."
         )
     return [found[number] for number in range(len(sources))]
@@ -108,7 +108,7 @@ def _in_borrowed_order(
     stamps = _read(source, names, Options(date_order=order))
     if order != "ymd" and apart(stamps):
         with suppress(DataError):
-            swapped = _read(source, names, Options(dayfirst=order != "dmy", doubts=False))
+            swapped = _read(source, names, Options(dayfirst=order != "dmy", checks_order=False))
             if apart(swapped) < apart(stamps) / 2:
                 warn(
                     f"The dates of {source.name} were read {ORDERS[order]}, as the other files' are, and "

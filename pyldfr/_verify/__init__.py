@@ -12,11 +12,12 @@ Each step is given the inputs that it had in the fit, so that a difference shows
 import math
 import warnings
 
+from pyldfr._estimates.fitted_rows import OtherCurvesError, fitted_frame, visit_of_rows
+from pyldfr._estimators.internals import fpca_options, is_published, model_of
 from pyldfr._estimators.regression import Regression
 from pyldfr._numerics.runtime import single_threaded
 from pyldfr._options import Table
 from pyldfr._output.export import is_stated_adaptive
-from pyldfr._prediction.fitted_rows import OtherCurvesError, fitted_frame, visit_of_rows
 from pyldfr._verify.adaptive import check_adaptive
 from pyldfr._verify.regression import check_regression
 from pyldfr._verify.report import COMPONENTS, INTERVALS, TESTS, Findings, Verification
@@ -38,7 +39,7 @@ def verify(model: Regression, visits: Table) -> Verification:
     """
     if not isinstance(model, Regression):
         raise OptionError(f"verify takes a fitted LDFR, LPFR, LPEER or LFPCR, not a {type(model).__name__}.")
-    own = model._model
+    own = model_of(model)
     findings = Findings(dict(own.backend.versions), not_checked=_not_checked(model))
     try:
         frame = fitted_frame(own, as_frame(visits))
@@ -49,7 +50,7 @@ def verify(model: Regression, visits: Table) -> Verification:
         return findings.report()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PyldfrWarning)  # The fit gave them already.
-        options = model._as_fitted()._fpca_options()
+        options = fpca_options(model)
         for p, layout in enumerate(own.schema.curves):
             curves = layout.read(frame)
             assert curves is not None
@@ -60,11 +61,11 @@ def verify(model: Regression, visits: Table) -> Verification:
 
 
 def _not_checked(model: Regression) -> dict[str, str]:
-    if model._as_fitted()._is_published:
+    if is_published(model):
         return {
             INTERVALS: "Those of effects and of gamma are from a bootstrap in numpy. The script of to_r() "
             "repeats a few of its resamples.",
             TESTS: "They are from the adaptive model, which was not fitted here.",
         }
     reason = "R repeats them for an adaptive LDFR of this release."
-    return {} if is_stated_adaptive(model._model) else dict.fromkeys((INTERVALS, TESTS), reason)
+    return {} if is_stated_adaptive(model_of(model)) else dict.fromkeys((INTERVALS, TESTS), reason)

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from pyldfr._estimators.internals import model_of
 from pyldfr._estimators.regression import Regression
 from pyldfr._r.script import run_script
 from pyldfr._verify.regression import check_regression, refitted
@@ -16,7 +17,7 @@ MOST_ROWS = 3000  # R's dense algebra then takes a minute or two
 
 
 def check_adaptive(model: Regression, frame: pd.DataFrame, findings: Findings) -> None:
-    steps, n_rows = [REGRESSION, INTERVALS, TESTS], len(model._model.responses)
+    steps, n_rows = [REGRESSION, INTERVALS, TESTS], len(model_of(model).responses)
     if n_rows > MOST_ROWS:
         check_regression(model, frame, findings)
         frame = frame[_subsample(model, frame)]
@@ -30,7 +31,7 @@ def check_adaptive(model: Regression, frame: pd.DataFrame, findings: Findings) -
         model = smaller
         findings.notes.append(
             "The study is too large for dense matrices. So R repeated the intervals and the tests of the "
-            f"same model for a subsample: {len(model._model.responses):,} of the {n_rows:,} responses."
+            f"same model for a subsample: {len(model_of(model).responses):,} of the {n_rows:,} responses."
         )
     if not all([findings.can_run(step, "mgcv") for step in steps]):  # noqa: C419
         return
@@ -49,7 +50,7 @@ def check_adaptive(model: Regression, frame: pd.DataFrame, findings: Findings) -
 
 def _subsample(model: Regression, frame: pd.DataFrame) -> pd.Series:
     """Whole subjects at random. Where few would fit, their earliest visits."""
-    rows = model._model.schema.read(frame, responses=False, strict=False)
+    rows = model_of(model).schema.read(frame, responses=False, strict=False)
     counts = np.bincount(rows.subject)
     order = np.random.default_rng(0).permutation(len(counts))
     n = max(np.searchsorted(counts[order].cumsum(), MOST_ROWS, side="right"), min(len(counts), 10))

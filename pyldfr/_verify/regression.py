@@ -1,6 +1,5 @@
 """The mixed model against nlme and mgcv. Every number on R's side is R's own."""
 
-import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -9,15 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyldfr._estimates.fitted_rows import design_of, fitted_visits
+from pyldfr._estimators.internals import fitted_arguments, model_of, with_model
 from pyldfr._estimators.regression import Regression
 from pyldfr._mixed.design import Design
 from pyldfr._mixed.fit import seconds_in_r, too_slow, version_limit
-from pyldfr._mixed.r_engines import STEADIED_LIMIT, Attempt, best_attempt, r_limit
+from pyldfr._mixed.r_engines import POSITIVE_WEIGHTS_LIMIT, Attempt, best_attempt, r_limit
 from pyldfr._mixed.reml import criterion_for, optimise, summarise
 from pyldfr._mixed.variances import SERIAL, Variances
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Flags, Floats
-from pyldfr._prediction.fitted_rows import design_of, fitted_visits
 from pyldfr._prediction.posterior import posteriors
 from pyldfr._verify.report import REGRESSION, Findings, largest
 from pyldfr.errors import DataError, OptionError
@@ -42,8 +42,10 @@ class _Results:
 
 def check_regression(model: Regression, frame: pd.DataFrame, findings: Findings) -> None:
     whole = _Trial(model, frame)
-    for engine in model._model.family.r_engines:
-        limit = r_limit(engine, whole.design) or (STEADIED_LIMIT if whole.criterion.is_steadied else None)
+    for engine in model_of(model).family.r_engines:
+        limit = r_limit(engine, whole.design) or (
+            POSITIVE_WEIGHTS_LIMIT if whole.criterion.has_positive_weights else None
+        )
         if not findings.can_run(REGRESSION, engine, limit):
             continue
         trial, slow = whole, too_slow(engine, whole.design)
@@ -70,7 +72,7 @@ class _Trial:
     """A fitted model's design, with numpy's optimum for it."""
 
     def __init__(self, model: Regression, frame: pd.DataFrame) -> None:
-        self.model, self.frame, own = model, frame, model._model
+        self.model, self.frame, own = model, frame, model_of(model)
         visits = fitted_visits(own, frame)
         order = np.lexsort((visits.time, visits.subject))
         self.rows = frame.iloc[order[visits.usable[order]]]
@@ -84,12 +86,12 @@ class _Trial:
     @cached_property
     def ours(self) -> tuple[_Results, _Results]:
         """The model as it is, and as numpy fits it now."""
-        own = self.model._model
+        own = model_of(self.model)
         again = replace(own, fit=summarise(self.criterion, self.optimum.estimate))
-        return self._reported(self.model), self._reported(copy.copy(self.model)._keep(again))
+        return self._reported(self.model), self._reported(with_model(self.model, again))
 
     def differences(self, ours: _Results, theirs: _Results) -> dict[str, float]:
-        model = self.model._model
+        model = model_of(self.model)
         unit = self.design.error_sd(theirs.variances)
         contrasts = _functions(model)
         se = np.linalg.norm(contrasts @ model.fit.root, axis=1)
@@ -115,9 +117,9 @@ class _Trial:
 
     def _reported(self, model: Regression) -> _Results:
         """Through the public methods, as the user sees it."""
-        own, design = model._model, self.design
+        own, design = model_of(model), self.design
         band = model.predict_interval(self.rows, kind="mean", scale="link")
-        beyond_model = np.empty(len(band))  # the adaptive method's doubt about its dynamics
+        beyond_model = np.empty(len(band))  # the estimation variance of the adaptive dynamics
         for posterior, positions in posteriors(own, own.schema, self.visits.take(self.visits.usable)):
             beyond_model[positions] = posterior.errors().own_variance
         basis = np.linalg.qr(design.fixed)[0]
@@ -151,7 +153,7 @@ def _from_r(attempt: Attempt, design_width: int) -> _Results:
 
 def _subsample(whole: _Trial, engine: str) -> "_Trial | None":
     """The same model, fitted in numpy to as many random subjects as the engine takes in seconds."""
-    own, design = whole.model._model, whole.design
+    own, design = model_of(whole.model), whole.design
     rank, n = np.random.default_rng(0).permutation(design.n_subjects), design.n_subjects
     while n > _FEWEST_SUBJECTS and _seconds(engine, design, rank < n) > _SUBSAMPLE_SECONDS:
         n = max(int(_SHRINK * n), _FEWEST_SUBJECTS)
@@ -163,11 +165,11 @@ def _subsample(whole: _Trial, engine: str) -> "_Trial | None":
 
 def refitted(model: Regression, frame: pd.DataFrame) -> Regression | None:
     """In numpy, to a part of its frame; None if that part cannot carry the model."""
-    own = model._model
+    own = model_of(model)
     # A column of numbers is a factor only while it is categorical.
     factors = [v.name for v in own.schema.variables if v.role == "covariate" and v.levels is not None]
     frame = frame.astype({name: "category" for name in factors if name in frame.columns})
-    arguments: dict[str, Any] = model._fitted_arguments | {
+    arguments: dict[str, Any] = fitted_arguments(model) | {
         "response": own.response.name,
         "weights": next((v.name for v in own.schema.variables if v.role == "weights"), None),
         "serial": "exponential" if own.formula.serial else "none",

@@ -21,7 +21,7 @@ _NUMBER_BEGUN = re.compile(r"(?<![^\W_])-?\d[\d.:]*$|(?<![^\W_])-$|\d[\d:]*$")
 _CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d))?")
 _NUMBER = re.compile(r"[-+]?\.?\d[\d.:]*(?:e[-+]?\d+)?")
 _DAY = 1440  # minutes
-_MOST = 0.8  # of the names: if so many are built alike, the others are strays
+_MOST = 0.8  # of the names: if so many are built alike, the others do not belong
 _LEAP = 10  # times the next longest step of a grid
 
 
@@ -51,8 +51,8 @@ def grid_from_names(names: Sequence[Hashable]) -> Floats | None:
     if odd.all():
         return None
     if odd.any():
-        strays = listing(name for name, flag in zip(names, odd, strict=True) if flag)
-        raise DataError(f"The curve's columns have numbers in their names, except {strays}. {_remedy()}")
+        others = listing(name for name, flag in zip(names, odd, strict=True) if flag)
+        raise DataError(f"The curve's columns have numbers in their names, except {others}. {_remedy()}")
     points, counts = np.unique(grid, return_counts=True)
     if counts.max() > 1:
         twins = listing(name for name, x in zip(names, grid, strict=True) if x == points[counts.argmax()])
@@ -62,18 +62,18 @@ def grid_from_names(names: Sequence[Hashable]) -> Floats | None:
     return _bare_clock(grid, padded=all(len(_last_number(text)) == 4 for text in texts))
 
 
-def refuse_strays(names: Sequence[Hashable]) -> None:
+def refuse_odd_names(names: Sequence[Hashable]) -> None:
     """Raise if a pattern caught a few columns that are named unlike the rest, such as w_sensor2."""
     shapes = [re.sub(r"[\W_]", "", _NUMBER.sub("0", str(name).casefold())) for name in names]
     usual, count = Counter(shapes).most_common(1)[0]
     if _MOST * len(names) <= count < len(names):
-        strays = listing(name for name, shape in zip(names, shapes, strict=True) if shape != usual)
+        others = listing(name for name, shape in zip(names, shapes, strict=True) if shape != usual)
         raise DataError(
-            f"The pattern also matches {strays}, which is unlike {names[shapes.index(usual)]!r}. {_remedy()}"
+            f"The pattern also matches {others}, which is unlike {names[shapes.index(usual)]!r}. {_remedy()}"
         )
 
 
-def suspect_grid(names: Sequence[Hashable], grid: Floats) -> list[str]:
+def grid_warnings(names: Sequence[Hashable], grid: Floats) -> list[str]:
     """A message if a grid that the names spell has a leap that a stray column or midnight would explain."""
     steps = np.diff(grid)
     at, usual = int(steps.argmax()), np.sort(steps)[-2]

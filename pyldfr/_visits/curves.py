@@ -22,7 +22,7 @@ from pyldfr._visits.curve_names import (
     is_clock,
     match_pattern,
     number_in,
-    refuse_strays,
+    refuse_odd_names,
     stem,
 )
 from pyldfr._words import either, quoted, setting
@@ -134,7 +134,7 @@ class CurveLayout:
         return even if np.abs(grid - even).max() < 0.02 * even[1] else grid
 
     def share_within(self, window: Window | None) -> Floats:
-        """How much of each point's stretch lies in the window. One that ends before it starts wraps.
+        """How much of each point's cell lies in the window. One that ends before it starts wraps.
 
         One that ends where it starts is the nearest point.
         """
@@ -152,7 +152,7 @@ class CurveLayout:
         low, high = sorted([start, end])
         if not first - step <= low <= high <= last + step:
             raise OptionError(
-                f"The window {window} must be the start and the end of a stretch of {self.name!r}, "
+                f"The window {window} must be the start and the end of a part of {self.name!r}, "
                 f"which runs from {first:g} to {last:g}."
             )
         if low == high:
@@ -241,7 +241,7 @@ def _layout(frame: pd.DataFrame, curve: Curve, taken: Sequence[Hashable]) -> Cur
     _check_length(curve, len(columns))
     grid = None if listed and curve.grid is not None else grid_from_names(columns)
     if grid is not None and not listed:
-        refuse_strays(columns)
+        refuse_odd_names(columns)
     descending = grid is not None and _descends(grid)
     start = _start(curve, frame, columns if curve.grid is None else [])
     given = _given_grid(curve, len(columns)) if curve.grid is not None or grid is None else None
@@ -356,8 +356,14 @@ def _from_columns(frame: pd.DataFrame, names: tuple[Hashable, ...]) -> Callable[
         matrix, order = frame.iloc[:, run].to_numpy(), positions - positions.min()
         shuffled = not np.array_equal(order, np.arange(matrix.shape[1]))
         return lambda rows: np.asarray(matrix[rows][:, order] if shuffled else matrix[rows], dtype=float)
-    arrays = [_as_array(frame.iloc[:, position]) for position in positions]
-    return lambda rows: np.array([array[rows] for array in arrays], dtype=float).T
+    columns = [column for _, column in frame.iloc[:, run].items()]
+    arrays = [_as_array(columns[position]) for position in positions - positions.min()]
+
+    def fetch(rows: Ints) -> Floats:
+        some = slice(rows[0], rows[-1] + 1) if len(rows) and (np.diff(rows) == 1).all() else rows
+        return np.array([array[some] for array in arrays], dtype=float).T
+
+    return fetch
 
 
 def _as_array(values: pd.Series) -> Any:

@@ -13,8 +13,8 @@ from pyldfr._numerics.arrays import Flags, Floats, Ints
 from pyldfr._visits.clock import Clock
 from pyldfr._visits.columns import complete, get_column, has_column, sorted_levels, subject_ids, to_numbers
 from pyldfr._visits.curves import CurveLayout, CurveTable, find_curves
+from pyldfr._visits.dispersion import DispersionModel
 from pyldfr._visits.spelling import find_labels, refuse_respelt_columns
-from pyldfr._visits.spread import Spread
 from pyldfr._visits.variables import FACTORS, Response, Variable, is_calendar
 from pyldfr._words import quoted, setting, table_word
 from pyldfr.errors import DataError, OptionError
@@ -78,7 +78,7 @@ class Schema:
     variables: tuple[Variable, ...] = ()
     group: Hashable = None
     groups: pd.Index | None = None  # those with a response
-    spreads: tuple[Spread, ...] = ()
+    spreads: tuple[DispersionModel, ...] = ()
 
     def role(self, visits: Visits, role: str, default: float) -> Floats:
         """The column of the offset, the trials or the weights, or `default` if the model has none."""
@@ -253,18 +253,18 @@ def _learn_regression(frame: pd.DataFrame, roles: Roles, schema: Schema) -> Sche
     )
 
 
-def _spread(name: Hashable, schema: Schema, rows: Visits) -> Spread:
+def _spread(name: Hashable, schema: Schema, rows: Visits) -> DispersionModel:
     for j, variable in enumerate(schema.variables):
         if (variable.name, variable.role) == (name, "variance_by"):
             flat = pd.Series(rows.response).groupby(rows.values(j)).nunique().to_numpy() == 1
-            spread = Spread.learn(name, j, rows.values(j), variable.levels)
+            spread = DispersionModel.learn(name, j, rows.values(j), variable.levels)
             if variable.levels is not None and flat.any():
                 raise DataError(
                     f"The response is constant at level {listing(variable.levels[flat])} of {name!r}, so its "
                     "variance there is 0. Join that level with another, or leave its rows out."
                 )
             return spread
-    return Spread.learn(name, None, rows.time, None)
+    return DispersionModel.learn(name, None, rows.time, None)
 
 
 def _learn_groups(frame: pd.DataFrame, roles: Roles, usable: Flags) -> pd.Index:

@@ -18,7 +18,7 @@ _VISIT_SHARE = 0.25  # of each eigenvalue, which belongs to the single day
 _IN_TIME = np.array([0.5, 0.3, 0.2])  # of the rest: a level, half a wave and a whole wave
 _LOGGER_SD = 0.3
 _FIRST_DATE, _DAYS_APART = pd.Timestamp("2025-05-01"), 7  # of the groups in a barn
-_LUCK_SD, _NEXT_DAY = 0.5, 0.7  # the correlation of a barn's air, and of its luck, on successive dates
+_SHOCK_SD, _NEXT_DAY = 0.5, 0.7  # the correlation of a barn's air, and of its shocks, on successive dates
 
 
 def simulate_sows(
@@ -43,7 +43,7 @@ def simulate_sows(
         missing: The share of days on which the logger fails, for up to four hours.
         barn: Whether the groups enter one barn, a week apart. There is then a column `date`. The sows of
             one date have the same air, each by her own logger, and that day's air is what acts. They also
-            share the day's luck. Air and luck both last for some days. Otherwise each sow has her
+            share a shock on each day. Air and shocks both last for some days. Otherwise each sow has her
             own weather.
         seed: For numpy's generator.
     """
@@ -67,15 +67,15 @@ def simulate_sows(
     young = 2.5 + 4 * (1 - np.exp(-4 * t))
     alpha = np.array([young, young + 1.25 * (1 - np.exp(-10 * t))])
     group, old = np.arange(n_sows) * n_groups // n_sows, rng.integers(0, 2, n_sows)
-    date, luck = _DAYS_APART * group[:, None] + np.arange(_N_DAYS), 0.0
+    date, shock = _DAYS_APART * group[:, None] + np.arange(_N_DAYS), 0.0
     if barn:
         scores = _lasting(rng, date.max() + 1, np.sqrt(_EIGENVALUES))[date]
-        luck = _lasting(rng, date.max() + 1, np.array([_LUCK_SD]))[date, 0]
+        shock = _lasting(rng, date.max() + 1, np.array([_SHOCK_SD]))[date, 0]
     mean = (
         alpha[old]
         + (scores * beta).sum(axis=2)
         + rng.normal(0, _DEVIATIONS["group"], (n_groups, 1))[group]
-        + luck
+        + shock
     )
     mean += (
         rng.normal(0, _DEVIATIONS["subject"], (n_sows, 1))
@@ -118,7 +118,7 @@ def simulate_sows(
         truth,
         pd.DataFrame(alpha.T, days, ["young", "old"]),
         pd.DataFrame(beta @ eigenfunctions / np.ptp(minutes), days, minutes),
-        pd.Series(_DEVIATIONS | ({"date": _LUCK_SD} if barn else {}), name="variance") ** 2,
+        pd.Series(_DEVIATIONS | ({"date": _SHOCK_SD} if barn else {}), name="variance") ** 2,
     )
 
 

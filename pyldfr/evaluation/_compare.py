@@ -11,11 +11,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pyldfr._checks import check_choice, check_count, warn
+from pyldfr._estimators.internals import by_column, model_of, responses_in
 from pyldfr._estimators.regression import Regression
 from pyldfr._model import TimeExtrapolationWarning
 from pyldfr._numerics.arrays import Flags, Ints
 from pyldfr._options import Table
-from pyldfr._visits.columns import as_frame, get_column, subject_ids, with_column
+from pyldfr._visits.columns import as_frame, subject_ids, with_column
 from pyldfr.errors import OptionError, PyldfrWarning
 from pyldfr.evaluation._criteria import band_length, coverage, deviance, prediction_error, true_positive_rate
 from pyldfr.evaluation._splits import (
@@ -100,7 +101,7 @@ def _with_nulls(models: Mapping[str, Regression]) -> dict[str, Regression]:
 
 def _null(model: Regression) -> Regression:
     """It keeps the intercept functions that `curves_by` brings, or they would count for the curves."""
-    by = next((name for name, role in model._roles(None).variables if role == "by"), None)
+    by = by_column(model)
     return _copy(model, curves=None, curves_by=None, by=by)
 
 
@@ -111,7 +112,7 @@ def _folds(
         check_choice("split", split, ("random_visits", "last_visits", "subjects", "forecast"))
         check_count("n_splits", n_splits)
         if split == "forecast":
-            responses = get_column(model._with_response(frame, None), model.response, "response")
+            responses = responses_in(model, frame)
             return forecast_folds(
                 frame, model.subject, model.time, responses.notna().to_numpy(), size, n_splits
             )
@@ -140,8 +141,8 @@ def _judge(
         start = time.perf_counter()
         model.fit(frame[fold.train])
         seconds = time.perf_counter() - start
-        schema, family = model._model.schema, model._model.family
-        binary = model._model.is_binary
+        schema, family = model_of(model).schema, model_of(model).family
+        binary = model_of(model).is_binary
         predict = partial(model.predict_interval, level=level, kind="mean" if binary else "observation")
         row, test_turns = {}, fold.turns
         if test_turns is not None and model.curves is None:

@@ -7,6 +7,7 @@ import numpy as np
 from pyldfr._checks import check_count, import_extra
 from pyldfr._designs.regressors import Trajectories
 from pyldfr._estimators.base import Estimator
+from pyldfr._estimators.internals import fitted_arguments, model_of
 from pyldfr._options import Table
 from pyldfr._visits.columns import as_frame
 from pyldfr.errors import DataError, OptionError
@@ -26,7 +27,7 @@ def curves(
     ax: "Axes | None" = None,
 ) -> "Axes":
     """One subject's curves from `visits`, coloured by time; by default one with the most responses."""
-    fitted, frame = model._model, as_frame(visits)
+    fitted, frame = model_of(model), as_frame(visits)
     layout, code = fitted.schema.curves[fitted.find(curve)], _axes.choose_subjects(fitted, subject, 1)[0]
     rows, table = fitted.schema.read(frame, responses=False, strict=False), layout.read(frame)
     own = np.flatnonzero(rows.subject == code)
@@ -52,7 +53,7 @@ def curves(
 
 def mean_surface(model: Estimator[Any], *, curve: str | None = None, ax: "Axes | None" = None) -> "Axes":
     """The mean curve at each time, as a map."""
-    fitted = model._model
+    fitted = model_of(model)
     layout, fpca = fitted.schema.curves[fitted.find(curve)], fitted.predictors[fitted.find(curve)].fpca
     mean_scores = (
         np.hstack([process.mean(FINE) for process in fpca.dynamics.processes]) @ fpca.dynamics.rotation.T
@@ -67,10 +68,10 @@ def eigenfunctions(
 ) -> "Axes":
     """The first `n` eigenfunctions, with their shares of the variation."""
     check_count("n", n)
-    fitted = model._model
+    fitted = model_of(model)
     layout = fitted.schema.curves[fitted.find(curve)]
     marginal = fitted.predictors[fitted.find(curve)].fpca.principal().marginal.first(n)
-    kind = "eigenfunction" if model._fitted_arguments.get("basis", "eigen") == "eigen" else "basis function"
+    kind = "eigenfunction" if fitted_arguments(model).get("basis", "eigen") == "eigen" else "basis function"
     ax = _axes.along_curve(ax, f"{kind.capitalize()}s", layout, f"{kind} (mean square 1)")
     ax.axhline(0, color="0.8", linewidth=0.8)
     labels = [
@@ -82,7 +83,7 @@ def eigenfunctions(
 
 def scree(model: Estimator[Any], *, curve: str | None = None, ax: "Axes | None" = None) -> "Axes":
     """Each component's share of the variation, and the running total."""
-    predictor = model._model.predictors[model._model.find(curve)]
+    predictor = model_of(model).predictors[model_of(model).find(curve)]
     shares = 100 * predictor.fpca.principal().marginal.eigenvalues / predictor.fpca.marginal.total_variance
     ax = _axes.prepare(ax, "Scree", "component", f"% of the smooth variation in {predictor.name}")
     numbers = np.arange(len(shares)) + 1
@@ -101,7 +102,7 @@ def scores(
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Some subjects' score trajectories on one component (lines), with their visits' raw scores (points)."""
-    fitted = model._model
+    fitted = model_of(model)
     index, visits, codes = fitted.find(curve), fitted.visits, _axes.choose_subjects(fitted, subjects, 4)
     predictor = fitted.predictors[index]
     if component not in range(1, predictor.n_principal + 1):

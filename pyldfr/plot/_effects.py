@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 
 from pyldfr._checks import import_extra, suggest
 from pyldfr._designs.regressors import Regressor, Trajectories
+from pyldfr._estimates.estimates import chosen_levels
+from pyldfr._estimators.internals import fitted_arguments, model_of
 from pyldfr._estimators.ldfr import LDFR
 from pyldfr._estimators.regression import Regression
 from pyldfr._estimators.rivals import LFPCR, LPEER, LPFR
@@ -16,7 +18,6 @@ from pyldfr._inference import exposure
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats
 from pyldfr._options import Part, Times, Window
-from pyldfr._prediction.estimates import chosen_levels
 from pyldfr.errors import OptionError
 from pyldfr.plot import _axes
 from pyldfr.plot._axes import FINE
@@ -45,7 +46,7 @@ def gamma(
     `level=None` gives the bare map. `which` may be the `lag` or the `part` of `LDFR.gamma`. `by` is a level
     of `curves_by`: all its levels share one scale of colours, and each has a band of its own.
     """
-    fitted = model._model
+    fitted = model_of(model)
     layout, times = fitted.schema.curves[fitted.find(curve)], fitted.schema.clock.restore(FINE)
     title = _gamma_title(fitted, layout.name, by, which)
     limit = float(np.abs(model.gamma(times, curve=curve, **which).to_numpy()).max())
@@ -78,7 +79,7 @@ def gamma_slices(
     `average` draws their mean instead, by default over the whole study. A `simultaneous` band holds all the
     slices at once. `by` and `which` are as in `gamma`.
     """
-    fitted = model._model
+    fitted = model_of(model)
     layout = fitted.schema.curves[fitted.find(curve)]
     title = f"{_gamma_title(fitted, layout.name, by, which)}, with {_band_name(level, simultaneous)}"
     if times is None and not average:
@@ -115,7 +116,7 @@ def effect(
 
     The arguments are those of `LDFR.effect`. Without `by`, each level of `curves_by` gets a line.
     """
-    fitted = model._model
+    fitted = model_of(model)
     layout, times = fitted.schema.curves[fitted.find(curve)], fitted.schema.clock.restore(FINE)
     table = model.effect(change, times, level, window=window, curve=curve, part=part, by=by, ratio=ratio)
     amount = f"{float(np.asarray(change)):+g}" if np.ndim(change) == 0 else "a change"
@@ -147,7 +148,7 @@ def exposure_response(
     The arguments are those of `LDFR.exposure_response`. By default the values span the fitted averages, and
     the reference is their median.
     """
-    fitted = model._model
+    fitted = model_of(model)
     name, rug = fitted.predictors[fitted.find(curve)].name, exposure.averages(fitted, fitted.find(curve))
     reference = exposure.quantile(rug, 0.5) if reference is None else reference
     values = (
@@ -183,11 +184,11 @@ def nonlinear(
     """What each fitted visit's curve adds to the linear predictor, against the curve's average height.
 
     Grey points are the linear account, which gamma gives; coloured ones add the nonlinear part.
-    `window` limits the average to a stretch of the curve, in its grid's units.
+    `window` limits the average to a part of the curve, in its grid's units.
     """
-    fitted = model._model
+    fitted = model_of(model)
     p, rows = fitted.find(curve), fitted.responses
-    if not getattr(model._as_fitted(), "nonlinear", False):
+    if not fitted_arguments(model).get("nonlinear"):
         raise OptionError("This picture needs a model with method='adaptive' and nonlinear=True.")
     layout, predictor = fitted.schema.curves[p], fitted.predictors[p]
     trajectories = Trajectories.of(fitted.predictors, fitted.visits, len(fitted.schema.subjects))

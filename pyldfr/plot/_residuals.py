@@ -7,6 +7,7 @@ from scipy import special
 
 from pyldfr._checks import check_count
 from pyldfr._diagnostics.residuals import Residuals
+from pyldfr._estimators.internals import model_of
 from pyldfr._estimators.regression import Regression
 from pyldfr._mixed.autocorrelation import autocorrelation as correlation_at
 from pyldfr.plot import _axes
@@ -20,7 +21,7 @@ _SIMULATED_CELLS = 2_000_000  # for the band of the autocorrelation
 
 def qq(model: Regression, *, ax: "Axes | None" = None) -> "Axes":
     """The residuals against the quantiles of a normal law."""
-    values = np.sort(Residuals(model._model).of_kind("quantile"))
+    values = np.sort(Residuals(model_of(model)).of_kind("quantile"))
     ax = _axes.prepare(ax, "Normal quantile plot", "normal quantile", "quantile residual")
     ax.axline((0, 0), slope=1, color="0.6", linewidth=0.8)
     ax.plot(
@@ -35,8 +36,8 @@ def qq(model: Regression, *, ax: "Axes | None" = None) -> "Axes":
 
 def residuals(model: Regression, *, ax: "Axes | None" = None) -> "Axes":
     """The residuals against the fitted values, on the link scale."""
-    found = Residuals(model._model)
-    ax = _axes.prepare(ax, "Residuals", f"fitted {link_label(model._model)}", "quantile residual")
+    found = Residuals(model_of(model))
+    ax = _axes.prepare(ax, "Residuals", f"fitted {link_label(model_of(model))}", "quantile residual")
     ax.axhline(0, color="0.6", linewidth=0.8)
     ax.plot(found.eta, found.of_kind("quantile"), ".", markersize=3, alpha=0.5, rasterized=True)
     return ax
@@ -49,7 +50,7 @@ def autocorrelation(model: Regression, *, n_lags: int = 10, ax: "Axes | None" = 
     It lies below zero, as a subject's fitted effects pull its residuals apart.
     """
     check_count("n_lags", n_lags)
-    found = Residuals(model._model)
+    found = Residuals(model_of(model))
     n_draws = int(np.clip(_SIMULATED_CELLS // len(found.eta), 10, 400))
     values = np.c_[found.pearson / found.spread, found.simulate(n_draws)]
     ax = _axes.prepare(ax, "Autocorrelation", "observations apart", "correlation of residuals")

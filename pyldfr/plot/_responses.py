@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pyldfr._checks import suggest
+from pyldfr._estimators.internals import model_of
 from pyldfr._estimators.regression import Regression
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 
 def responses(model: Regression, *, n: int = 40, ax: "Axes | None" = None) -> "Axes":
     """The observed responses of the `n` subjects with the most, each joined by a line."""
-    fitted = model._model
+    fitted = model_of(model)
     codes = _axes.choose_subjects(fitted, None, n)
     ax = _axes.prepare(
         ax,
@@ -52,7 +53,7 @@ def intercept(
     model: Regression, *, level: float = 0.95, by: Hashable = None, ax: "Axes | None" = None
 ) -> "Axes":
     """alpha(t) with its pointwise band, for each level of the model's `by`, or for the level `by` alone."""
-    fitted = model._model
+    fitted = model_of(model)
     table = model.intercept(fitted.schema.clock.restore(FINE), level)
     levels = fitted.schema.levels("by")
     if by is not None:
@@ -80,7 +81,7 @@ def trajectories(
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Some fitted subjects' trajectories with pointwise bands, and their observations. Two by default."""
-    fitted = model._model
+    fitted = model_of(model)
     codes, band = _axes.choose_subjects(fitted, subjects, 2), Band.of(fitted, level, kind, "response")
     title = (
         f"Trajectories, with {_axes.percent(level)} {'prediction' if band.observation else 'confidence'} band"

@@ -12,7 +12,7 @@ from pyldfr import LDFR
 
 warnings.simplefilter("ignore")
 (folder := Path(__file__).with_name("format-4")).mkdir()
-visits = barn(n=3, m=30, wait=0, effect=1.0).drop(columns="luck")
+visits = barn(n=3, m=30, wait=0, effect=1.0).drop(columns="shock")
 rows = visits[-4:].assign(id=[2, 2, 99, 99], date=lambda frame: frame["date"] + 2 * DAY)
 rows.to_csv(folder / "rows.csv", index=False)
 

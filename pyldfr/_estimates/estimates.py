@@ -10,10 +10,10 @@ from scipy import special
 from pyldfr._checks import check_share, suggest
 from pyldfr._designs.random_effects import Crossed
 from pyldfr._designs.regressors import ONE, Regressor
+from pyldfr._estimates.freedom import residual_freedom
 from pyldfr._mixed.variances import GROUP, SERIAL, VISIT, spans
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats
-from pyldfr._prediction.freedom import residual_freedom
 from pyldfr._prediction.posterior import posteriors
 from pyldfr._prediction.queries import scaled_times
 from pyldfr._prediction.strange_rows import check_range

@@ -10,10 +10,10 @@ from support import PYTHON, gap, misspecified, small
 from pyldfr import LDFR, Curve, LongitudinalFPCA
 from pyldfr._cli.reading import read_for_model
 from pyldfr._visits.curve_names import grid_from_names
+from pyldfr._visits.input_checks import input_warnings
+from pyldfr._visits.outliers import outlying_curves
 from pyldfr._visits.schema import Roles, learn
 from pyldfr._visits.spelling import find_labels
-from pyldfr._visits.strays import suspect_curves
-from pyldfr._visits.suspects import suspect_inputs
 from pyldfr.errors import DataError, DataWarning
 
 CURVE = [f"w_{r}" for r in range(1, 42)]
@@ -30,7 +30,7 @@ def visits():
 def doubts(frame, family="gaussian", curves="w_*", **variables):
     roles = Roles("id", "time", curves, "y", family, list(variables.items()))
     *learnt, order = learn(frame, roles)
-    return " ".join(suspect_inputs(*learnt, frame.index[order]))
+    return " ".join(input_warnings(*learnt, frame.index[order]))
 
 
 @pytest.mark.parametrize("code", [-999, -99, 999.9, 9999, 1e20, -1234.5])
@@ -46,9 +46,9 @@ def test_codes_in_most_curves_and_in_a_single_new_one(visits):
     visits.loc[1005:, "w_40"] = -999
     assert f"and {len(visits) - 15} more" in doubts(visits)
     (layout,) = learn(visits, Roles("id", "time", "w_*"))[0].curves
-    assert "row 1005." in suspect_curves(layout.read(visits.loc[[1005]]))[0]
-    assert not suspect_curves(layout.read(visits.loc[[1004]]))
-    assert not suspect_curves(layout.read(visits[:0]))
+    assert "row 1005." in outlying_curves(layout.read(visits.loc[[1005]]))[0]
+    assert not outlying_curves(layout.read(visits.loc[[1004]]))
+    assert not outlying_curves(layout.read(visits[:0]))
 
 
 @pytest.mark.parametrize("seed", range(10))

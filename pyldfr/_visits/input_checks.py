@@ -10,10 +10,10 @@ from pyldfr._checks import listing, name_rows
 from pyldfr._distributions import FAMILIES
 from pyldfr._distributions.links import LOG
 from pyldfr._numerics.arrays import Floats, Ints
-from pyldfr._visits.curve_names import suspect_grid
+from pyldfr._visits.curve_names import grid_warnings
 from pyldfr._visits.curves import CurveTable
+from pyldfr._visits.outliers import bulk, outlying_curves, outlying_numbers, row_extremes
 from pyldfr._visits.schema import Schema, Visits
-from pyldfr._visits.strays import bulk, row_extremes, suspect_curves, suspect_numbers
 from pyldfr.errors import DataError
 
 _STRAY_TIMES = 0.2  # of the rows, at most
@@ -25,26 +25,26 @@ _LARGE_WEIGHT = 5  # on average
 _WIDEST_OFFSET = 30  # on the log scale: exposures that differ by a factor of 1e13
 
 
-def suspect_inputs(
+def input_warnings(
     schema: Schema, visits: Visits, tables: Sequence[CurveTable], labels: pd.Index
 ) -> Iterator[str]:
-    """A message for each doubt about what `learn` returned. `labels` names each visit's row."""
-    yield from _stray_times(schema, visits, labels)
+    """A message for each likely mistake in what `learn` returned. `labels` names each visit's row."""
+    yield from _outlying_times(schema, visits, labels)
     extremes = [row_extremes(table) for table in tables]
     for layout, table, ends in zip(schema.curves, tables, extremes, strict=True):
-        yield from suspect_grid(layout.columns, layout.grid)
-        yield from suspect_curves(table, ends)
+        yield from grid_warnings(layout.columns, layout.grid)
+        yield from outlying_curves(table, ends)
     if schema.response is not None:
         family = FAMILIES[schema.response.family]
         if not family.has_classes:  # Successes are checked against their trials.
-            yield from suspect_numbers(visits.response, labels, schema.response.name)
+            yield from outlying_numbers(visits.response, labels, schema.response.name)
         if schema.has("offset") and family.link is LOG:
             yield from _unlogged_offset(schema, visits.take(visits.usable))
     for variable, values in zip(schema.variables, visits.variables.T, strict=True):
         if variable.role == "weights":
             yield from _large_weights(schema, variable.name, values)
         elif variable.levels is None and variable.role != "variance_by":
-            yield from suspect_numbers(values, labels, variable.name)
+            yield from outlying_numbers(values, labels, variable.name)
 
     # A subject's rows stand together, in the order of time.
     follows = (np.diff(visits.subject) == 0) & (np.diff(visits.time) == 0)
@@ -75,7 +75,7 @@ def _large_weights(schema: Schema, name: Hashable, weights: Floats) -> Iterator[
         )
 
 
-def _stray_times(schema: Schema, visits: Visits, labels: pd.Index) -> Iterator[str]:
+def _outlying_times(schema: Schema, visits: Visits, labels: pd.Index) -> Iterator[str]:
     first = schema.clock.ends[0]
     epoch = isinstance(first, pd.Timestamp) and str(first.date()) in _EPOCHS
     ordered = np.sort(visits.time)

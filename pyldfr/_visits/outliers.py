@@ -22,7 +22,7 @@ _LEAST_DISTINCT = 5  # fewer values, such as doses, have no range to speak of
 _REMEDY = "If they are not measurements, set them to NaN. They were used as given."
 
 
-def suspect_numbers(values: Floats, labels: pd.Index, name: object) -> list[str]:
+def outlying_numbers(values: Floats, labels: pd.Index, name: object) -> list[str]:
     """A message if a column holds values that are not measurements. `labels` names its rows."""
     bad = unlike_the_rest(values)
     return [_message(f"Column {name!r}", values[bad], labels[bad])] if bad.any() else []
@@ -34,7 +34,7 @@ def unlike_the_rest(values: Floats) -> Flags:
     return np.isin(values, codes) | _far(values, seen[~np.isin(seen, codes)])
 
 
-def suspect_curves(table: CurveTable, extremes: Floats | None = None) -> list[str]:
+def outlying_curves(table: CurveTable, extremes: Floats | None = None) -> list[str]:
     """A message if curves hold values that are not measurements. One pass, unless given `row_extremes`."""
     ends = row_extremes(table) if extremes is None else extremes
     seen = np.sort(ends[~np.isnan(ends)])

@@ -19,7 +19,7 @@ _FEWEST_RESPONSES, _MOST_LEVELS = 5, 500
 
 
 @dataclass(frozen=True)
-class Spread:
+class DispersionModel:
     """Functions of one column, with mean zero in the fit. They are constant beyond its range."""
 
     name: Hashable
@@ -28,7 +28,9 @@ class Spread:
     basis: Spline
 
     @staticmethod
-    def learn(name: Hashable, variable: int | None, values: Floats, levels: pd.Index | None) -> "Spread":
+    def learn(
+        name: Hashable, variable: int | None, values: Floats, levels: pd.Index | None
+    ) -> "DispersionModel":
         distinct, counts = np.unique(values, return_counts=True)
         if len(distinct) < 2:
             raise DataError(f"Column {name!r} needs at least two values for {quoted('variance_by')}.")
@@ -49,7 +51,7 @@ class Spread:
             table = CubicSpline(np.linspace(0, 1, _N_KNOTS), np.eye(_N_KNOTS), bc_type="natural")(ranks)
             nodes = np.quantile(nodes, ranks)
         centre = interpolate(nodes, table)((values - distinct[0]) / np.ptp(distinct)).mean(axis=0)
-        return Spread(
+        return DispersionModel(
             name,
             variable,
             (float(distinct[0]), float(distinct[-1])),
