@@ -76,7 +76,7 @@ def test_outputs_agree_only_up_to_rounding_and_versions(old, new, same):
 
 
 def test_the_readme_quotes_the_flights_tutorial():
-    finding = (ROOT / "README.md").read_text(encoding="utf-8").partition("![")[0]
+    finding = (ROOT / "README.md").read_text(encoding="utf-8").partition("## An example")[2].split("![")[0]
     quoted = re.findall(r"(\d\.\d\d)[^\d]+(?:95% interval )?(\d\.\d\d) to (\d\.\d\d)", finding)
     shown = " ".join("".join(refresh.outputs((ROOT / "docs/flights.md").read_text(encoding="utf-8"))).split())
     assert len(quoted) == 2

@@ -377,15 +377,21 @@ def test_answers_repeat_survive_a_file_and_change_no_prediction(kind, tmp_path):
     assert_frame_equal(model.predict_interval(frame), before, check_exact=True)
 
 
-RELEASED = sorted(path for path in (ROOT / "tests/data").rglob("*.ldfr") if path.stem != "fpca")
+RELEASED = pd.read_csv(ROOT / "tests/data/released-answers.csv", index_col="file")
 
 
-@pytest.mark.filterwarnings("ignore::pyldfr.errors.ExtrapolationWarning")
+@pytest.mark.filterwarnings(
+    "ignore::pyldfr.errors.ExtrapolationWarning", "ignore::pyldfr.errors.MisfitWarning"
+)
 @pytest.mark.filterwarnings("ignore:Level .* has fewer than", "ignore:3 subjects are too few")
-@pytest.mark.parametrize("path", RELEASED, ids=lambda path: path.stem)
-def test_a_released_file_answers(path):
-    model = pyldfr.load(path)
-    tests, *tables = answers(model, curve=model.tests()["term"][0])
-    assert tests["p_value"].between(1e-4, 1).all()
-    for table in tables:
+@pytest.mark.parametrize("file", RELEASED.index)
+def test_a_released_file_answers(file):
+    """Its estimates are those of release 0.3.0. Its tests are today's, and must reach a like verdict."""
+    model, recorded = pyldfr.load(ROOT / "tests/data" / file), RELEASED.loc[file]
+    effect = model.effect(1, curve=recorded["curve"], average=True)
+    gamma, intercept = model.gamma_interval(curve=recorded["curve"]), model.intercept()
+    found = effect["estimate"].item(), gamma["estimate"].abs().mean(), intercept["estimate"].mean()
+    assert gap(found, recorded[["effect", "gamma", "intercept"]]) < 1e-9
+    assert 1 / 6 < model.tests()["p_value"][0] / recorded["p_value"] < 6
+    for table in (gamma, intercept):
         assert ((table["lower"] < table["estimate"]) & (table["estimate"] < table["upper"])).all()

@@ -38,7 +38,10 @@ def test_a_released_file_gives_its_recorded_answers(family, method):
 @pytest.mark.filterwarnings("ignore::pyldfr.errors.DataWarning", "ignore::pyldfr.errors.ExtrapolationWarning")
 @pytest.mark.parametrize(
     ("version", "name"),
-    [(2, "designs"), (2, "nonlinear"), (2, "lfpcr"), (3, "published"), (3, "nonlinear"), (4, "dates")],
+    [
+        *[(2, "designs"), (2, "nonlinear"), (2, "lfpcr"), (3, "published"), (3, "nonlinear")],
+        *[(4, "dates"), (5, "published"), (5, "periodic")],
+    ],
 )
 def test_a_later_file_gives_its_recorded_bands(version, name):
     folder = ROOT / f"tests/data/format-{version}"

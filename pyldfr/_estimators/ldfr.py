@@ -45,13 +45,13 @@ class LDFR(Regression, saved_as="LDFR"):
         by: A column with one intercept function for each of its levels.
         group: A column with a random intercept for a level above the subject.
         crossed: Columns with random intercepts that cut across subjects, such as the date or the rater.
-            Those of dates may be correlated in time, except in a published fit's own estimates.
+            Those of dates may be correlated in time, except in a published fit.
         curves_by: A column with one gamma, and one intercept function, for each of its levels.
         random: The subject's effects: `"intercept"`, `"none"`, `"slope"` (independent of the
             intercept) or `"correlated"`.
         serial: `"exponential"` adds a process within the subject, with the correlation exp(-d / range) at
-            a distance d in time. `"auto"` is `"none"` under the published method, and REML's choice under
-            the adaptive one.
+            a distance d in time. `"auto"` is `"none"` under the published method, and under the adaptive one
+            adds it if a pilot fit's residuals show it.
         visit_effect: Whether each visit has its own random effect, as an overdispersed binomial needs.
         family: `"gaussian"` or `"student_t"` (long tails); with a logit link, `"binomial"` or `"beta"` (a
             share between 0 and 1); with a log link, `"poisson"`, `"negative_binomial"`, `"gamma"` or
