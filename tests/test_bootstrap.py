@@ -26,7 +26,8 @@ def levels(lasting=1.0, own=1.0, theta=0.0, n=100, seed=0):
 @misspecified
 @pytest.mark.parametrize("options", [{}, {"basis": "fourier"}, {"dynamics": "linear", "lags": 0.1}])
 @pytest.mark.parametrize("n_points", [41, 150])
-def test_a_resample_is_the_fit_of_its_subjects_curves(n_points, options):
+def test_a_resample_is_the_fit_of_its_subjects_curves(n_points, options, monkeypatch):
+    monkeypatch.setattr(bootstrap, "_TOLERANCE", 1e-4)  # as in a fit
     visits = small(n_points=n_points)
     model = LDFR(**PYTHON, **options).fit(visits)
     resample, refitted = next(model._bootstrap.each_replicate())

@@ -131,7 +131,7 @@ SAME = {
 @pytest.mark.parametrize("stretch", [1, 2**20])
 @pytest.mark.parametrize("way", SAME)
 def test_the_same_as_the_clean_file(read, monkeypatch, way, stretch):
-    monkeypatch.setattr(delimited, "_STRETCH", stretch)
+    monkeypatch.setattr(delimited, "_CHUNK", stretch)
     assert_frame_equal(read(SAME[way]), EXPECTED, check_exact=True)
 
 
@@ -358,7 +358,7 @@ def test_r_files_that_are_refused(r_files, monkeypatch):
 
 
 def test_what_turns_up_late_in_a_long_file(read, monkeypatch):
-    monkeypatch.setattr(delimited, "_STRETCH", 30)
+    monkeypatch.setattr(delimited, "_CHUNK", 30)
     content = "id;n;x;big;note\n" + "1;2;3;1.234;a\n" * 20 + '\n007;NA;0,5;1.234.567;"b;\n""c"""\n8;2;3;1;d'
     table = read(content, fallback={})
     assert rows_of(table.frame)[20:22] == [["1", 2, 3, 1234, "a"], ["007", None, 0.5, 1234567, 'b;\n"c"']]

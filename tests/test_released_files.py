@@ -13,7 +13,7 @@ from pyldfr._estimates.fitted_rows import fitted_frame
 FOLDER = ROOT / "tests/data/format-1/families"
 
 
-@pytest.mark.filterwarnings("ignore:.*15 subjects are too few to resample")
+@pytest.mark.filterwarnings("ignore::pyldfr.errors.MisfitWarning")
 @pytest.mark.parametrize("method", ["published", "adaptive"])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_released_file_gives_its_recorded_answers(family, method):

@@ -58,9 +58,10 @@ def test_a_changing_effect_is_told_at_its_true_size():
     text = said(LDFR(**QUICK).fit(level_curves(lambda t: -0.1 * t)))
     assert text.startswith("w is associated with y, in a way that changes over time")
     assert "(p ≤ 0.0001)" in text
-    truths = {"higher by 2 along the whole curve": 1, r"\(time 1\), with that change": 0.2}
-    for where, truth in (truths | {r"\(time 9\), with that change": 1.8}).items():
-        found = re.search(rf"{where}, y is {NUMBER} lower \(.*?: {NUMBER} to {NUMBER}\)", text)
+    truths = {"With": 1, "At time 1, with": 0.2, "At time 9, with": 1.8}
+    for where, truth in truths.items():
+        start = f"{where} w higher by 2 along the whole curve"
+        found = re.search(rf"{start}, y is {NUMBER} lower \(.*?: {NUMBER} to {NUMBER}\)", text)
         size, lower, upper = map(float, found.groups())
         assert size == pytest.approx(truth, abs=0.06)
         assert lower < -size < upper < 0
@@ -71,7 +72,7 @@ def test_counts_get_a_ratio():
     text = said(LDFR(**QUICK, family="poisson").fit(level_curves(lambda t: 0.2, "poisson")))
     assert float(re.search(f"multiplied by {NUMBER}", text)[1]) == pytest.approx(np.exp(0.4), abs=0.05)
     assert "It may still change" in text
-    assert "Early" not in text
+    assert "its extremes" not in text
 
 
 def test_no_evidence_is_not_told_as_no_effect():

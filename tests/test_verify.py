@@ -9,7 +9,7 @@ import pytest
 from support import PYTHON, ROOT, misspecified, random_lines, rich, run_python, small
 
 from pyldfr import LDFR, LPFR, load, verify
-from pyldfr._estimators import regression as estimator
+from pyldfr._estimators import fitting
 from pyldfr._fpca import fit as step_one
 from pyldfr._fpca import gaps
 from pyldfr._mixed import fit as step_two
@@ -98,7 +98,7 @@ FAULTS = {
         lambda found: [replace(p, noise=p.noise * 1.5) for p in found],
     ),
     "regression": (
-        estimator,
+        fitting,
         "fit_mixed",
         lambda found: (replace(found[0], root=3 * found[0].root), found[1]),
     ),

@@ -35,6 +35,7 @@ N_RESAMPLES = 50  # A standard error is then right to a tenth, for which t's 49 
 _MOST_ATTEMPTS = 3 * N_RESAMPLES
 _FEWEST_UNITS = 10
 _ENOUGH_UNITS, _LARGE_SHARE = 300, 1 / 16  # of a large study in one resample, so that all cost three fits
+_NO_NOISE = 1e-6  # of the fit's residual variance
 _TOLERANCE = 0.02  # of the variances, in their standard errors
 
 
@@ -130,8 +131,10 @@ class Bootstrap:
         design = replace(design, fixed=np.delete(design.fixed, aliased, axis=1), start=model.fit.variances)
         if len(used) < design.n_fixed + 3:
             raise DataError("The resample has too few responses.")
-        effects = optimise(criterion_for(design), _TOLERANCE).estimate.effects
-        fit = replace(model.fit, coefficients=effects[design.places.columns].copy())
+        found = optimise(criterion_for(design), _TOLERANCE).estimate
+        if design.crossed and found.variances.dispersion < _NO_NOISE * model.fit.variances.dispersion:
+            raise DataError("The crossed effects fit the copies of a subject exactly.")
+        fit = replace(model.fit, coefficients=found.effects[design.places.columns].copy())
         return replace(model, predictors=tuple(predictors), formula=formula.without(aliased), fit=fit)
 
     @cached_property

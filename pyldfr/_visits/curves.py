@@ -356,8 +356,8 @@ def _from_columns(frame: pd.DataFrame, names: tuple[Hashable, ...]) -> Callable[
         matrix, order = frame.iloc[:, run].to_numpy(), positions - positions.min()
         shuffled = not np.array_equal(order, np.arange(matrix.shape[1]))
         return lambda rows: np.asarray(matrix[rows][:, order] if shuffled else matrix[rows], dtype=float)
-    columns = [column for _, column in frame.iloc[:, run].items()]
-    arrays = [_as_array(columns[position]) for position in positions - positions.min()]
+    columns = [column for _, column in frame.items()]
+    arrays = [_as_array(columns[position]) for position in positions]
 
     def fetch(rows: Ints) -> Floats:
         some = slice(rows[0], rows[-1] + 1) if len(rows) and (np.diff(rows) == 1).all() else rows
