@@ -222,8 +222,8 @@ def _growing(reference: Reference, p: int, formula: Formula, null: Linearised) -
     That effect was shrunk, and so some of it is left in the residuals. The columns are cleared of it.
     """
     rows = reference.data.rows
-    columns = formula.contrast(reference.parts(p), rows.time, formula.level(rows))
-    effect = columns[:, : len(null.mode)] @ null.mode
+    dense = replace(formula, crossed=())
+    effect = dense.contrast(reference.parts(p), rows.time, formula.level(rows)) @ null.mode
     levels = np.reshape(formula.level(rows), (-1, 1)) == reference.data.levels
     effects = levels * (effect - effect.mean())[:, None] / (effect.std() or 1.0)
     columns = row_kronecker(effects, _functions(reference, first=1)(rows.time))
