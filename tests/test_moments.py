@@ -239,3 +239,9 @@ def test_times_with_and_without_a_zone_are_not_mixed_in_a_fit():
     visits = pd.DataFrame({"id": 1, "time": ["2024-03-01T10:00+09:00", "2024-03-02T10:00"], "y": 1.0})
     with pytest.raises(DataError, match="time zone"):
         LDFR(subject="id", time="time", response="y", curves=None).fit(visits)
+
+
+def test_ids_that_look_alike_are_told_of_where_no_outcome_settles_them():
+    readings = series(pd.date_range("2024-03-12", periods=6, freq="4h")).assign(sow=["ANNA"] + ["Anna"] * 5)
+    with pytest.warns(DataWarning, match="'ANNA'.*'Anna' count as different subjects"):
+        assert len(reshape(readings, subject="sow", **COLUMNS)) == 2

@@ -67,6 +67,14 @@ def with_one_spelling(
                 "Ids were spelt as in the outcomes: "
                 f"{_first_three([f'{a!r} as {b!r}' for a, b in spelt.items()])}."
             )
+    else:
+        alike = ids.drop_duplicates()
+        alike = alike[alike.str.normalize("NFKC").str.casefold().str.rstrip(".").duplicated(keep=False)]
+        if len(alike):
+            message = (
+                f"The ids {listing(alike)} count as different subjects. Spell them alike if they are one."
+            )
+            warn(message, DataWarning)
     return rows.assign(owner, ids), outcomes
 
 
