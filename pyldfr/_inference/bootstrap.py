@@ -131,10 +131,10 @@ class Bootstrap:
         design = replace(design, fixed=np.delete(design.fixed, aliased, axis=1), start=model.fit.variances)
         if len(used) < design.n_fixed + 3:
             raise DataError("The resample has too few responses.")
-        found = optimise(criterion_for(design), _TOLERANCE).estimate
-        if design.crossed and found.variances.dispersion < _NO_NOISE * model.fit.variances.dispersion:
+        estimate = optimise(criterion_for(design), _TOLERANCE).estimate
+        if design.crossed and estimate.variances.dispersion < _NO_NOISE * model.fit.variances.dispersion:
             raise DataError("The crossed effects fit the copies of a subject exactly.")
-        fit = replace(model.fit, coefficients=found.effects[design.places.columns].copy())
+        fit = replace(model.fit, coefficients=estimate.effects[design.places.columns].copy())
         return replace(model, predictors=tuple(predictors), formula=formula.without(aliased), fit=fit)
 
     @cached_property
