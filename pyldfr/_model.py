@@ -99,7 +99,7 @@ class Model(CurveModel):
         return tuple(
             one
             if isinstance(one, Expansion)
-            else Expansion.of_scores(one.marginal, one.scores, self.visits.time, layout.unit_grid)
+            else one.marginal.expansion(one.scores, self.visits.time, layout.unit_grid)
             for one, layout in zip(kept, self.schema.curves, strict=True)
         )
 

@@ -15,7 +15,7 @@ from pyldfr._fpca.dynamics import MOST_LATTICE_TIMES, CannotCarry, Dynamics, Pro
 from pyldfr._fpca.expansion import Expansion, expansion_basis
 from pyldfr._fpca.gaps import GapModel, fit_with_gaps
 from pyldfr._fpca.low_rank import LowRank
-from pyldfr._fpca.marginal import Marginal, curve_intervals, time_intervals
+from pyldfr._fpca.marginal import Marginal, fit_marginal, time_intervals
 from pyldfr._fpca.nonparametric import N_BASIS, Schedule, fit_nonparametric
 from pyldfr._fpca.options import FPCAOptions
 from pyldfr._fpca.parametric import fit_linear, fit_stationary, linear_shortfall
@@ -54,7 +54,7 @@ def fit_fpca(
     curves: CurveTable, grid: Floats, visits: Visits, groupings: Groupings, options: FPCAOptions, log: FitLog
 ) -> StepOne:
     """`groupings` are the columns that were named, and under which subjects may share their curves."""
-    whole, gap_model, gaps = fit_with_gaps(curves, visits.time, grid, curve_intervals(len(grid)))
+    whole, gap_model, expansion, gaps = fit_with_gaps(curves, visits.time, grid)
     present = np.flatnonzero(gaps < len(grid))
     n_subjects = len(pd.unique(visits.subject[present]))
     if n_subjects == len(present) or (n_subjects == 1 and visits.subject.any()):
@@ -66,15 +66,13 @@ def fit_fpca(
             f"{setting('dynamics', options.dynamics)} says how subjects differ, and there is only one. Use "
             "'auto'."
         )
-    presets = None
     if options.basis != "eigen":
         presets = smooth_components(whole, grid, options, curves.name, FitLog(quiet=True))[0].eigenfunctions
-    filled = gap_model.filled(curves, visits.time, "scores")
-    expansion = Expansion.of(filled, len(visits), grid, expansion_basis(grid, presets))
+        filled = gap_model.filled(curves, visits.time, "scores")
+        expansion = Expansion.of(filled, len(visits), grid, expansion_basis(grid, presets))
     step = _Step.of(curves.name, expansion, grid, visits, groupings, options, log)
     step = replace(step, measured=(curves.take(present), gap_model))
-    # The adaptive method starts from the expansion alone, so that a published fit can repeat it exactly.
-    result, scores = step.run(whole if options.method == "published" else None, gap_model)
+    result, scores = step.run(whole, gap_model)
     counts = int(np.count_nonzero(gaps[present])), int(gaps[present].sum())
     result = replace(result, n_filled_curves=counts[0], n_filled_points=counts[1])
     return StepOne(result, _of_all_visits(scores, present, len(visits)), expansion)
@@ -91,7 +89,8 @@ def refit_adaptive(
     log: FitLog,
 ) -> tuple[FPCAResult, Floats]:
     """The adaptive method's step 1 and scores, for the curves of a published fit."""
-    result, scores = _Step.of(name, curves, grid, visits, groupings, options, log).run(None, fitted.gap_model)
+    step = _Step.of(name, curves, grid, visits, groupings, options, log)
+    result, scores = step.run(fit_marginal(step.curves, step.time, grid, name), fitted.gap_model)
     result = replace(result, n_filled_curves=fitted.n_filled_curves, n_filled_points=fitted.n_filled_points)
     return result, _of_all_visits(scores, curves.present, len(visits))
 
@@ -101,7 +100,7 @@ def refit_published(
 ) -> tuple[FPCAResult, Floats]:
     """Step 1 and its scores for a resample, with as many components as were `fitted`, and those dynamics."""
     step = _Step.of("", curves, grid, visits, [], options, FitLog(quiet=True))
-    whole, kind = step.curves.marginal(step.time, grid, ""), fitted.dynamics.kind
+    whole, kind = fit_marginal(step.curves, step.time, grid, ""), fitted.dynamics.kind
     if options.basis == "eigen":
         marginal = whole.first(len(fitted.marginal.eigenvalues))
     else:
@@ -181,15 +180,13 @@ class _Step:
         log: FitLog,
     ) -> "_Step":
         present = curves.present
-        curves = curves if len(present) == len(visits) else curves.take(present)
         groupings = [(column, codes[present]) for column, codes in groupings]
         subject = pd.factorize(visits.subject[present])[0]
-        return _Step(name, curves, grid, subject, visits.time[present], groupings, options, log)
+        return _Step(name, curves.take(present), grid, subject, visits.time[present], groupings, options, log)
 
-    def run(self, whole: Marginal | None, gap_model: GapModel) -> tuple[FPCAResult, Floats]:
-        """`whole` has all the smooth components, if they are at hand."""
+    def run(self, whole: Marginal, gap_model: GapModel) -> tuple[FPCAResult, Floats]:
+        """`whole` has all the smooth components."""
         options, name = self.options, self.name
-        whole = whole or self.curves.marginal(self.time, self.grid, name)
         found = self._estimates(*smooth_components(whole, self.grid, options, name, self.log))
         marginal, scores = found.components.marginal, found.components.scores
         if (

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from pyldfr._fpca.marginal import CurveSums, Marginal, fit_marginal, time_intervals
+from pyldfr._fpca.expansion import Expansion, expansion_basis
+from pyldfr._fpca.marginal import Marginal, fit_marginal, time_intervals
 from pyldfr._numerics.arrays import Floats, Ints, count_for_share
 from pyldfr._numerics.splines import Spline
 from pyldfr._visits.curves import CurveTable
@@ -68,40 +70,50 @@ class GapModel:
         return projections
 
 
-def fit_with_gaps(
-    curves: CurveTable, time: Floats, grid: Floats, along: int
-) -> tuple[Marginal, GapModel, Ints]:
-    """The marginal FPCA, the model that filled the gaps for it, and each row's number of gaps.
+class Filled(NamedTuple):
+    marginal: Marginal
+    model: GapModel
+    curves: Expansion  # as that model fills them
+    gaps: Ints  # each row's number
 
-    `along` counts the splines' intervals along the curve. Complete curves take one pass. Otherwise the
-    fullest curves give a first model, and twice the gaps are filled and the model is fitted again.
+
+def fit_with_gaps(curves: CurveTable, time: Floats, grid: Floats) -> Filled:
+    """The marginal FPCA, and the model that filled the gaps for it.
+
+    Complete curves take one pass. Otherwise the fullest curves give a first model, and twice the gaps are
+    filled and the model is fitted again.
     """
-    sums, gaps = CurveSums(grid, time_intervals(time), along), np.zeros(len(time), dtype=np.int64)
-    for span, block in curves.blocks("mean and covariance"):
-        gaps[span] = curves.count_gaps(span, block)
-        whole = gaps[span] == 0
-        sums.add(time[span][whole], block if whole.all() else block[whole])
+    basis, gaps = expansion_basis(grid), np.zeros(len(time), dtype=np.int64)
+
+    def counted() -> Iterator[tuple[slice, Floats]]:
+        for span, block in curves.blocks("mean and covariance"):
+            gaps[span] = curves.count_gaps(span, block)
+            yield span, block
+
+    expansion = Expansion.of(counted(), len(time), grid, basis)
     present = np.flatnonzero(gaps < len(grid))
     if len(present) < _LEAST_CURVES:
         raise DataError(f"Only {len(present)} rows have a curve in {curves.name!r}, too few to learn from.")
-    n_intervals = time_intervals(time[present])
-    if not gaps[present].any() and n_intervals == time_intervals(time):
-        marginal = fit_marginal(sums, curves.name)
-        return marginal, GapModel.of(marginal), gaps
+    if not gaps[present].any():
+        marginal = fit_marginal(expansion.take(present), time[present], grid, curves.name)
+        return Filled(marginal, GapModel.of(marginal), expansion, gaps)
 
     limit = np.sort(gaps[present])[: max(_ENOUGH_CURVES, len(present) // _START_FROM_ONE_IN)][-1]
     fullest = np.flatnonzero(gaps <= limit)
-    sums = CurveSums(grid, min(n_intervals, 1 + len(fullest) // _CURVES_PER_INTERVAL), along)
-    for span, block in curves.take(fullest).blocks("gaps"):
-        if limit:  # Even these have gaps, which straight lines fill for a start.
-            for row in block:
-                missing = np.isnan(row)
-                row[missing] = np.interp(grid[missing], grid[~missing], row[~missing])
-        sums.add(time[fullest[span]], block)
-    marginal = fit_marginal(sums, curves.name)
+    in_time = min(time_intervals(time[present]), 1 + len(fullest) // _CURVES_PER_INTERVAL)
+    start = Expansion.of(_with_lines(curves.take(fullest), grid), len(fullest), grid, basis)
+    marginal = fit_marginal(start, time[fullest], grid, curves.name, in_time)
     for _ in range(_REFITS):
-        model, sums = GapModel.of(marginal), CurveSums(grid, n_intervals, along)
-        for span, block in model.filled(curves.take(present), time[present], "gaps"):
-            sums.add(time[present[span]], block)
-        marginal = fit_marginal(sums, curves.name)
-    return marginal, model, gaps
+        model = GapModel.of(marginal)
+        expansion = Expansion.of(model.filled(curves, time, "gaps"), len(time), grid, basis)
+        marginal = fit_marginal(expansion.take(present), time[present], grid, curves.name)
+    return Filled(marginal, model, expansion, gaps)
+
+
+def _with_lines(curves: CurveTable, grid: Floats) -> Iterator[tuple[slice, Floats]]:
+    """One pass, with straight lines across the gaps."""
+    for span, block in curves.blocks("gaps"):
+        for row in np.flatnonzero(curves.count_gaps(span, block)):
+            seen = ~np.isnan(block[row])
+            block[row] = np.interp(grid, grid[seen], block[row, seen])
+        yield span, block

@@ -1,4 +1,4 @@
-"""The mean surface and the marginal eigenfunctions, from one pass over the curves.
+"""The mean surface and the marginal eigenfunctions.
 
 The mean is the sandwich smoother of Xiao, Li and Ruppert (2013), and the covariance is FACE (Xiao
 et al. 2016). Both need the curves only through their projections on a few dozen B-splines.
@@ -15,12 +15,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from pyldfr._fpca.expansion import N_INTERVALS, Expansion, expansion_basis
 from pyldfr._numerics.arrays import Floats, chunks, descending_eigen, group_sum, peak_signs
 from pyldfr._numerics.smoothing import diagonalise, smoothing_spline
 from pyldfr._numerics.splines import Spline, cell_weights, cubic_basis
 from pyldfr.errors import DataError
 
-N_INTERVALS = 35  # refund's default, so that the two back ends agree
 _LEAST_TIME_INTERVALS = 3  # a floor for studies with few distinct times
 _PENALTIES = np.exp(np.linspace(-20, 20, 100))  # the grid that refund's GCV searches
 
@@ -55,6 +55,15 @@ class Marginal:
             shrinkage=self.shrinkage[:n],
         )
 
+    def expansion(self, scores: Floats, time: Floats, grid: Floats) -> Expansion:
+        """For a model that kept only some scores. The variance that they leave is the remainder's."""
+        scores = scores / self.shrinkage
+        spans = chunks(len(time), len(grid))
+        curves = ((rows, self.mean(time[rows]) + scores[rows] @ self.eigenfunctions.T) for rows in spans)
+        found = Expansion.of(curves, len(time), grid, expansion_basis(grid, self.eigenfunctions))
+        left = max(self.total_variance + self.noise - np.nanvar(scores, axis=0).sum(), 0)
+        return replace(found, remainder_squares=found.remainder_squares + left)
+
 
 def time_intervals(time: Floats) -> int:
     """The mean surface's intervals in time: 35, or 19 for 21 days as in the paper's section 6."""
@@ -66,66 +75,39 @@ def curve_intervals(n_points: int) -> int:
     return min(N_INTERVALS, n_points - 4)
 
 
-class CurveSums:
-    """Sufficient statistics of complete curves.
+class _CurveSums:
+    """Sufficient statistics of curves that are given in a basis which spans the splines.
 
     squares = |Y|^2, totals = Y'1, pp = P'P, bp = B'P and bb = B'B.
     """
 
-    def __init__(self, grid: Floats, in_time: int, along: int) -> None:
-        self.weights = cell_weights(grid)
-        self.time_basis = cubic_basis(in_time)
-        splines = cubic_basis(along)(grid)
-        self._relative = len(grid) * self.weights
-        transform, self.roughness = diagonalise(splines.T @ (splines * self._relative[:, None]))
+    def __init__(self, grid: Floats, time: Floats, in_time: int, curves: Expansion) -> None:
+        self.n, self.weights, self.time_basis = len(time), cell_weights(grid), cubic_basis(in_time)
+        splines, relative = cubic_basis(curve_intervals(len(grid)))(grid), len(grid) * self.weights[:, None]
+        transform, self.roughness = diagonalise(splines.T @ (splines * relative))
         self.basis = splines @ transform  # A: orthonormal, and diagonal in the penalty
-        self.projector = self.basis * self._relative[:, None]
-        self.n, self.level, self.squares = 0, 0.0, 0.0
-        self.totals = np.zeros(len(grid))
+        self.projector = self.basis * relative
+
+        # A large common level would cost the sums of squares their digits.
+        constant, mean = self.weights @ curves.basis, curves.coefficients.mean(axis=0)
+        self.level = float(mean @ constant)
+        self.totals = self.n * (curves.basis @ (mean - self.level * constant) + curves.remainder_mean)
+        self.squares = len(grid) * curves.remainder_squares.sum()
         self.pp = np.zeros((self.basis.shape[1],) * 2)
         self.bp = np.zeros((self.time_basis.size, self.basis.shape[1]))
         self.bb = np.zeros((self.time_basis.size,) * 2)
-
-    def add(self, time: Floats, curves: Floats) -> None:
-        """Overwrites `curves`."""
-        if not len(time):
-            return
-        if not self.n:  # A large common level would cost the sums of squares their digits.
-            self.level = float(curves.mean())
-        curves -= self.level
-        squares = np.einsum("ij,ij->j", curves, curves) @ self._relative
-        self._add(time, curves @ self.projector, squares, np.ones(len(time)) @ curves)
-
-    def add_expanded(
-        self, time: Floats, basis: Floats, coefficients: Floats, squares: Floats, mean: Floats
-    ) -> None:
-        """Curves in a basis that spans the splines, with the `squares` and the `mean` of the rest."""
-        constant = self.weights @ basis
-        if not self.n:
-            self.level = float(coefficients.mean(axis=0) @ constant)
-        for rows in chunks(*coefficients.shape):
-            some = coefficients[rows] - self.level * constant
-            whole = len(basis) * (np.vdot(some, some) + squares[rows].sum())
-            self._add(
-                time[rows],
-                some @ (basis.T @ self.projector),
-                whole,
-                basis @ some.sum(axis=0) + len(some) * mean,
-            )
-
-    def _add(self, time: Floats, projections: Floats, squares: float, totals: Floats) -> None:
-        codes, distinct = pd.factorize(time)
-        splines = self.time_basis(distinct)
-        self.n += len(time)
-        self.squares += squares
-        self.totals += totals
-        self.pp += projections.T @ projections
-        self.bp += splines.T @ group_sum(projections, codes, len(distinct))
-        self.bb += splines.T * np.bincount(codes) @ splines
+        for rows in chunks(*curves.coefficients.shape):
+            some = curves.coefficients[rows] - self.level * constant
+            codes, distinct = pd.factorize(time[rows])
+            projections, in_times = some @ (curves.basis.T @ self.projector), self.time_basis(distinct)
+            self.squares += len(grid) * np.vdot(some, some)
+            self.pp += projections.T @ projections
+            self.bp += in_times.T @ group_sum(projections, codes, len(distinct))
+            self.bb += in_times.T * np.bincount(codes) @ in_times
 
 
-def fit_marginal(sums: CurveSums, name: str) -> Marginal:
-    """The mean, and every component whose eigenvalue is positive.
+def fit_marginal(curves: Expansion, time: Floats, grid: Floats, name: str, in_time: int = 0) -> Marginal:
+    """The mean, with `in_time` intervals or the usual number, and each component of positive eigenvalue.
 
     Residuals. E = Y - B Theta A' - 1 c', where c smooths r, the column means of Y - B Theta A'.
     B-splines sum to 1, so B'1 = B'B 1 and r = (Y'1 - A Theta' B'B 1) / N. With F = Theta A'WA,
@@ -142,6 +124,7 @@ def fit_marginal(sums: CurveSums, name: str) -> Marginal:
     The rest of the mean square is noise: sigma^2 = |E|^2 / (N R) - sum lambda. It adds sigma^2 / R to
     the variance of a projection on phi (exactly so on an even grid), whence the shrinkage.
     """
+    sums = _CurveSums(grid, time, in_time or time_intervals(time), curves)
     n, n_points, basis = sums.n, len(sums.weights), sums.basis
     surface = _mean_surface(sums)  # Theta: the mean is B Theta A'
     gram = basis.T @ sums.projector  # A'WA: I, unless diagonalise added its ridge
@@ -183,7 +166,7 @@ def fit_marginal(sums: CurveSums, name: str) -> Marginal:
     )
 
 
-def _mean_surface(sums: CurveSums) -> Floats:
+def _mean_surface(sums: _CurveSums) -> Floats:
     """Theta of the sandwich smoother B Theta A', with both penalties by GCV.
 
     T makes B T orthonormal, with the penalty diag(g). Unsmoothed, Y has the coefficients C = T'B'P in

@@ -7,7 +7,8 @@ import numpy as np
 
 from pyldfr._checks import listing, require_memory
 from pyldfr._fpca.dynamics import CannotCarry, Dynamics, Process
-from pyldfr._fpca.marginal import N_INTERVALS, Marginal, curve_intervals, time_intervals
+from pyldfr._fpca.expansion import N_INTERVALS
+from pyldfr._fpca.marginal import Marginal, curve_intervals, time_intervals
 from pyldfr._fpca.nonparametric import N_BASIS, NO_NOISE, Schedule
 from pyldfr._fpca.options import FPCAOptions
 from pyldfr._fpca.result import IN_NUMPY

@@ -85,15 +85,10 @@ class Linearised:
         precision is (D' (I - J^(1/2) S J^(1/2))^2 D + phi'') / 2, with the square taken entry by entry.
         """
         design, variances = self.design, self.estimate.variances
-        of_blocks = Priors({b.name: design.priors[b.name] for b in design.blocks if b.name in design.priors})
-        slopes, lengths = np.zeros((design.dense_width, len(of_blocks.names))), Priors(design.lengths)
-        for j, name in enumerate(of_blocks.names):
-            slopes[design.spans[name], j] = 1
-        slopes = np.c_[slopes, design.length_slopes(variances)]
-        prior = np.r_[
-            of_blocks.curvature(of_blocks.of(variances.named)),
-            lengths.curvature(lengths.of(variances.ranges)),
-        ]
+        every = {block.name: design.priors.get(block.name) for block in design.blocks} | design.lengths
+        priors = Priors({name: prior for name, prior in every.items() if prior})
+        slopes = design.smoothing_slopes(variances)[:, [name in priors.names for name in every]]
+        prior = priors.curvature(priors.of({**variances.named, **variances.ranges}))
         learnt = np.eye(len(slopes)) - self.covariance * np.outer(self._prior_root, self._prior_root)
         values, axes = np.linalg.eigh((slopes.T @ learnt**2 @ slopes + np.diag(prior)) / 2)
         return (

@@ -20,6 +20,7 @@ from pyldfr._mixed.equations import Equations, SelectedInverse, SharedLaw
 from pyldfr._mixed.scales import CovarianceFactor, Scales
 from pyldfr._mixed.whitening import Local, Whitening
 from pyldfr._numerics.arrays import (
+    LIGHT_CELLS,
     Flags,
     Floats,
     Ints,
@@ -88,12 +89,12 @@ class LevelSums(NamedTuple):
         """And A' v."""
         whitening = Whitening(replace(local, chain=None), weight)
         weighted = sparse.diags(whitening.diagonal)
-        of_narrow, of_wide = (weighted @ order.to_narrow).T, (weighted @ order.to_wide).T
+        of_narrow, of_wide = (order.to_narrow.T @ weighted).tocsr(), order.to_wide.T @ weighted
         dense, between = np.zeros((design.dense_width,) * 2), of_wide @ design.columns
         for rows in chunks(*design.columns.shape):
             dense += weighted_squares(whitening.diagonal[rows], design.columns[rows])
         columns = np.block([[dense, between.T], [between, (of_wide @ order.to_wide).toarray()]])
-        across = np.asfortranarray(np.c_[of_narrow @ design.columns, (of_narrow @ order.to_wide).toarray()])
+        across = np.c_[of_narrow @ design.columns, (of_narrow @ order.to_wide).toarray()]
         sums = LevelSums(columns, across, of_narrow @ order.to_narrow, whitening, order)
         return sums, design.from_rows(values)
 
@@ -116,11 +117,11 @@ class ByLevels(Equations):
         whole = sparse.diags([prior.off, prior.diagonal, prior.off], [-1, 0, 1], format="csr")
         sd = sparse.diags(self._sd)
         self._banded = Banded(whole[narrow][:, narrow] + sd @ sums.narrow @ sd, self.order.width)
-        self._halves = self._banded.half_solve(by_row(self._sd, sums.across))  # Y, before Z's scales
-        reduced, columns = (
-            self._factor.T.times(self._factor.T.times(matrix).T)
-            for matrix in (sums.columns - self._halves.T @ self._halves, sums.columns)
-        )
+        across = self._factor.T.times(sums.across.T).T
+        across *= self._sd[:, None]
+        self._halves = self._banded.half_solve(across)  # Y
+        columns = self._factor.T.times(self._factor.T.times(sums.columns).T)
+        reduced = columns - self._halves.T @ self._halves
         of_wide = Tridiagonal(prior.diagonal[wide], prior.off[wide[:-1]])
         self.log_det = self._factorise(reduced, of_wide, np.diag(columns)) + self._banded.log_det
         self.log_det += self.whitening.log_det - sum(one.log_det for one in scales.processes.values())
@@ -128,8 +129,8 @@ class ByLevels(Equations):
     def _solve_rest(self, right: Floats) -> Floats:
         narrow, wide, found = self.order.narrow, self.order.wide, np.zeros(right.shape)
         half = self._banded.half_solve(right[narrow])
-        found[wide] = self._solve_last(right[wide] - self._factor.T.times(self._halves.T @ half))
-        half -= self._halves @ self._factor.times(found[wide])
+        found[wide] = self._solve_last(right[wide] - (half.T @ self._halves).T)
+        half -= self._halves @ found[wide]
         found[narrow] = self._banded.half_solve(half, transposed=True)
         return found
 
@@ -141,9 +142,7 @@ class ByLevels(Equations):
     @cached_property
     def _narrow_root(self) -> Floats:
         """Those of the narrow unit effects, which have the covariance T^-1 besides."""
-        return np.ascontiguousarray(
-            self._banded.half_solve((-self._wide_root.T @ self._halves.T).T, transposed=True)
-        )
+        return self._banded.half_solve(times_triangle(self._halves, -self._unit_root), transposed=True)
 
     def _positions(self, span: slice) -> Ints:
         """Of some narrow effects, in T."""
@@ -158,8 +157,12 @@ class ByLevels(Equations):
         return Tridiagonal(self._banded.inverse_at(j, j), off * linked)
 
     def _band(self, span: slice) -> Tridiagonal:
-        root, own = self._narrow_root[self._positions(span)], self._own_band(span)
-        return Tridiagonal(own.diagonal + row_dot(root, root), own.off + row_dot(root[1:], root[:-1]))
+        j, band = self._positions(span), self._own_band(span)
+        for some in chunks(len(j), len(self.order.wide), LIGHT_CELLS):
+            root = self._narrow_root[j[some.start : some.stop + 1]]
+            band.diagonal[some] += row_dot(root, root)[: some.stop - some.start]
+            band.off[some] += row_dot(root[1:], root[:-1])
+        return band
 
     def selected_inverse(self) -> SelectedInverse:
         design, unit, wide, levels = self.design, self._unit_root, self.order.wide, self.order.levels
@@ -167,11 +170,13 @@ class ByLevels(Equations):
         diagonal[wide], off[wide[:-1]] = row_dot(unit, unit), row_dot(unit[1:], unit[:-1])
         diagonal[levels], off[levels.start : levels.stop - 1] = self._band(levels)
         own = unit[self._factor.subjects].reshape(design.n_subjects, len(self.scales.subject), len(unit))
+        serial = self._band(design.places.serial) if design.chain else None
+        del self._narrow_root  # It is as large as the design, and the optimiser keeps several evaluations.
         return SelectedInverse(
             Tridiagonal(diagonal, off).within(design.places.columns),
             diagonal[design.places.groups].sum(),
             (own @ own.transpose(0, 2, 1)).sum(axis=0),
-            self._band(design.places.serial) if design.chain else None,
+            serial,
         )
 
     @cached_property

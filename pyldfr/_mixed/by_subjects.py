@@ -96,11 +96,8 @@ class BySubjects(Equations):
         return SharedLaw(self.root, None, sd * self.group_coupling, sd**2 * self.group_variance)
 
     def selected_inverse(self) -> SelectedInverse:
-        (n, q, width), unit = self.subjects.coupling.shape, self._unit_root
-        subjects = self.subjects.variance.sum(axis=0)
-        for some in chunks(n if q else 0, q * width):
-            loadings = self._subject_loadings(some)
-            subjects += (loadings @ loadings.transpose(0, 2, 1)).sum(axis=0)
+        unit, loadings = self._unit_root, self._subject_loadings
+        subjects = (self.subjects.variance + loadings @ loadings.transpose(0, 2, 1)).sum(axis=0)
         groups = self.group_variance.sum() + ((self.group_coupling @ self.root) ** 2).sum()
         columns = Tridiagonal(row_dot(unit, unit), row_dot(unit[1:], unit[:-1]))
         return SelectedInverse(columns, groups, subjects, self._over_rows[1] if self.design.chain else None)
@@ -144,14 +141,13 @@ class BySubjects(Equations):
         """Of each group's effect on independent errors: those of c, and then its own, (G, P + 1)."""
         return self.scales.group * np.c_[-self.group_coupling @ self.root, np.sqrt(self.group_variance)]
 
-    def _subject_loadings(self, some: slice) -> Floats:
-        """Of some subjects' unit effects on the same errors, (subjects, q, P + 1)."""
-        coupling = self.subjects.coupling[some]
-        loadings = np.zeros(coupling.shape)
-        flat = coupling.reshape(-1, coupling.shape[2])[:, :-1]
-        loadings[:, :, :-1] = -times_triangle(flat, self.root).reshape(*coupling.shape[:2], len(self.root))
+    @cached_property
+    def _subject_loadings(self) -> Floats:
+        """Of the subjects' unit effects on the same errors, (I, q, P + 1)."""
+        coupling, root = self.subjects.coupling, np.pad(-self.root, (0, 1))
+        loadings = times_triangle(coupling.reshape(-1, len(root)), root).reshape(coupling.shape)
         if self.design.grouped:
-            loadings -= coupling[:, :, -1:] * self._group_loadings[self.design.group[some], None]
+            loadings -= coupling[:, :, -1:] * self._group_loadings[self.design.group, None]
         return loadings
 
     def _row_loadings(self, rows: slice, columns: Floats) -> Floats:
@@ -161,7 +157,7 @@ class BySubjects(Equations):
         some = slice(subject.min(), subject.max() + 1)
         spread = spread_by_group(own, subject - some.start, some.stop - some.start)
         of_own = np.linalg.cholesky(self.subjects.variance[some])
-        both = np.concatenate([self._subject_loadings(some), of_own], axis=2)
+        both = np.concatenate([self._subject_loadings[some], of_own], axis=2)
         loadings = spread.T @ both.reshape(-1, both.shape[2])
         loadings[:, :d] += times_triangle(columns, self.root[:d, :d])
         if design.crossed:

@@ -31,9 +31,16 @@ _LOCAL = _Axis(0.5, 0.0, 12.0)
 _ADDED = 0.1  # the start of a variance that joins a fitted model, whose others already hold its share
 _ROOT = [_Axis(start, -1e6, 1e6) for start in (2.0, 0.0, 1.0)]
 _SPREAD = _Axis(0.0, -25.0, 25.0)
-# A range starts at a few of the usual steps between visits. Far below one step the process is more noise,
-# and far above the study's span it is another intercept.
-_START_STEPS, LEAST_STEPS, MOST_SPANS = 3.0, 0.1, 100.0
+# A range starts at a few of the usual steps between visits.
+_START_STEPS = 3.0
+
+
+def range_limits(name: str, steps: Floats) -> tuple[float, float]:
+    """Far below the usual step a process is more noise, and far above the study's span another intercept.
+
+    A serial process may be that. A shared one would only repeat the intercept function, with a huge variance.
+    """
+    return float(np.median(steps[np.isfinite(steps)])) / 10, 100.0 if name == SERIAL else 2.0
 
 
 class Coordinates:
@@ -81,8 +88,8 @@ class Coordinates:
         self._steps = np.array([np.median(x[np.isfinite(x)]) for x in design.processes.values()])
         self._of_ranges = [self.names.index(name) for name in design.processes]
         self._ranges = slice(len(axes), len(axes) + len(design.processes))
-        limits = _START_STEPS * self._steps, LEAST_STEPS * self._steps, MOST_SPANS
-        axes += map(_Axis, *map(self._of_range, limits))
+        least, most = np.reshape([range_limits(*one) for one in design.processes.items()], (-1, 2)).T
+        axes += map(_Axis, *map(self._of_range, (np.minimum(_START_STEPS * self._steps, most), least, most)))
         self._lengths = slice(len(axes), design.n_variances)
         axes += [
             _Axis(*np.log(prior.mode) + _LENGTH_REACH * np.r_[0, -1, 1]) for prior in design.lengths.values()
@@ -183,15 +190,18 @@ class Coordinates:
     def curvature(self, x: Floats, here: Evaluation, jacobian: Floats) -> Floats:
         """The information holds in any coordinates. The chain rule's second term is added where it matters.
 
-        That is for the penalised blocks, whose few degrees of freedom give little information, and for the
+        That is for the smoothing parameters and the ranges, of which the data say little, and for the
         pair, whose slope does not vanish at a correlation of 1.
         """
         information, excess = here.curvature()
-        found, k = jacobian @ information @ jacobian.T, len(excess)
-        per_step = np.diag(jacobian)[:k]
-        found[:k, :k] += excess * np.outer(per_step, per_step) + np.diag(
-            per_step * (here.gradient - here.of_priors)[:k]
-        )
+        found, own = jacobian @ information @ jacobian.T, self.design.smoothing_places
+        # A block's log variance has a slope p in x, and the curvature p (1 - p).
+        k, per_step = len(self.design.blocks), np.diag(jacobian)[own]
+        per_step[:k] /= self.parameters(x)[:k]
+        found[np.ix_(own, own)] += excess * np.outer(per_step, per_step)
+        found[own, own] += (np.diag(jacobian) * (here.gradient - here.of_priors))[own] * (1 - per_step)
+        # A long range matters less and less, as e^-x does, whose curvature is as large as its slope.
+        found[self._ranges, self._ranges] += np.diag(np.abs(jacobian @ here.gradient)[self._ranges])
         if self._pair.stop:
             moved = (
                 self.jacobian(x + np.eye(len(x))[self._pair]) - jacobian
@@ -202,18 +212,18 @@ class Coordinates:
     def strides(self, x: Floats) -> Floats:
         """How far along each axis changes a variance by about its own size."""
         strides = np.ones(len(x))
+        strides[self._lengths] = 1 / 3  # A wave's variance goes with up to the sixth power of a length.
         strides[self._pair] = max(np.abs(x[self._pair]).max(initial=0) / 3, 1)
         strides[self._ranges] = np.clip(x[self._ranges] / 4, 0.2, 1)
         return strides
 
     def with_other_range(self, x: Floats) -> Floats | None:
         """A new start, if a process has faded at x: it may show at a range like the study's."""
-        faded = x[self._of_ranges] < _BOUNDARY
-        if self.design.chain is not None:  # Without its range, the serial process is only more noise.
-            faded[-1] |= x[self._ranges][-1] <= 100 * self.lower[self._ranges][-1]
-        point = x.copy()
+        faded, point = x[self._of_ranges] < _BOUNDARY, x.copy()
+        # Without its range, the serial process is only more noise.
+        if self.design.chain is not None and x[self._ranges][-1] <= 100 * self.lower[self._ranges][-1]:
+            faded[-1], point[self._of_ranges[-1]] = True, _ADDED
         point[self._ranges] = np.where(faded, self._of_range(0.5), x[self._ranges])
-        point[self._of_ranges] = np.where(faded, _ADDED, x[self._of_ranges])
         return point if faded.any() else None
 
     def at_boundary(self, variances: Variances) -> tuple[str, ...]:

@@ -32,9 +32,7 @@ class Evaluation:
     gradient: Floats
     trace_term: Floats  # the gradient's positive part: from log |H|, and from the priors
     of_priors: Floats  # their part of the gradient
-    curvature: Callable[
-        [], tuple[Floats, Floats]
-    ]  # the information, and the penalised blocks' excess over it
+    curvature: Callable[[], tuple[Floats, Floats]]  # the information, and `beyond_information`
     equations: Callable[[], Equations]  # those whose inverse is the covariance of the effects
     penalty: float  # the priors' part of the value
 
@@ -123,10 +121,9 @@ class Criterion:
         if a := serial_freedom(design):
             k, whole = design.variance_names.index(SERIAL), variances[SERIAL] + variances.dispersion
             value += a * np.log(whole / variances.dispersion)
-            up[k], bend[k] = (
-                a * unit / whole,
-                a * unit**2 * variances.dispersion / whole**2 / variances[SERIAL],
-            )
+            up[k] = a * unit / whole
+            # As the residual vanishes the likelihood is linear in it, and so curves as much as this pulls.
+            bend[k] = up[k] * unit / variances[SERIAL]
             if not self.is_profiled:  # The log of the dispersion is the family's first parameter.
                 down[n] = a * variances[SERIAL] / whole
         return _Penalty(float(value), up, down, bend, with_unit)

@@ -10,15 +10,19 @@ u, but see the two criteria. M is J / v for a variance v, -dQ for a range, and t
 a length scale. For the subjects' covariance D = L L' it is L^-1 dD L^-T, for each subject.
 
 The curvature is 2 g' (J^-1 - V) g - tr M (J^-1 - V) M (J^-1 - V). The trace is cheap for the penalised
-blocks. For the others it is near its expectation, which leaves the *average information* g' (J^-1 - V) g
+blocks and their length scales. For the others it is near its expectation, which leaves the *average information* g' (J^-1 - V) g
 (Gilmour, Thompson and Cullis 1995).
 """  # noqa: E501
+
+from dataclasses import replace
 
 import numpy as np
 
 from pyldfr._mixed.equations import Equations
-from pyldfr._mixed.variances import GROUP, SERIAL, VISIT, Variances, spans
+from pyldfr._mixed.variances import GROUP, SERIAL, VISIT, Variances
 from pyldfr._numerics.arrays import Floats
+
+_STEP = 1e-6
 
 
 def slopes(equations: Equations, unit: Floats) -> tuple[Floats, Floats]:
@@ -45,7 +49,7 @@ def slopes(equations: Equations, unit: Floats) -> tuple[Floats, Floats]:
         g[span, j] = j_u[span] / scales.variances[name]
 
     if k := len(design.lengths):
-        of_lengths, d = design.length_slopes(scales.variances), design.dense_width
+        of_lengths, d = design.smoothing_slopes(scales.variances)[:, -k:], design.dense_width
         traces[-k:], g[:d, -k:] = (
             (1 - selected.columns.diagonal[:d]) @ of_lengths,
             of_lengths * unit[:d, None],
@@ -68,11 +72,17 @@ def information(equations: Equations, g: Floats) -> Floats:
     return (found + found.T) / 2
 
 
-def beyond_information(equations: Equations, average: Floats) -> Floats:
-    """What the exact curvature has more than the average information, among the penalised blocks."""
-    design, p, d = equations.design, equations.design.n_fixed, equations.design.dense_width
-    within = np.zeros((d - p, len(design.blocks)))
-    for j, (block, span) in enumerate(zip(design.blocks, spans(design.blocks), strict=True)):
-        within[span, j] = 1 / equations.scales.variances[block.name]
-    traces = within.T @ (np.eye(d - p) - equations.covariance[p:, p:d]) ** 2 @ within
-    return average[: len(traces), : len(traces)] - traces
+def beyond_information(equations: Equations, unit: Floats) -> Floats:
+    """The exact curvature less the average information, in the logs of the smoothing parameters.
+
+    With R = I - V, the slope in the logs of the dense columns' prior variances is s = diag(R) - u^2, and the
+    curvature is diag(s) + 2 R u u' - R^2, entry by entry. The information is R u u'.
+    """
+    design, variances, d = equations.design, equations.scales.variances, equations.design.dense_width
+    learnt, u, slopes = np.eye(d) - equations.covariance[:, :d], unit[:d], design.smoothing_slopes(variances)
+    s = np.diag(learnt) - u**2
+    excess = slopes.T @ (np.diag(s) + learnt * (np.outer(u, u) - learnt)) @ slopes
+    for j, name in enumerate(design.lengths, len(design.blocks)):  # The spectra bend too.
+        longer = replace(variances, ranges={**variances.ranges, name: variances.ranges[name] * (1 + _STEP)})
+        excess[j] += s @ (design.smoothing_slopes(longer) - slopes) / _STEP
+    return excess

@@ -182,10 +182,17 @@ class Design:
         parts = (block.shares(variances.ranges) for block in self.blocks)
         return np.concatenate([np.ones(self.n_fixed), *parts])
 
-    def length_slopes(self, variances: Variances) -> Floats:
-        """Of the logs of those shares in the logs of the length scales, (dense columns, lengths)."""
-        slopes, names = np.zeros((self.dense_width, len(self.lengths))), list(self.lengths)
-        for block in self.blocks:
+    @cached_property
+    def smoothing_places(self) -> list[int]:
+        """Of the blocks' variances and the length scales, among the criterion's parameters."""
+        return [*range(len(self.blocks)), *range(self.n_variances - len(self.lengths), self.n_variances)]
+
+    def smoothing_slopes(self, variances: Variances) -> Floats:
+        """D: of the logs of the dense columns' prior variances, in the logs of those parameters."""
+        names = [*(block.name for block in self.blocks), *self.lengths]
+        slopes = np.zeros((self.dense_width, len(names)))
+        for j, block in enumerate(self.blocks):
+            slopes[self.spans[block.name], j] = 1
             if (spectrum := block.spectrum) is not None:
                 own = [names.index(name) for name in spectrum.lengths]
                 slopes[self.spans[block.name], own] = spectrum.slopes(variances.ranges)

@@ -56,7 +56,8 @@ class GaussianCriterion(Criterion):
             average = derivatives.information(equations, g) / residual
             across = quadratic_term + bend * x  # with log r, which the profile eliminates
             profiled = np.outer(across, across) / (squares / residual + bend @ x**2)
-            return average + np.diag(bend) - profiled, derivatives.beyond_information(equations, average)
+            excess = derivatives.beyond_information(equations, unit / np.sqrt(residual))
+            return average + np.diag(bend) - profiled, excess
 
         return Evaluation(
             value + self._log_det(equations) + self._of_weights + penalty,

@@ -21,7 +21,7 @@ from pyldfr.errors import (
     TooLargeError,
 )
 
-_TOLERANCE_WITH_PRIORS = 0.01  # in the variances' standard errors
+_TOLERANCE_WITH_PRIORS = 0.02  # in the variances' standard errors
 POSITIVE_WEIGHTS = (
     "Laplace's approximation is unstable in this model, where some effects rest on one or two responses. The "
     "variances and the likelihood come from a steadier form of it, which mgcv does not have."

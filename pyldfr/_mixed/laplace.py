@@ -93,7 +93,7 @@ class LaplaceCriterion(Criterion):
                 spread, columns = slice(-law.n_spread, None), np.asarray(law.spread_columns)
                 average[spread], average[:, spread] = 0, 0
                 average[spread, spread] = columns.T @ columns
-            return average + np.diag(bend), derivatives.beyond_information(equations, average)
+            return average + np.diag(bend), derivatives.beyond_information(equations, unit)
 
         def with_expected_weights() -> Equations:
             """As in mgcv's covariance. They differ only under a non-canonical link."""

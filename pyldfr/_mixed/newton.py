@@ -11,7 +11,7 @@ from pyldfr._mixed.criterion import Criterion, Evaluation
 from pyldfr._numerics.arrays import Floats
 from pyldfr._numerics.runtime import progress
 
-_LONGEST, _SHORTEST = 4.0, 1e-8  # of a step, in about the log of a variance
+_LONGEST, _SHORTEST = 3.0, 1e-8  # of a step, in about the log of a variance
 _RELIEF = 3.0  # by which a step that succeeds divides the damping
 _MOST_MISSED = 10.0  # times the gain that a failed step promised: the most that counts of its loss
 _MOST_STEPS = 200

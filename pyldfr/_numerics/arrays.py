@@ -14,6 +14,7 @@ Ints: TypeAlias = NDArray[Any]
 Flags: TypeAlias = NDArray[Any]
 
 CHUNK_CELLS = 2**19  # 4 MB of doubles, which stays in the processor's cache
+LIGHT_CELLS = 2**16  # for a pass with little arithmetic, which needs the fastest cache
 _FEW_PRODUCTS = 20_000  # are summed sooner than a sparse matrix is made; a column costs 1,000 more
 
 

@@ -9,7 +9,7 @@ from pyldfr._designs.specification import SCORE_ERROR
 from pyldfr._designs.surfaces import ALONG_CURVE, IN_PERIOD, IN_TIME
 from pyldfr._inference.hypotheses import CONSTANT_IN_TIME, CYCLE_HARMONICS, Hypothesis
 from pyldfr._inference.reference import Reference
-from pyldfr._mixed.coordinates import LEAST_STEPS, MOST_SPANS
+from pyldfr._mixed.coordinates import range_limits
 from pyldfr._mixed.variances import GROUP, SERIAL, VISIT, Variances
 from pyldfr._output.r_columns import Columns
 from pyldfr._output.r_script import literal
@@ -176,8 +176,8 @@ class AdaptiveTerms:
             add(f"{self.variances['subject']} slope", slope, max(_STEP * slope, noticeable))
             add(f"{self.variances['subject']} correlation", both / np.sqrt(first * slope), _STEP, -1, 1)
         for variance, steps in design.processes.items():
-            least = LEAST_STEPS * np.median(steps[np.isfinite(steps)])
-            add(f"{self.variances[variance]} range", variances.ranges[variance], 0, least, MOST_SPANS)
+            limits = range_limits(variance, steps)
+            add(f"{self.variances[variance]} range", variances.ranges[variance], 0, *limits)
         curves = (f"curve {predictor.name}" for predictor in self.model.predictors)
         for owner, name in [*zip(curves, self.names.curves, strict=True), ("intercept", "(intercept)")]:
             for ours, theirs in _LENGTHS.items():

@@ -12,7 +12,7 @@ from pyldfr._fpca.components import plain_projections
 from pyldfr._fpca.dynamics import CannotCarry, Dynamics
 from pyldfr._fpca.fit import smooth_components
 from pyldfr._fpca.gaps import fit_with_gaps
-from pyldfr._fpca.marginal import Marginal, curve_intervals
+from pyldfr._fpca.marginal import Marginal
 from pyldfr._fpca.nonparametric import Schedule, Smoothers, fit_nonparametric
 from pyldfr._fpca.options import FPCAOptions
 from pyldfr._fpca.parametric import fit_linear, linear_shortfall
@@ -50,7 +50,7 @@ def _check_components(
     seen, n_components = np.flatnonzero(~np.isnan(rows.projections[p][:, 0])), predictor.n_principal
     time, subject = rows.time[seen], rows.subject[seen]
     refund.check_memory(len(seen), len(grid), 0, 0)
-    in_numpy, gap_model, _ = fit_with_gaps(table, rows.time, grid, curve_intervals(len(grid)))
+    in_numpy, gap_model, *_ = fit_with_gaps(table, rows.time, grid)
     curves = np.vstack([block for _, block in gap_model.filled(table.take(seen), time, "to R")])
     if options.method == "adaptive":
         n_smooth = len(smooth_components(in_numpy, grid, options, predictor.name, FitLog())[0].eigenvalues)

@@ -7,10 +7,11 @@ from typing import Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import as_strided
 from numpy.typing import ArrayLike
 
 from pyldfr._checks import as_list, listing, name_rows, suggest, warn
-from pyldfr._numerics.arrays import Floats, Ints, chunks
+from pyldfr._numerics.arrays import LIGHT_CELLS, Floats, Ints, chunks
 from pyldfr._numerics.runtime import progress
 from pyldfr._numerics.splines import trapezoid_weights
 from pyldfr._options import Columns, Window
@@ -77,7 +78,9 @@ class CurveTable:
 
     def blocks(self, label: str) -> Iterator[tuple[slice, Floats]]:
         """One pass over the curves. Each block is the caller's to overwrite."""
-        for span in progress(list(chunks(len(self.rows), self.n_points)), f"{self.name}: {label}"):
+        for span in progress(
+            list(chunks(len(self.rows), self.n_points, LIGHT_CELLS)), f"{self.name}: {label}"
+        ):
             yield span, self.fetch(self.rows[span])
 
     def count_gaps(self, span: slice, block: Floats) -> Ints:
@@ -348,22 +351,27 @@ def _from_columns(frame: pd.DataFrame, names: tuple[Hashable, ...]) -> Callable[
     if not frame.columns.is_unique:
         for name in set(names).intersection(frame.columns[frame.columns.duplicated()]):
             get_column(frame, name, "curve")
-    positions = frame.columns.get_indexer_for(list(names))
-    run = slice(positions.min(), positions.max() + 1)
-    # Asked twice, pandas gives the same memory only if it can give these columns as one view.
-    head, again = (frame.iloc[:1].iloc[:, run].to_numpy() for _ in range(2))
-    if head.dtype.kind in "iuf" and np.may_share_memory(head, again):
-        matrix, order = frame.iloc[:, run].to_numpy(), positions - positions.min()
-        shuffled = not np.array_equal(order, np.arange(matrix.shape[1]))
-        return lambda rows: np.asarray(matrix[rows][:, order] if shuffled else matrix[rows], dtype=float)
     columns = [column for _, column in frame.items()]
-    arrays = [_as_array(columns[position]) for position in positions]
+    arrays = [_as_array(columns[position]) for position in frame.columns.get_indexer_for(list(names))]
+    if (matrix := _as_matrix(arrays)) is not None:
+        return lambda rows: np.asarray(matrix[rows], dtype=float)
 
     def fetch(rows: Ints) -> Floats:
         some = slice(rows[0], rows[-1] + 1) if len(rows) and (np.diff(rows) == 1).all() else rows
         return np.array([array[some] for array in arrays], dtype=float).T
 
     return fetch
+
+
+def _as_matrix(columns: list[Any]) -> Any:
+    """A view of columns that lie side by side in one array's rows, which pandas would copy; or else None."""
+    first = columns[0]
+    for j, column in enumerate(columns):
+        if column.base is not first.base or (column.dtype, column.strides) != (first.dtype, first.strides):
+            return None
+        if first.base is None or column.ctypes.data != first.ctypes.data + j * first.itemsize:
+            return None
+    return as_strided(first, (len(first), len(columns)), (*first.strides, first.itemsize), writeable=False)
 
 
 def _as_array(values: pd.Series) -> Any:
