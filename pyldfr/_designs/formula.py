@@ -230,10 +230,10 @@ class Formula:
     def slopes(self, regressor: Regressor, time: Floats, level: int = 0) -> Floats:
         """The columns' change for a unit of each of the regressor's variables, (times, variables, P)."""
         width = self.widths[regressor]
-        unit, times = np.tile(np.eye(width), (len(time), 1)), np.repeat(time, width)
-        at_one = self.contrast({regressor: unit}, times, level)
-        at_zero = self.contrast({regressor: 0 * unit}, times, level)
-        return (at_one - at_zero).reshape(len(time), width, -1)
+        unit = np.tile(np.eye(width), (len(time), 1))
+        at_one = self.contrast({regressor: unit}, np.repeat(time, width), level)
+        at_zero = self.contrast({regressor: np.zeros((len(time), width))}, time, level)
+        return at_one.reshape(len(time), width, -1) - at_zero[:, None]
 
     def effect(self, regressor: Regressor, time: Floats, coefficients: Floats, level: Level = 0) -> Floats:
         """The coefficient function of each of the regressor's variables, (times, variables)."""

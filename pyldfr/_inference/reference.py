@@ -53,10 +53,12 @@ class Reference:
         """The root mean squared error: a cluster-robust variance, and what the smoothing adds to it."""
         fit, surface = self.linearised, asked(self.model)
         contrasts = surface.contrasts[:, :, : fit.design.dense_width]
+        used = np.flatnonzero(contrasts.any(axis=(0, 1)))
+        some = contrasts[:, :, used]
 
         def variance(covariance: Floats) -> Floats:
-            of_terms = contrasts @ covariance @ contrasts.transpose(0, 2, 1)
-            return np.maximum(np.einsum("rk,tkr->tr", surface.functions, of_terms @ surface.functions.T), 0)
+            of_terms = np.tensordot(some, covariance[np.ix_(used, used)], 1) @ some.transpose(0, 2, 1)
+            return np.maximum((surface.functions @ of_terms * surface.functions).sum(axis=2), 0)
 
         smoothing = np.c_[fit.smoothing_root, fit.bias]
         robust = np.max([variance(sandwich) for sandwich in fit.sandwiches], axis=0)

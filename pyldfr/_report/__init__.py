@@ -4,6 +4,7 @@ changes     which changes of a curve the data can speak of
 findings    the tests and the checks, in sentences
 sizes       the effects, likewise
 pictures    the plots, each with its caption
+drawing     makes each an image
 privacy     leaves out subject ids and folders
 trouble     keeps warnings and failures for the reader
 page        puts them in order, as HTML

@@ -16,6 +16,7 @@ from pyldfr._estimators.internals import model_of, summary_without_checks
 from pyldfr._estimators.ldfr import LDFR
 from pyldfr._files.atomic import atomic_write
 from pyldfr._report import changes, findings, pictures
+from pyldfr._report.drawing import Picture
 from pyldfr._report.findings import Finding
 from pyldfr._report.privacy import Redactor, without_ids_as_levels
 from pyldfr._report.trouble import FAILURES, attempt, recorded_warnings
@@ -127,7 +128,7 @@ def _pictures(model: LDFR, visits: pd.DataFrame, redactor: Redactor, *, hide_ids
     return sections
 
 
-def _figure(picture: pictures.Picture, redactor: Redactor, *, hide_ids: bool) -> str:
+def _figure(picture: Picture, redactor: Redactor, *, hide_ids: bool) -> str:
     failures: list[str] = []
     with attempt("This picture", failures):
         main, *narrow = (

@@ -1,9 +1,6 @@
-"""The report's plots, in its order. Titles are left to the page, where they wrap at any width."""
+"""The report's plots, in its order."""
 
-import io
-import warnings
-from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterator
 from functools import partial
 from typing import Any
 
@@ -11,56 +8,21 @@ import numpy as np
 import pandas as pd
 
 from pyldfr import plot
-from pyldfr._checks import as_list, import_extra
+from pyldfr._checks import as_list
 from pyldfr._estimators.internals import model_of
 from pyldfr._estimators.ldfr import LDFR
 from pyldfr._options import Part
 from pyldfr._prediction.bands import Band
 from pyldfr._report import changes
+from pyldfr._report.drawing import Picture
 from pyldfr._words import setting
 from pyldfr.errors import OptionError
 from pyldfr.plot._responses import response_label
 
-_SMALL, _LARGE, _DPI = (4.7, 3.5), (9.0, 5.2), 150  # inches
-_STYLE = {
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.edgecolor": "0.6",
-    "axes.labelcolor": "0.2",
-    "xtick.color": "0.35",
-    "ytick.color": "0.35",
-    "legend.edgecolor": "0.9",
-}
 _ABOUT = {
     "departure": "This map is for a curve that departs, at one visit, from what is usual for its subject. ",
     "trajectory": "This map is for a subject whose curves differ from the others' at every visit. ",
 }
-
-
-@dataclass(frozen=True)
-class Picture:
-    title: str
-    caption: str  # how to read it
-    draw: Callable[..., Any]  # takes `ax`
-    large: bool = False
-    names_subjects: bool = False  # in its legend
-
-    def render(self, *, hide_ids: bool) -> list[bytes]:
-        """As PNG. A large picture comes again in the small size, whose labels can be read on a phone."""
-        images = []
-        with import_extra("matplotlib.style", "plot").context(["default", _STYLE]), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")  # The title and caption have the name too.
-            figure = import_extra("matplotlib.figure", "plot").Figure(_SMALL, layout="constrained")
-            ax = self.draw(ax=figure.subplots())
-            ax.set_title("")
-            if hide_ids and self.names_subjects and ax.get_legend():
-                ax.get_legend().remove()
-            for size in [_LARGE, _SMALL] if self.large else [_SMALL]:
-                figure.set_size_inches(size)
-                png = io.BytesIO()
-                figure.savefig(png, format="png", dpi=_DPI, metadata={"Software": None})
-                images.append(png.getvalue())
-        return images
 
 
 def of_effects(model: LDFR, curve: str) -> Iterator[Picture]:

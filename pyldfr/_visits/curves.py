@@ -78,9 +78,8 @@ class CurveTable:
 
     def blocks(self, label: str) -> Iterator[tuple[slice, Floats]]:
         """One pass over the curves. Each block is the caller's to overwrite."""
-        for span in progress(
-            list(chunks(len(self.rows), self.n_points, LIGHT_CELLS)), f"{self.name}: {label}"
-        ):
+        spans = list(chunks(len(self.rows), self.n_points, LIGHT_CELLS))
+        for span in progress(spans, f"{self.name}: {label}"):
             yield span, self.fetch(self.rows[span])
 
     def count_gaps(self, span: slice, block: Floats) -> Ints:
