@@ -25,9 +25,9 @@ def _apart(x: Floats) -> Ints:
         return np.zeros(0, dtype=np.int64)
     values, vectors = descending_eigen(x.T @ x)
     leverage = (x @ vectors) ** 2 @ (1 / (values + _RIDGE * values[0]))
-    order = np.argsort(-leverage)
-    distance = (leverage / (1 - leverage))[order] + 1e-300
-    most = max(int(_MOST_SHARE * len(x)), 2)
-    gaps = distance[:most] / distance[1 : most + 1]
-    gaps[distance[:most] < max(_LEAST, _BEYOND * np.quantile(distance, 0.9))] = 0
+    distances, most = leverage / (1 - leverage) + 1e-300, max(int(_MOST_SHARE * len(x)), 2)
+    order = np.argpartition(-distances, most)[: most + 1]
+    order = order[np.argsort(-distances[order])]
+    gaps = distances[order[:-1]] / distances[order[1:]]
+    gaps[distances[order[:-1]] < max(_LEAST, _BEYOND * np.quantile(distances, 0.9))] = 0
     return np.sort(order[: (gaps.argmax() + 1) * (gaps.max() > _GAP)])

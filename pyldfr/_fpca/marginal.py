@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from pyldfr._fpca.expansion import N_INTERVALS, Expansion, expansion_basis
-from pyldfr._numerics.arrays import Floats, chunks, descending_eigen, group_sum, peak_signs
+from pyldfr._numerics.arrays import LIGHT_CELLS, Floats, chunks, descending_eigen, group_sum, peak_signs
 from pyldfr._numerics.smoothing import diagonalise, smoothing_spline
 from pyldfr._numerics.splines import Spline, cell_weights, cubic_basis
 from pyldfr.errors import DataError
@@ -93,17 +93,16 @@ class _CurveSums:
         self.level = float(mean @ constant)
         self.totals = self.n * (curves.basis @ (mean - self.level * constant) + curves.remainder_mean)
         self.squares = len(grid) * curves.remainder_squares.sum()
-        self.pp = np.zeros((self.basis.shape[1],) * 2)
-        self.bp = np.zeros((self.time_basis.size, self.basis.shape[1]))
-        self.bb = np.zeros((self.time_basis.size,) * 2)
-        for rows in chunks(*curves.coefficients.shape):
+        codes, distinct = pd.factorize(time)
+        to_splines, in_times = curves.basis.T @ self.projector, self.time_basis(distinct)
+        projections = np.empty((self.n, self.basis.shape[1]))
+        for rows in chunks(*curves.coefficients.shape, LIGHT_CELLS):
             some = curves.coefficients[rows] - self.level * constant
-            codes, distinct = pd.factorize(time[rows])
-            projections, in_times = some @ (curves.basis.T @ self.projector), self.time_basis(distinct)
             self.squares += len(grid) * np.vdot(some, some)
-            self.pp += projections.T @ projections
-            self.bp += in_times.T @ group_sum(projections, codes, len(distinct))
-            self.bb += in_times.T * np.bincount(codes) @ in_times
+            np.matmul(some, to_splines, out=projections[rows])
+        self.pp = projections.T @ projections
+        self.bp = in_times.T @ group_sum(projections, codes, len(distinct))
+        self.bb = in_times.T * np.bincount(codes) @ in_times
 
 
 def fit_marginal(curves: Expansion, time: Floats, grid: Floats, name: str, in_time: int = 0) -> Marginal:

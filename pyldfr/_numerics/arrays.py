@@ -1,9 +1,11 @@
 """Array types, and linear algebra over many small groups at once."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg import blas, eigh
@@ -15,6 +17,7 @@ Flags: TypeAlias = NDArray[Any]
 
 CHUNK_CELLS = 2**19  # 4 MB of doubles, which stays in the processor's cache
 LIGHT_CELLS = 2**16  # for a pass with little arithmetic, which needs the fastest cache
+_MANY_POINTS = 1000  # at which finding the distinct ones saves time
 _FEW_PRODUCTS = 20_000  # are summed sooner than a sparse matrix is made; a column costs 1,000 more
 
 
@@ -23,6 +26,19 @@ def chunks(n_rows: int, width: int, cells: int = CHUNK_CELLS) -> Iterator[slice]
     step = max(1, cells // max(width, 1))
     for start in range(0, n_rows, step):
         yield slice(start, min(start + step, n_rows))
+
+
+def at_distinct(function: Callable[[Floats], Floats], x: Floats) -> Floats:
+    """function(x), with a row for each point. Visits share their times, and so each is computed once."""
+    if len(x) < _MANY_POINTS:
+        return function(x)
+    codes, distinct = _factorised(np.asarray(x, dtype=float).tobytes())
+    return function(distinct).take(codes, axis=0)
+
+
+@lru_cache(maxsize=1)  # Many functions in turn are asked for at the same times.
+def _factorised(x: bytes) -> tuple[Ints, Floats]:
+    return pd.factorize(np.frombuffer(x), use_na_sentinel=False)
 
 
 def spread_by_group(columns: Floats, codes: Ints, n_groups: int) -> sparse.csc_matrix:

@@ -3,13 +3,11 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 from scipy.interpolate import BSpline, CubicSpline, make_interp_spline
 from scipy.linalg import eigh
 
-from pyldfr._numerics.arrays import Floats, Ints, descending_eigen, null_space, peak_signs
+from pyldfr._numerics.arrays import Floats, Ints, at_distinct, descending_eigen, null_space, peak_signs
 
-_MANY = 1000  # points, at which finding the distinct ones saves time
 _SAME_KNOT = 1e-9  # knots closer than this differ by rounding only
 _NODES_PER_SPLINE = 20  # of the midpoint rule under which the harmonics are orthonormal
 _LINE_ROUGHNESS = 0.13  # harmonic j's grows as (j + 1/2)^4, which extends to the line as (1.5 / 2.5)^4
@@ -28,10 +26,7 @@ class Spline:
         if self.size == 0:
             return np.zeros((len(x), 0))
         spline = BSpline.construct_fast(self.knots, np.ascontiguousarray(self.coefficients), self.degree)
-        if len(x) < _MANY:
-            return spline(np.clip(x, 0, 1))
-        codes, distinct = pd.factorize(np.asarray(x), use_na_sentinel=False)  # Visits share their times.
-        return spline(np.clip(distinct, 0, 1)).take(codes, axis=0)
+        return at_distinct(lambda points: spline(np.clip(points, 0, 1)), x)
 
     @property
     def size(self) -> int:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyldfr._numerics.arrays import Floats
+from pyldfr._numerics.arrays import Floats, at_distinct
 
 MARGIN = 0.1  # beyond each end. Cosines are flat at their own ends, and a function need not be.
 
@@ -34,10 +34,10 @@ class Waves:
 
     def __call__(self, x: Floats) -> Floats:
         """(len(x), waves)."""
-        distinct, codes = np.unique(x if self.repeats else np.clip(x, 0, 1), return_inverse=True)
-        return (self.amplitudes * np.cos(np.outer(distinct, self.frequencies) + self.phases) - self.centre)[
-            codes
-        ]
+        return at_distinct(self._at, x if self.repeats else np.clip(x, 0, 1))
+
+    def _at(self, x: Floats) -> Floats:
+        return self.amplitudes * np.cos(np.outer(x, self.frequencies) + self.phases) - self.centre
 
     @property
     def size(self) -> int:
