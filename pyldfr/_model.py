@@ -9,7 +9,7 @@ import pandas as pd
 from pyldfr._backends import Backend
 from pyldfr._checks import listing, suggest, warn
 from pyldfr._designs.formula import Formula
-from pyldfr._designs.regressors import Predictor
+from pyldfr._designs.regressors import Predictor, Trajectories
 from pyldfr._distributions import FAMILIES, Distribution
 from pyldfr._fpca.components import Components
 from pyldfr._fpca.expansion import Expansion
@@ -52,6 +52,11 @@ class CurveModel:
         return replace(
             visits, projections=tuple(p.read(layout.read(frame), visits.time) for p, layout in pairs)
         )
+
+    def trajectories(self, visits: Visits | None = None) -> Trajectories:
+        """Given the fitted visits, or the same ones in another order."""
+        visits = self.visits if visits is None else visits
+        return Trajectories.of(self.predictors, visits, len(self.schema.subjects))
 
     def find(self, curve: str | None) -> int:
         """The position of a predictor. Its name may be left out if it is the only one."""
@@ -108,6 +113,11 @@ class Model(CurveModel):
         """The visits that entered the mixed model."""
         usable = self.visits.usable
         return self.visits if usable.all() else self.visits.take(usable)
+
+    def times_near(self, *shares: float) -> pd.Index:
+        """The times of the responses that are nearest to these shares of the study."""
+        seen = np.unique(self.responses.time)
+        return self.schema.clock.restore(np.unique(seen[np.abs(seen[:, None] - shares).argmin(axis=0)]))
 
     def frame_rows(self) -> tuple[pd.Index, Ints]:
         """`index` and `positions`. Where the index is unknown, the subject and the time stand for it."""

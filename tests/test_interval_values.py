@@ -11,7 +11,7 @@ from support import PYTHON, misspecified, rich, rms, without_curves
 
 from pyldfr import LDFR
 from pyldfr._distributions import Binomial, Gamma, NegativeBinomial, Poisson
-from pyldfr._inference.intervals import Errors, _largest_error
+from pyldfr._estimates.intervals import Errors, _largest_error
 from pyldfr.datasets import simulate_paper
 
 TIMES = np.linspace(0, 1, 15)

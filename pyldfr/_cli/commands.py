@@ -82,10 +82,8 @@ def predict(
 ) -> None:
     """Predict each row of a file, as CSV: subject, time, mean, se, lower, upper."""
     check_csv_output(output, model, file, history)
-    fitted, options = (
-        load_regression(model),
-        reading_options(dayfirst, date_order, decimal, encoding, sheet, header, codes=codes),
-    )
+    fitted = load_regression(model)
+    options = reading_options(dayfirst, date_order, decimal, encoding, sheet, header, codes=codes)
     rows = read_for_model(file, fitted, responses=False, **options)
     earlier = history and read_for_model(history, fitted, responses=True, **options)
     band = fitted.predict_interval(

@@ -9,6 +9,7 @@ from pyldfr._cli.files import Report, check_report
 from pyldfr._estimators.ldfr import LDFR
 from pyldfr._report import command_line, write_report
 from pyldfr._verify import verify
+from pyldfr._verify.report import in_brief
 from pyldfr.datasets import simulate_sows
 from pyldfr.errors import MissingDependencyError, OptionError
 
@@ -41,7 +42,7 @@ def demo(report: Report = None) -> None:
     days = model.trajectories([1, 7, 14, 21], rows=study.visits[study.visits["sow"] == 1])
     print("\nSow 1's intake (kg), with 95% prediction bands", days.round(2).to_string(index=False), sep="\n")
     verdict = verify(model, study.visits)
-    print("\nR's verdict", verdict._in_brief(), sep="\n", flush=True)  # noqa: SLF001
+    print("\nR's verdict", in_brief(verdict), sep="\n", flush=True)
 
     try:
         check_report(path := report or _REPORT)

@@ -63,8 +63,7 @@ class Term:
         return self.regressor.is_of_variable and self.regressor.index == j
 
     def is_changing_effect(self, p: int) -> bool:
-        """Corrections of step 1 vary in time too, but are no effect of the curve."""
-        return self.is_of_curve(p) and self.varies_in_time and self.regressor.kind != "factors"
+        return self.is_of_curve(p) and self.varies_in_time and not self.regressor.is_correction
 
     @property
     def n_variables(self) -> int:
@@ -140,7 +139,7 @@ class Formula:
     @staticmethod
     def of(terms: list[Term], random: str, score_error: ScoreError | None = None) -> "Formula":
         # A curve with no component left keeps its empty fixed term, so that its effect is 0 and not unknown.
-        terms = [t for t in terms if t.size or (t.variance is None and t.regressor.kind == "trajectory")]
+        terms = [t for t in terms if t.size or (t.variance is None and t.regressor.is_trajectory)]
         order = [None, *(term.variance for term in terms)]
         return Formula(tuple(sorted(terms, key=lambda term: order.index(term.variance))), random, score_error)
 
@@ -182,6 +181,16 @@ class Formula:
     def n_random(self) -> int:
         """How many of a subject's effects are its intercept and slope."""
         return sum(block.size for block in SUBJECT_BLOCKS[self.random])
+
+    def lags(self, p: int) -> list[float]:
+        """At which predictor p's trajectory acts, from 0."""
+        return sorted(r.lag for r in self.widths if r.is_trajectory and r.index == p)
+
+    def has_departures(self, p: int) -> bool:
+        return Regressor("departure", p) in self.widths
+
+    def is_nonlinear(self, p: int) -> bool:
+        return Regressor("own", p) in self.widths
 
     def level(self, rows: Visits) -> Level:
         return 0 if self.curves_by is None else rows.variables[:, self.curves_by]
@@ -298,6 +307,3 @@ class Formula:
         columns = np.repeat(scalar, [term.size for term in self.terms])
         aliased = tuple(int(columns[:j].sum()) for j in self.aliased if columns[j])
         return replace(self, terms=tuple(compress(self.terms, scalar)), score_error=None, aliased=aliased)
-
-    def without(self, aliased: list[int]) -> "Formula":
-        return replace(self, aliased=tuple(aliased))

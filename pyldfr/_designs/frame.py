@@ -57,25 +57,24 @@ class ModelFrame:
 
     def unaliased(self, formula: Formula) -> tuple[Formula, Design]:
         """The design, less any fixed column that the earlier ones already give."""
-        formula = formula.without([])
+        formula = replace(formula, aliased=())
         design = formula.design(self.schema, self.trajectories, self.rows, self.known)
         if len(self.rows) < design.n_fixed + 3:
             raise DataError(
                 f"The model has {design.n_fixed} fixed effects and only {len(self.rows)} responses. "
                 "Use fewer components or covariates."
             )
-        aliased = repeated_columns(gram := design.fixed.T @ design.fixed, 1e-9 * np.diag(gram))
+        owners = formula.owners
+        formula, design = without_aliased(formula, design)
         covariates = {
             j: v.name for j, v in enumerate(self.schema.variables) if v.role in ("covariate", "smooth")
         }
-        for regressor in (formula.terms[formula.owners[j]].inputs[0].regressor for j in aliased):
+        for regressor in (formula.terms[owners[j]].regressor for j in formula.aliased):
             if regressor.is_of_variable and regressor.index in covariates:
                 name = covariates[regressor.index]
                 raise DataError(
                     f"The covariate {name!r} repeats what the time or other covariates give. Leave it out."
                 )
-        if aliased:
-            return formula.without(aliased), replace(design, fixed=np.delete(design.fixed, aliased, axis=1))
         return formula, design
 
     def for_each_level(self, terms: Iterable[Term]) -> tuple[Term, ...]:
@@ -109,6 +108,13 @@ class ModelFrame:
             serial=formula.serial or self.serial == "exponential",
             visit_effect=formula.visit_effect or self.visit_effect,
         )
+
+
+def without_aliased(formula: Formula, design: Design) -> tuple[Formula, Design]:
+    gram = design.fixed.T @ design.fixed
+    if aliased := repeated_columns(gram, 1e-9 * np.diag(gram)):
+        design = replace(design, fixed=np.delete(design.fixed, aliased, axis=1))
+    return replace(formula, aliased=tuple(aliased)), design
 
 
 def repeated_columns(gram: Floats, least: Floats) -> list[int]:

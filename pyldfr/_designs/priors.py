@@ -71,7 +71,7 @@ def _mean_squares(term: Term, values: Values, formula: Formula, data: ModelFrame
     part, rows = term.inputs[0], data.rows
     table = values[part.regressor]
     departure = Regressor("departure", part.regressor.index)
-    if part.regressor.kind == "trajectory" and departure in values:
+    if part.regressor.is_trajectory and departure in values:
         table = values[Regressor("trajectory", departure.index)] + values[departure]
     centre = table.mean(axis=0) * part.regressor.is_of_curve * (term.transform is None)
     functions = term.functions(rows.time, formula.level(rows))

@@ -97,9 +97,7 @@ class Crossed:
             sides = np.searchsorted(self.times, time) + np.arange(2)
             near = np.exp(-np.abs(time - ends[sides]) / variances.ranges[self.name])
             both = 1 - near.prod(axis=1) ** 2
-            levels[new], weights[new] = (
-                (sides - 1).clip(0, self.size - 1),
-                near * (1 - near[:, ::-1] ** 2) / both[:, None],
-            )
+            levels[new] = (sides - 1).clip(0, self.size - 1)
+            weights[new] = near * (1 - near[:, ::-1] ** 2) / both[:, None]
             left[new] = variance * (1 - near**2).prod(axis=1) / both
         return levels, weights, left

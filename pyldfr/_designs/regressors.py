@@ -7,7 +7,7 @@ import numpy as np
 from pyldfr._fpca.dynamics import Paths
 from pyldfr._fpca.result import FPCAResult
 from pyldfr._numerics.arrays import Floats
-from pyldfr._visits.curves import CurveTable
+from pyldfr._visits.curve_table import CurveTable
 from pyldfr._visits.schema import Visits
 
 
@@ -65,6 +65,15 @@ class Regressor:
     @property
     def is_of_variable(self) -> bool:
         return self.kind in ("levels", "number")
+
+    @property
+    def is_trajectory(self) -> bool:
+        return self.kind == "trajectory"
+
+    @property
+    def is_correction(self) -> bool:
+        """Of step 1. It is no effect of the curve."""
+        return self.kind == "factors"
 
     @property
     def is_lasting(self) -> bool:

@@ -12,7 +12,7 @@ from pyldfr._mixed.design import Design
 from pyldfr._mixed.reml import criterion_for, optimise
 from pyldfr._numerics.arrays import Floats, count_for_share, descending_eigen
 from pyldfr._numerics.splines import cell_weights, polynomial, truncated_lines
-from pyldfr._visits.curves import CurveTable
+from pyldfr._visits.curve_table import CurveTable
 from pyldfr.errors import DataError
 
 _MOST_DIRECTIONS = 60  # of LPEER's prior; the next has about 1e-7 of the first one's variance

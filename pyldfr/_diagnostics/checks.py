@@ -143,10 +143,8 @@ def _unequal_variance(residuals: Residuals) -> tuple[Check, Floats | float]:
             scales = np.where(kept, means, sizes.mean())[part.codes] / sizes.mean()
             within, counts, means = np.mean((sizes - means[part.codes]) ** 2), counts[kept], means[kept]
             statistic = counts @ (means - np.average(means, weights=counts)) ** 2 / within
-            ratio, limit = (
-                (means.max() / means.min()) ** 2,
-                special.chdtri(len(means) - 1, _CHANCE / len(partitions)),
-            )
+            ratio = (means.max() / means.min()) ** 2
+            limit = special.chdtri(len(means) - 1, _CHANCE / len(partitions))
             fails = statistic > limit and ratio > _VARIANCE_RATIO[0]
             results.append(((fails, statistic - limit if fails else ratio), ratio, part, scales))
     if not results:
@@ -185,10 +183,8 @@ def _shared_occasions(residuals: Residuals) -> Check:
         return Check(SHARED_OCCASIONS, correlation)
     where, remedy = f"at one level of {column!r}", f"Use {setting('crossed', column)}."
     if column is None:
-        where, remedy = (
-            "at some visits",
-            f"Add a column that names each such occasion, and give it as {quoted('crossed')}.",
-        )
+        where = "at some visits"
+        remedy = f"Add a column that names each such occasion, and give it as {quoted('crossed')}."
     advice = (
         f"Different subjects have much the same curve {where}, and their residuals agree there too "
         f"(correlation {correlation:.2f}). They are not independent evidence, so p-values are too small and "

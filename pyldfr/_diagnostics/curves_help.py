@@ -28,9 +28,8 @@ def curves_help(model: Model) -> Check:
     criterion = criterion_for(replace(bare, start=model.fit.variances) if bare.processes else bare)
     criterion.has_positive_weights = model.fit.has_positive_weights
     without = summarise(criterion, optimise(criterion, _TOLERANCE).estimate)
-    if (
-        without.has_positive_weights and not model.fit.has_positive_weights
-    ):  # Both likelihoods must be of one kind.
+    # Both likelihoods must be of one kind.
+    if without.has_positive_weights and not model.fit.has_positive_weights:
         criterion = criterion_at(design_of(model, model.visits), model.fit.variances)
         model = replace(model, fit=summarise(criterion, optimise(criterion, _TOLERANCE).estimate))
     n_parameters = _count(model.fit, model.formula) - _count(without, formula)
@@ -74,9 +73,7 @@ def _held_out(design: Design, fit: MixedFit) -> float:
     The probability is the ratio of two restricted likelihoods: that of all rows, and that of the others.
     """
     design = replace(design, priors={})
-    total, n_folds = (
-        criterion_at(design, fit.variances).value_at(fit.variances),
-        min(_N_FOLDS, design.n_subjects),
-    )
+    total = criterion_at(design, fit.variances).value_at(fit.variances)
+    n_folds = min(_N_FOLDS, design.n_subjects)
     rests = (design.of_subjects(np.arange(design.n_subjects) % n_folds != k) for k in range(n_folds))
     return sum(total - criterion_at(rest, fit.variances).value_at(fit.variances) for rest in rests)

@@ -88,9 +88,8 @@ def for_mean_and_variance(model: Model, thirds: Ints, scales: Floats, *, has_out
     (low, of_low), (high, of_high) = (
         (y[part].mean(), scales[part].mean()) for part in (thirds == 0, thirds == thirds.max())
     )
-    power = (
-        2 * np.log(of_high / of_low) / np.log(high / low) if 0 < low < high else 0.0
-    )  # variance = mean^power
+    # variance = mean^power
+    power = 2 * np.log(of_high / of_low) / np.log(high / low) if 0 < low < high else 0.0
     if not family.parameters:
         return for_wide_counts(model)
     if family.link.ratio is None and y.min() >= 0 and not model.schema.has("offset"):

@@ -26,7 +26,7 @@ class Residuals:
     def __init__(self, model: Model, known: tuple[Trajectories, Design] | None = None) -> None:
         self.model, self.rows = model, model.responses
         if known is None:
-            trajectories = Trajectories.of(model.predictors, model.visits, len(model.schema.subjects))
+            trajectories = model.trajectories()
             known = trajectories, model.formula.design(model.schema, trajectories, self.rows)
         self.trajectories, self.design = known
         self.law = model.distribution(self.rows)

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pyldfr._checks import check_share, suggest
+from pyldfr._checks import suggest
 from pyldfr._designs.random_effects import Crossed
 from pyldfr._designs.regressors import ONE, Regressor
-from pyldfr._estimates.freedom import residual_freedom
+from pyldfr._estimates.freedom import covariate_freedom, residual_freedom
+from pyldfr._estimates.intervals import StepOneKnown, Surface, interval_table
 from pyldfr._mixed.variances import GROUP, SERIAL, VISIT, spans
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats
@@ -22,8 +23,6 @@ from pyldfr._visits.columns import sorted_levels
 from pyldfr._visits.spelling import find_labels
 from pyldfr._words import quoted
 from pyldfr.errors import OptionError
-
-_AS_NORMAL = 1e12  # degrees of freedom at which t is the normal law
 
 
 def variances(model: Model) -> pd.Series:
@@ -119,38 +118,19 @@ def correlation(model: Model) -> float | None:
     return float(covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1]))
 
 
-def contrast_table(
-    model: Model, contrasts: Floats, level: float, freedom: Floats | float = np.inf
-) -> pd.DataFrame:
-    """Linear functions of the coefficients, with standard errors and pointwise limits from Student's t."""
-    check_share("level", level)
-    estimate, se = contrasts @ model.fit.coefficients, np.linalg.norm(contrasts @ model.fit.root, axis=1)
-    margin = special.stdtrit(np.minimum(freedom, _AS_NORMAL), (1 + level) / 2) * se
-    return pd.DataFrame(
-        {"estimate": estimate, "se": se, "lower": estimate - margin, "upper": estimate + margin}
-    )
-
-
 def coefficients(model: Model) -> pd.DataFrame:
     """The linear and categorical covariates, per unit or against the first level."""
-    names, freedom, contrasts = [], [], [np.zeros((0, len(model.fit.coefficients)))]
+    names, contrasts, freedom = [], [np.zeros((0, model.formula.width))], covariate_freedom(model)
     for j, variable in enumerate(model.schema.variables):
         if variable.role == "covariate":
             kind, first = ("number", 0) if variable.levels is None else ("levels", 1)
             contrasts.append(model.formula.slopes(Regressor(kind, j), np.zeros(1))[0, first:])
             levels = variable.levels
             names += [str(variable.name)] if levels is None else [f"{variable.name}[{x}]" for x in levels[1:]]
-            freedom += [residual_freedom(model, j)] * len(contrasts[-1])
-    table = contrast_table(model, np.vstack(contrasts), 0.95, np.array(freedom))
+    source = StepOneKnown(model, freedom[:, None])
+    table = interval_table(source, lambda _: Surface.of(np.vstack(contrasts)), 0.95)
     table = table.set_axis(pd.Index(names, name="term"))
     return table.assign(p_value=2 * special.stdtr(freedom, -np.abs(table["estimate"] / table["se"])))
-
-
-def intercept_functions(model: Model, times: Any, level: float) -> pd.DataFrame:
-    """alpha(t) at the mean curve, with linear covariates and smooth effects at 0, and first levels."""
-    scaled, given = scaled_times(model, times)
-    contrasts, labels = intercept_contrasts(model, scaled)
-    return labelled(product_index(labels, given), contrast_table(model, contrasts, level))
 
 
 def intercept_contrasts(model: Model, time: Floats) -> tuple[Floats, pd.Index | None]:
@@ -182,46 +162,19 @@ def smooth_effect(model: Model, name: Hashable, values: Any, level: float) -> pd
     x = np.atleast_1d(np.asarray(values, float))
     check_range(name, x, seen)
     contrasts = model.formula.contrast({Regressor("number", smooths[name]): x[:, None]}, np.zeros(len(x)))
-    return labelled(
-        pd.Index(x, name=name),
-        contrast_table(model, contrasts, level, residual_freedom(model, smooths[name])),
-    )
+    source = StepOneKnown(model, residual_freedom(model, smooths[name]))
+    return labelled(pd.Index(x, name=name), interval_table(source, lambda _: Surface.of(contrasts), level))
 
 
-def coefficient_functions(
-    model: Model, regressor: Regressor, times: Any, level: float, by: Hashable
-) -> pd.DataFrame:
-    """beta_k(t) for each component."""
-    scaled, given = scaled_times(model, times)
-    codes, levels = chosen_levels(model, by)
-    contrasts = coefficient_contrasts(model, regressor, scaled, codes)
-    components = pd.RangeIndex(1, n_coefficient_functions(model, regressor) + 1, name="component")
-    labels = product_index(levels, components, given)
-    return labelled(labels, contrast_table(model, contrasts, level))
-
-
-def n_coefficient_functions(model: Model, regressor: Regressor) -> int:
-    """One for each principal component."""
-    return model.formula.widths[regressor] - model.predictors[regressor.index].fpca.n_remainder
-
-
-def coefficient_contrasts(model: Model, regressor: Regressor, time: Floats, codes: list[int]) -> Floats:
-    """A row for each of some levels of `curves_by`, each component and each time."""
-    k = n_coefficient_functions(model, regressor)
-    slopes = [model.formula.slopes(regressor, time, code)[:, :k].transpose(1, 0, 2) for code in codes]
-    return np.concatenate(slopes).reshape(-1, slopes[0].shape[2])
-
-
-def gamma_basis(model: Model, p: int, first: int | None = None) -> Floats:
+def gamma_basis(model: Model, p: int) -> Floats:
     """The functions of s that predictor p's coefficients multiply, in the grid's units, (R, K or F).
 
     A score sums over the points with the weights W, and an effect with the quadrature's, T.
     With phi (phi' T phi)^-1 phi' W phi in place of phi, the two agree for every curve in the span. The rivals
     weigh each point, and so their gamma is that weight over the point's width.
-    `first` keeps so many components.
     """
     predictor, layout = model.predictors[p], model.schema.curves[p]
-    phi, weights = predictor.fpca.marginal.eigenfunctions[:, :first], predictor.fpca.marginal.weights[:, None]
+    phi, weights = predictor.fpca.marginal.eigenfunctions, predictor.fpca.marginal.weights[:, None]
     if predictor.feature_weights is not None:
         widths = layout.quadrature if layout.discrete else np.gradient(layout.unit_grid) * np.ptp(layout.grid)
         return predictor.feature_weights / widths[:, None]
@@ -270,16 +223,14 @@ def _mean_curves(model: Model, time: Floats) -> dict[Regressor, Floats]:
     """The curves' regressors for an average subject. The published method's scores are 0 there."""
     values = {}
     for regressor, width in model.formula.widths.items():
-        if regressor.kind == "factors":
+        if regressor.is_correction:
             values[regressor] = np.tile(np.eye(1, width), (len(time), 1))
-        elif regressor.kind == "features":
+        elif regressor.is_lasting:
             predictor = model.predictors[regressor.index]
-            assert predictor.feature_weights is not None
-            values[regressor] = predictor.fpca.marginal.mean.combine(predictor.feature_weights)(time)
-        elif (
-            regressor.kind == "trajectory" and Regressor("departure", regressor.index) in model.formula.widths
-        ):
-            values[regressor] = model.predictors[regressor.index].fpca.dynamics.mean(time - regressor.lag)
+            if predictor.feature_weights is not None:
+                values[regressor] = predictor.fpca.marginal.mean.combine(predictor.feature_weights)(time)
+            elif model.formula.has_departures(regressor.index):
+                values[regressor] = predictor.fpca.dynamics.mean(time - regressor.lag)
     return values
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
 from pyldfr._checks import name_rows
-from pyldfr._designs.regressors import Predictor, Trajectories
+from pyldfr._designs.regressors import Predictor
 from pyldfr._mixed.design import Design
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Flags, Floats, Ints
@@ -26,8 +26,7 @@ class OtherCurvesError(DataError):
 
 
 def design_of(model: Model, visits: Visits) -> Design:
-    trajectories = Trajectories.of(model.predictors, visits, len(model.schema.subjects))
-    return model.formula.design(model.schema, trajectories, visits.take(visits.usable))
+    return model.formula.design(model.schema, model.trajectories(visits), visits.take(visits.usable))
 
 
 def fitted_frame(model: Model, frame: pd.DataFrame) -> pd.DataFrame:

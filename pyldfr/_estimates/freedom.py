@@ -28,6 +28,13 @@ def residual_freedom(model: Model, j: int) -> int:
     return max(int(freedom), 1)
 
 
+def covariate_freedom(model: Model) -> Ints:
+    """For each row of the table of coefficients."""
+    covariates = [(j, v.levels) for j, v in enumerate(model.schema.variables) if v.role == "covariate"]
+    sizes = np.array([1 if levels is None else len(levels) - 1 for _, levels in covariates], dtype=int)
+    return np.repeat([residual_freedom(model, j) for j, _ in covariates], sizes)
+
+
 def _is_between(values: Floats, units: Ints) -> bool:
     means = np.bincount(units, values) / np.bincount(units)
     return bool(np.var(values - means[units]) <= _WITHIN_SHARE * np.var(values))

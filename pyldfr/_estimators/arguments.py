@@ -18,17 +18,10 @@ from pyldfr._fpca.result import FPCAResult
 from pyldfr._mixed.design import Design
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats
-from pyldfr._options import (
-    Columns,
-    DynamicsKind,
-    Engine,
-    Family,
-    FPCABackend,
-    Random,
-    Serial,
-)
+from pyldfr._options import Columns, DynamicsKind, Engine, Family, FPCABackend, Random, Serial
 from pyldfr._visits.columns import with_column
-from pyldfr._visits.curves import Curves, CurveTable
+from pyldfr._visits.curve_table import CurveTable
+from pyldfr._visits.curves import Curves
 from pyldfr._visits.schema import Roles
 from pyldfr._words import quoted, setting
 from pyldfr.errors import OptionError

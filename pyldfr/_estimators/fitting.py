@@ -18,10 +18,7 @@ from pyldfr._mixed.design import Design
 from pyldfr._mixed.fit import fit_mixed
 from pyldfr._model import Model
 from pyldfr._numerics.runtime import single_threaded
-from pyldfr._options import (
-    ResidualKind,
-    Table,
-)
+from pyldfr._options import ResidualKind, Table
 from pyldfr._output.summary import Summary, summarise
 from pyldfr._visits.columns import as_frame, has_column, with_column
 from pyldfr._visits.schema import Schema
@@ -40,10 +37,8 @@ class Fitting(Arguments):
         """
         self._check()
         passed, log = as_frame(X), FitLog()
-        frame, given = (
-            self._with_response(passed, y),
-            steps.given_apart(passed, self.response, y, sample_weight),
-        )
+        frame = self._with_response(passed, y)
+        given = steps.given_apart(passed, self.response, y, sample_weight)
         if sample_weight is not None:
             if self.weights is not None:
                 raise OptionError(

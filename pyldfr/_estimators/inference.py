@@ -14,21 +14,14 @@ from pyldfr._checks import check_choice, warn
 from pyldfr._designs.regressors import Regressor
 from pyldfr._diagnostics.departures import DEPARTURES
 from pyldfr._estimates import estimates
+from pyldfr._estimates.intervals import StepOneKnown, Uncertainty
 from pyldfr._estimators import steps
 from pyldfr._estimators.fitting import Fitting
 from pyldfr._inference import effects, exposure, hypotheses
 from pyldfr._inference.bootstrap import Bootstrap
-from pyldfr._inference.intervals import Uncertainty
 from pyldfr._inference.reference import Reference
 from pyldfr._numerics.runtime import single_threaded
-from pyldfr._options import (
-    Lag,
-    Part,
-    StepOne,
-    Table,
-    Times,
-    Window,
-)
+from pyldfr._options import Lag, Part, StepOne, Table, Times, Window
 from pyldfr._output.export import export
 from pyldfr._visits.columns import as_frame
 from pyldfr._words import quoted, setting
@@ -169,10 +162,7 @@ class Inference(Fitting):
         It is the linear predictor of a subject with the mean curve of that time. `step_one="known"` gives
         the mixed model's own standard errors, as R reports them, which are too small.
         """
-        check_choice("step_one", step_one, get_args(StepOne))
-        if step_one == "known" or not self._model.predictors:
-            return estimates.intercept_functions(self._model, times, level)
-        return effects.intercept(self._uncertainty(), times, level)
+        return effects.intercept(self._uncertainty(step_one), times, level)
 
     def smooth_effect(
         self, name: Hashable, values: ArrayLike | None = None, level: float = 0.95
@@ -205,8 +195,11 @@ class Inference(Fitting):
             self._memo["bootstrap"] = Bootstrap(self._model, self._as_fitted()._fpca_options())
         return self._memo["bootstrap"]
 
-    def _uncertainty(self) -> Uncertainty:
+    def _uncertainty(self, step_one: StepOne = "estimated") -> Uncertainty:
         """With a warning if the published method's intervals cannot be trusted."""
+        check_choice("step_one", step_one, get_args(StepOne))
+        if step_one == "known" or not self._model.predictors:
+            return StepOneKnown(self._model)
         if not self._as_fitted()._is_published:
             return self._reference
         if caution := self._caution():
@@ -234,11 +227,8 @@ class Inference(Fitting):
         index = self._model.find(curve)
         share = self._model.schema.clock.scale_lag(lag) if lag else 0.0
         for regressor in self._model.formula.widths:
-            if (
-                regressor.kind in (part, "features")
-                and regressor.index == index
-                and np.isclose(regressor.lag, share)
-            ):
+            is_part = regressor.is_lasting if part == "trajectory" else regressor.is_of_one_visit
+            if is_part and regressor.index == index and np.isclose(regressor.lag, share):
                 return regressor
         raise OptionError(
             f"The model has no such effect: {setting('part', part)} at {setting('lag', lag)}. See "

@@ -2,11 +2,10 @@
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from typing import get_args
 
 import pandas as pd
 
-from pyldfr._checks import as_list, check_choice
+from pyldfr._checks import as_list
 from pyldfr._designs.adaptive import adaptive_design
 from pyldfr._designs.formula import Formula
 from pyldfr._designs.frame import ModelFrame
@@ -141,11 +140,8 @@ class LDFR(Regression, saved_as="LDFR"):
 
         See `gamma` for the arguments, and `intercept` for `step_one`.
         """
-        check_choice("step_one", step_one, get_args(StepOne))
         regressor = self._regressor(curve, lag, part)
-        if step_one == "known":
-            return estimates.coefficient_functions(self._model, regressor, times, level, by)
-        return effects.beta(self._uncertainty(), regressor, times, level, by)
+        return effects.beta(self._uncertainty(step_one), regressor, times, level, by)
 
     def _regressors(self, curves: steps.FittedCurves) -> steps.FittedCurves:
         return curves if self._is_published or self.n_components else steps.with_remainders(curves)

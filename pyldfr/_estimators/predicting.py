@@ -10,12 +10,7 @@ from pyldfr._checks import check_choice
 from pyldfr._estimators.arguments import Arguments
 from pyldfr._numerics.arrays import Floats
 from pyldfr._numerics.runtime import single_threaded
-from pyldfr._options import (
-    IntervalKind,
-    Scale,
-    Table,
-    Times,
-)
+from pyldfr._options import IntervalKind, Scale, Table, Times
 from pyldfr._prediction.bands import Band
 from pyldfr._prediction.predict import intervals, linear_predictor
 from pyldfr._prediction.queries import along_times, at_rows

@@ -14,9 +14,7 @@ from pyldfr._estimators.inference import Inference
 from pyldfr._estimators.predicting import Predicting
 from pyldfr._estimators.scikit import BinaryOnly
 from pyldfr._numerics.arrays import Floats
-from pyldfr._options import (
-    Table,
-)
+from pyldfr._options import Table
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

@@ -18,7 +18,7 @@ from pyldfr._fpca.result import FPCAResult
 from pyldfr._mixed.design import Design
 from pyldfr._numerics.arrays import Floats
 from pyldfr._options import Baseline, DynamicsKind, Part, Times
-from pyldfr._visits.curves import CurveTable
+from pyldfr._visits.curve_table import CurveTable
 
 _MOST_DEGREE = 4  # as in the paper's section 6.1
 

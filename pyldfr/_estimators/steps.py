@@ -23,7 +23,7 @@ from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats, Ints
 from pyldfr._options import Serial
 from pyldfr._visits.columns import has_column
-from pyldfr._visits.curves import CurveTable
+from pyldfr._visits.curve_table import CurveTable
 from pyldfr._visits.input_checks import input_warnings
 from pyldfr._visits.occasions import Occasions, find_occasions, label_columns, named_groupings
 from pyldfr._visits.schema import Roles, Schema, Visits, learn

@@ -1,7 +1,6 @@
 """From columns of text to columns of numbers, dates, truth values or labels."""
 
 import re
-import unicodedata
 from collections.abc import Collection, Container, Sequence
 from itertools import groupby
 from typing import Any, NoReturn
@@ -18,6 +17,7 @@ from pyldfr._files.numbers import PlainNumbers, as_number, is_number, parse_numb
 from pyldfr._files.options import Options, Table
 from pyldfr._files.text import MISSING, Column, among
 from pyldfr._numerics.runtime import progress
+from pyldfr._visits.spelling import look
 from pyldfr._words import option, setting
 from pyldfr.errors import DataError, DataWarning
 
@@ -84,9 +84,8 @@ def to_table(
             parsed = parse_numbers(column, mark)
         elif parsed is None:
             parsed = _truth_values(column)
-            spoilers += (
-                [] if column.name in (options.values or ()) else _spoiler(column)
-            )  # reshape refuses those.
+            if column.name not in (options.values or ()):  # reshape refuses those.
+                spoilers += _spoiler(column)
             if parsed is None:
                 _warn_of_lookalikes(column)
         if (coded := meanings.get(i)) is not None:
@@ -219,7 +218,7 @@ def _warn_of_lookalikes(column: Column) -> None:
     """Labels are never merged, but "male" and "Male." are seldom meant as two levels."""
     first_spelling: dict[str, str] = {}
     for value in column.values:
-        twin = first_spelling.setdefault(unicodedata.normalize("NFKC", value).casefold().rstrip("."), value)
+        twin = first_spelling.setdefault(look(value), value)
         if tidy(twin) != tidy(value):
             warn(
                 f"{column.quote(value)} and {twin!r} count as different labels. Spell them alike if they "

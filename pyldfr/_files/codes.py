@@ -27,10 +27,8 @@ class Codes:
         self._words: dict[str, float] = {}
         self._numbers: dict[float, float] = {}
         for code, meaning in codes.items():
-            number, meaning = (
-                pd.to_numeric(str(code), errors="coerce"),
-                np.nan if meaning is None else float(meaning),
-            )
+            number = pd.to_numeric(str(code), errors="coerce")
+            meaning = np.nan if meaning is None else float(meaning)
             if pd.isna(number):
                 self._words[fold(code)] = meaning
             else:

@@ -21,9 +21,8 @@ from pyldfr.errors import DataError, DataWarning
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 604800}
 _LAST_NUMBER = re.compile(r"(?:(?<![^_])-)?\d+(?:[.:]\d+)*(?:e[-+]\d+)?$")
-_WITH_UNIT = re.compile(
-    r"((?:(?<![^_])-)?\d+(?:\.\d+)?)([ ._]?[(\[]?[^\W\d_].*)"
-)  # "900 nm", "X900.nm", "4000 cm-1"
+# As in "900 nm", "X900.nm" and "4000 cm-1".
+_WITH_UNIT = re.compile(r"((?:(?<![^_])-)?\d+(?:\.\d+)?)([ ._]?[(\[]?[^\W\d_].*)")
 _POSIX_ZONE = re.compile(r"(?:[A-Za-z]{3,}|<[^>]+>)([-+]?)([01]?\d)(?::(\d\d))?")
 # The parser lacks raw vectors, some of R's own environments, and numbers in hexadecimal.
 _VALID_IN_R = re.compile(r"^Type .* not implemented|^2(?:4[789]|5[02]) is not a valid|float: '-?0x")

@@ -44,7 +44,7 @@ class Expansion:
             total += np.ones(whole.sum()) @ (curves if whole.all() else curves[whole])
             squares[rows] = np.square(curves, out=curves) @ weights - row_dot(found, found)
             found += level * (weights @ basis)
-        mean = total / max(np.count_nonzero(~np.isnan(squares)), 1)
+        mean = total / (np.count_nonzero(~np.isnan(squares)) or 1)
         return Expansion(basis, coefficients, squares, mean - basis @ (mean * weights @ basis))
 
     @property

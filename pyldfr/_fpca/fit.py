@@ -23,7 +23,7 @@ from pyldfr._fpca.result import IN_NUMPY, FPCAResult
 from pyldfr._numerics.arrays import Floats, Ints, count_for_share
 from pyldfr._numerics.runtime import progress
 from pyldfr._numerics.splines import bridge
-from pyldfr._visits.curves import CurveTable
+from pyldfr._visits.curve_table import CurveTable
 from pyldfr._visits.occasions import Groupings, Occasions, find_occasions
 from pyldfr._visits.schema import Visits
 from pyldfr._words import setting

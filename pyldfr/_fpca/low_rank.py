@@ -117,11 +117,9 @@ class LowRank:
             last = candidates[-1]
         if self.n_subjects < _FEW_SUBJECTS or design_effect > _LARGE_DESIGN_EFFECT:
             # A further rival: no trajectory moves, and successive visits have the correlation rho.
-            left, follows, n = (
-                self._residuals(score, still),
-                np.diff(self.subject) == 0,
-                len(score) / still.design_effect,
-            )
+            left = self._residuals(score, still)
+            follows = np.diff(self.subject) == 0
+            n = len(score) / still.design_effect
             rho = max(float(left[1:] * follows @ left[:-1] / (left @ left)), 0.0)
             if still.bic + n * follows.mean() * np.log1p(-(rho**2)) + np.log(n) < min(
                 c.bic for c in candidates
@@ -131,9 +129,8 @@ class LowRank:
                 )
         best = min(candidates, key=lambda candidate: candidate.bic)
         mean, loadings = np.split(best.coefficients * unit, [1], axis=1)
-        loadings = loadings[
-            :, (loadings**2).sum(axis=0) > _LEAST_NOISE * unit**2
-        ]  # EM can shrink one to nothing.
+        # EM can shrink a loading to nothing.
+        loadings = loadings[:, (loadings**2).sum(axis=0) > _LEAST_NOISE * unit**2]
         return Process(self.basis.combine(mean), self.basis.combine(loadings), best.noise * unit**2)
 
     def _residuals(self, score: Floats, fitted: _Candidate) -> Floats:

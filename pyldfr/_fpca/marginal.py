@@ -96,7 +96,7 @@ class _CurveSums:
         codes, distinct = pd.factorize(time)
         to_splines, in_times = curves.basis.T @ self.projector, self.time_basis(distinct)
         projections = np.empty((self.n, self.basis.shape[1]))
-        for rows in chunks(*curves.coefficients.shape, LIGHT_CELLS):
+        for rows in chunks(self.n, len(constant), LIGHT_CELLS):
             some = curves.coefficients[rows] - self.level * constant
             self.squares += len(grid) * np.vdot(some, some)
             np.matmul(some, to_splines, out=projections[rows])

@@ -8,7 +8,7 @@ from pyldfr._fpca.dynamics import Dynamics
 from pyldfr._fpca.gaps import GapModel
 from pyldfr._fpca.marginal import Marginal
 from pyldfr._numerics.arrays import Floats
-from pyldfr._visits.curves import CurveTable
+from pyldfr._visits.curve_table import CurveTable
 
 IN_NUMPY = "numpy"
 

@@ -3,7 +3,6 @@
 A row of output comes from one model. A published fit's errors come from a bootstrap of both its steps, and
 any other fit's from its own linearisation.
 
-    intervals       one routine, from either kind of error to a table of limits
     bootstrap       a published fit's errors
     reference       any other fit's, from what a fitted or loaded model holds
     linearised      that fit as a linear function of its errors

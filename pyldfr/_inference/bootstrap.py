@@ -17,12 +17,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pyldfr._backends import FitLog
-from pyldfr._designs.frame import ModelFrame, repeated_columns
+from pyldfr._designs.frame import ModelFrame, without_aliased
 from pyldfr._designs.published import with_lasting_components
 from pyldfr._designs.regressors import Trajectories
+from pyldfr._estimates.intervals import Asked, Errors
 from pyldfr._fpca.fit import refit_published
 from pyldfr._fpca.options import FPCAOptions
-from pyldfr._inference.intervals import Asked, Errors
 from pyldfr._mixed.reml import criterion_for, optimise
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Ints
@@ -126,16 +126,14 @@ class Bootstrap:
                 raise DataError(f"The resample lacks a level of {variable.name!r}.")
         data = ModelFrame(schema, used, trajectories, model.formula.random, 0, log=FitLog(quiet=True))
         formula = with_lasting_components(model.formula, data)
-        design = formula.design(schema, trajectories, used, data.known)
-        aliased = repeated_columns(gram := design.fixed.T @ design.fixed, 1e-9 * np.diag(gram))
-        design = replace(design, fixed=np.delete(design.fixed, aliased, axis=1), start=model.fit.variances)
+        formula, design = without_aliased(formula, formula.design(schema, trajectories, used, data.known))
         if len(used) < design.n_fixed + 3:
             raise DataError("The resample has too few responses.")
-        estimate = optimise(criterion_for(design), _TOLERANCE).estimate
+        estimate = optimise(criterion_for(replace(design, start=model.fit.variances)), _TOLERANCE).estimate
         if design.crossed and estimate.variances.dispersion < _NO_NOISE * model.fit.variances.dispersion:
             raise DataError("The crossed effects fit the copies of a subject exactly.")
         fit = replace(model.fit, coefficients=estimate.effects[design.places.columns].copy())
-        return replace(model, predictors=tuple(predictors), formula=formula.without(aliased), fit=fit)
+        return replace(model, predictors=tuple(predictors), formula=formula, fit=fit)
 
     @cached_property
     def _group(self) -> Ints:

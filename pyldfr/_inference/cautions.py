@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from pyldfr._checks import warn
-from pyldfr._designs.regressors import Regressor
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats, descending_eigen
 from pyldfr._visits.curves import CurveLayout
@@ -38,7 +37,7 @@ def share_in_span(model: Model, p: int, change: Floats) -> float:
 def share_in_part(model: Model, p: int, change: Floats, part: str) -> float:
     """Of the curves' variation along the change. It is 1 for a model that does not tell the parts apart."""
     fpca = model.predictors[p].fpca
-    if Regressor("departure", p) not in model.formula.widths or len(model.schema.subjects) == 1:
+    if not model.formula.has_departures(p) or len(model.schema.subjects) == 1:
         return 1.0
     grid, scores = fpca.dynamics.grid, (change @ fpca.marginal.score_weights)[None]
     lasting = float(np.sum(fpca.dynamics.factor_loadings(grid, scores) ** 2) / len(grid))
@@ -79,7 +78,7 @@ def heights(model: Model, p: int, weights: Floats) -> Floats:
 
 def check_reach(model: Model, p: int, change: Floats, start: Floats | None, time: Floats) -> None:
     """Warns if an effect starts or ends beyond the fitted curves. A linear one has no start of its own."""
-    if not change.any() or (start is None and Regressor("own", p) not in model.formula.widths):
+    if not change.any() or (start is None and not model.formula.is_nonlinear(p)):
         return
     weights, fpca = model.schema.curves[p].averaging * np.abs(change), model.predictors[p].fpca
     if start is None:
@@ -120,6 +119,6 @@ def check_ends(table: pd.DataFrame, with_whole_ends: Floats) -> None:
 
 def _remedy(model: Model, p: int) -> str:
     advice = "Ask about a change that the curves show, such as one of their eigenfunctions."
-    if Regressor("departure", p) in model.formula.widths:
+    if model.formula.has_departures(p):
         return advice
     return f"{advice} {setting('method', 'adaptive')} keeps more of the curves."

@@ -1,4 +1,4 @@
-"""gamma, beta, alpha and the effect of a change in the curve, with intervals that allow for step 1."""
+"""gamma, beta, alpha and the effect of a change in the curve, with their intervals."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -11,8 +11,8 @@ from pyldfr._checks import warn
 from pyldfr._designs.regressors import Regressor
 from pyldfr._estimates import estimates
 from pyldfr._estimates.estimates import chosen_levels, gamma_basis, labelled, product_index
+from pyldfr._estimates.intervals import Surface, Uncertainty, interval_table
 from pyldfr._inference import cautions
-from pyldfr._inference.intervals import Surface, Uncertainty, interval_table
 from pyldfr._inference.nonlinear import nonlinear_change
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats
@@ -24,7 +24,8 @@ from pyldfr.errors import DataWarning, OptionError
 
 def beta(source: Uncertainty, regressor: Regressor, times: Any, level: float, by: Hashable) -> pd.DataFrame:
     """A resample has other eigenfunctions, and so its gamma is projected on the fit's."""
-    own, width = source.model, estimates.n_coefficient_functions(source.model, regressor)
+    own = source.model
+    width = own.formula.widths[regressor] - own.predictors[regressor.index].fpca.n_remainder
     scaled, given = scaled_times(own, times)
     codes, levels = chosen_levels(own, by)
 
@@ -33,7 +34,7 @@ def beta(source: Uncertainty, regressor: Regressor, times: Any, level: float, by
         if model is not own:
             ours, theirs = (each.predictors[regressor.index].fpca.marginal for each in (own, model))
             slopes = (ours.eigenfunctions.T * ours.weights) @ theirs.eigenfunctions @ slopes
-        return Surface(np.swapaxes(slopes[:, :, :width], 1, 2).reshape(-1, 1, model.formula.width), np.eye(1))
+        return Surface.of(np.swapaxes(slopes[:, :, :width], 1, 2).reshape(-1, model.formula.width))
 
     labels = product_index(levels, pd.RangeIndex(1, width + 1, name="component"), given)
     return labelled(labels, interval_table(source, surface, level))
@@ -50,10 +51,8 @@ def intercept(source: Uncertainty, times: Any, level: float) -> pd.DataFrame:
             if predictor.feature_weights is not None:
                 effect = effect @ predictor.feature_weights.T @ predictor.fpca.marginal.eigenfunctions
             variance += (predictor.fpca.dynamics.factor_loadings(scaled, effect) ** 2).sum(axis=1)
-        contrasts = estimates.intercept_contrasts(model, scaled)[0][:, None]
-        return Surface(
-            contrasts, np.eye(1), np.resize(variance / len(model.schema.subjects), (len(contrasts), 1))
-        )
+        contrasts = estimates.intercept_contrasts(model, scaled)[0]
+        return Surface.of(contrasts, np.resize(variance / len(model.schema.subjects), len(contrasts)))
 
     levels = estimates.intercept_contrasts(source.model, scaled)[1]
     return labelled(product_index(levels, given), interval_table(source, surface, level))
@@ -130,7 +129,7 @@ def effect(source: Uncertainty, asked: Question, level: float) -> pd.DataFrame:
             ]
         rows = np.vstack([part.mean(axis=0) if asked.average else part for part in parts])
         contrasts, errors = np.split(rows, [model.formula.width], axis=1)
-        return Surface(contrasts[:, None], np.eye(1), (errors**2).sum(axis=1, keepdims=True))
+        return Surface.of(contrasts, (errors**2).sum(axis=1))
 
     table = interval_table(source, surface, level)
     share = cautions.check_change(own, p, change, asked.part)

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pyldfr._designs.regressors import Regressor, Trajectories
+from pyldfr._designs.regressors import Regressor
+from pyldfr._estimates.intervals import Surface, Uncertainty, interval_table
 from pyldfr._inference import cautions, effects
-from pyldfr._inference.intervals import Surface, Uncertainty, interval_table
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats
 from pyldfr._words import quoted
@@ -41,7 +41,7 @@ def exposure_response(
         raise OptionError(f"{quoted('reference')} must be one number.")
     nodes, steps = _steps(own, p)
     weights = _taken(values, nodes) - _taken(start, nodes)
-    table = interval_table(source, lambda model: Surface((weights @ steps(model))[:, None], np.eye(1)), level)
+    table = interval_table(source, lambda model: Surface.of(weights @ steps(model)), level)
     cautions.check_heights(own, p, np.r_[values, start], own.schema.curves[p].averaging)
     return pd.concat([pd.DataFrame({"value": values}), effects.as_ratio(table) if ratio else table], axis=1)
 
@@ -93,10 +93,8 @@ def _steps(fitted: Model, p: int) -> tuple[Floats, Callable[[Model], Floats]]:
 def _direction(model: Model, p: int) -> Direction:
     """The regression of each part of the curves on their average. The published method sees one part."""
     predictor, rows = model.predictors[p], model.responses
-    marginal, trajectories = (
-        predictor.fpca.marginal,
-        Trajectories.of(model.predictors, model.visits, len(model.schema.subjects)),
-    )
+    marginal = predictor.fpca.marginal
+    trajectories = model.trajectories()
     parts = [
         trajectories.values(Regressor(kind, p), rows, predictor.n_components)
         for kind in ("trajectory", "departure")

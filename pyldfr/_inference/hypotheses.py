@@ -17,6 +17,7 @@ from pyldfr._numerics.arrays import Floats, descending_eigen, row_kronecker
 from pyldfr._numerics.runtime import progress
 from pyldfr._numerics.splines import Spline, harmonics
 from pyldfr._numerics.waves import Waves
+from pyldfr._visits.schema import Schema
 from pyldfr._words import call
 from pyldfr.errors import DataWarning
 
@@ -129,19 +130,28 @@ def _of_curves(reference: Reference) -> Iterator[Hypothesis]:
             yield Hypothesis(predictor.name, CONSTANT_IN_TIME, "curve", p, constant, _changes(reference, p))
 
 
+def tested_variables(schema: Schema, *, of_by: bool) -> Iterator[tuple[Hashable, int]]:
+    """The name of each one's row among the tests, and its place among the variables."""
+    roles = ("covariate", "by") if of_by else ("covariate",)
+    taken = [variable.name for variable in schema.variables if variable.role in roles]
+    for j, variable in enumerate(schema.variables):
+        if variable.role in (*roles, "smooth"):
+            yield variable.name, j
+        elif variable.role == "curves_by":
+            yield f"curves by {variable.name}" if variable.name in taken else variable.name, j
+
+
 def _of_variables(reference: Reference, *, of_by: bool) -> Iterator[Hypothesis]:
-    terms, variables = reference.formula.terms, reference.model.schema.variables
-    roles_with_a_row = ("covariate", "by") if of_by else ("covariate",)
-    for j, variable in enumerate(variables):
-        if variable.role in ("covariate", "smooth"):
+    terms, schema = reference.formula.terms, reference.model.schema
+    for name, j in tested_variables(schema, of_by=of_by):
+        if (role := schema.variables[j].role) == "by":
+            yield _same_intercept(reference, name, j, len(schema.levels("by")))
+        elif role == "curves_by":
+            yield _same_gamma(reference, name, j)
+        else:
             own = [term for term in terms if term.is_of_variable(j)]
             others = [term for term in terms if not term.is_of_variable(j)]
-            yield Hypothesis(variable.name, NO_EFFECT, variable.role, j, others, [own])
-        elif variable.role == "by" and of_by and variable.levels is not None:
-            yield _same_intercept(reference, variable.name, j, len(variable.levels))
-        elif variable.role == "curves_by":
-            taken = any(v.name == variable.name and v.role in roles_with_a_row for v in variables)
-            yield _same_gamma(reference, f"curves by {variable.name}" if taken else variable.name, j)
+            yield Hypothesis(name, NO_EFFECT, role, j, others, [own])
 
 
 def _same_intercept(reference: Reference, name: Hashable, j: int, n_levels: int) -> Hypothesis:

@@ -29,10 +29,8 @@ class Linearised:
         """The penalised regression of columns on the design: its unit effects, and the information left."""
         scales, weight = self.equations.scales, self.equations.whitening.weight
         effects = self.equations.solve(scales.from_rows(by_row(weight, columns)))
-        left, steps = (
-            by_row(np.sqrt(weight), columns - scales.at_rows(effects)),
-            scales.innovations.times(effects),
-        )
+        left = by_row(np.sqrt(weight), columns - scales.at_rows(effects))
+        steps = scales.innovations.times(effects)
         return effects, left.T @ left + steps.T @ steps
 
     @cached_property

@@ -8,8 +8,7 @@ import numpy as np
 from pyldfr._designs.clusters import TimeBlocks, time_blocks
 from pyldfr._designs.formula import Formula, Values
 from pyldfr._designs.frame import ModelFrame
-from pyldfr._designs.regressors import Trajectories
-from pyldfr._inference.intervals import Asked, Errors
+from pyldfr._estimates.intervals import Asked, Errors
 from pyldfr._inference.linearised import Linearised
 from pyldfr._mixed.design import Design
 from pyldfr._mixed.reml import criterion_at
@@ -26,7 +25,7 @@ class Reference:
 
     @staticmethod
     def of(model: Model, n_knots: int, *, may_vary: bool) -> "Reference":
-        trajectories = Trajectories.of(model.predictors, model.visits, len(model.schema.subjects))
+        trajectories = model.trajectories()
         data = ModelFrame(model.schema, model.responses, trajectories, model.formula.random, n_knots)
         design = model.formula.design(model.schema, trajectories, data.rows, data.known)
         return Reference(model, data, replace(design, start=model.fit.variances), may_vary)
@@ -57,8 +56,9 @@ class Reference:
         some = contrasts[:, :, used]
 
         def variance(covariance: Floats) -> Floats:
-            of_terms = np.tensordot(some, covariance[np.ix_(used, used)], 1) @ some.transpose(0, 2, 1)
-            return np.maximum((surface.functions @ of_terms * surface.functions).sum(axis=2), 0)
+            return surface.variance(
+                np.tensordot(some, covariance[np.ix_(used, used)], 1) @ some.swapaxes(1, 2)
+            )
 
         smoothing = np.c_[fit.smoothing_root, fit.bias]
         robust = np.max([variance(sandwich) for sandwich in fit.sandwiches], axis=0)

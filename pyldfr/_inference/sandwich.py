@@ -40,11 +40,9 @@ class Clustering:
 
     def split(self, x: Floats, columns: Floats | None = None) -> tuple[Floats, Floats]:
         """Each cluster's part, and the loadings on the shared effects' innovations."""
-        design, seen, steps = (
-            self.scales.design,
-            self.scales.factor.times(x),
-            self.scales.innovations.times(x),
-        )
+        design = self.scales.design
+        seen = self.scales.factor.times(x)
+        steps = self.scales.innovations.times(x)
         if self.innovations is None:
             seen, own = by_row(self.shared, seen), 0.0
         else:
@@ -95,10 +93,8 @@ def by_time(equations: Equations, scores: Floats, blocks: TimeBlocks) -> Cluster
     scores = scores * np.sqrt(n_clusters / max(n_clusters - 1, 1))  # for the effect that was fitted to them
     # At the mode, J u = S'A' scores.
     innovations = scales.innovations.solve(scales.from_rows(scores), transposed=True) * (cluster >= 0)
-    rows, within = (
-        _gathered(scores, blocks.of_rows, n_clusters),
-        _gathered(innovations, cluster.clip(0), n_clusters),
-    )
+    rows = _gathered(scores, blocks.of_rows, n_clusters)
+    within = _gathered(innovations, cluster.clip(0), n_clusters)
     return Clustering(scales, rows, within, cluster < 0, Trust.in_blocks(n_clusters))
 
 

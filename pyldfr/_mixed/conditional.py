@@ -5,14 +5,7 @@ import numpy as np
 from pyldfr._distributions import Distribution
 from pyldfr._mixed.design import Design, MixedFit
 from pyldfr._mixed.whitening import Local, Whitening
-from pyldfr._numerics.arrays import (
-    Floats,
-    Ints,
-    group_cross,
-    row_dot,
-    spread_by_group,
-    times_each,
-)
+from pyldfr._numerics.arrays import Floats, Ints, group_cross, row_dot, spread_by_group, times_each
 from pyldfr._numerics.normal import UnitPosterior
 
 _MOST_STEPS = 200
@@ -51,9 +44,7 @@ class OwnEffects:
         self.unit, self.eta = np.zeros((n_subjects, own.shape[1])), shared
         self.serial, self.visits = local.from_rows(np.zeros(len(y)))
         for count in range(_MOST_STEPS):
-            if (
-                count == 0 and not law.is_concave
-            ):  # As a fit does, it starts from least squares near the data.
+            if count == 0 and not law.is_concave:  # As a fit does, it starts from least squares.
                 near = law.starting_eta(y) if len(y) else y
                 weight = law.positive_weight(y, near)
                 score = law.derivatives(y, near).score + weight * (near - self.eta)

@@ -80,15 +80,15 @@ class Coordinates:
         self._pair = slice(0)
         if any(block.correlated for block in design.subject_blocks):
             self._pair = slice(first := self.names.index(PAIR[0][0]), first + 3)
-            self._units[first + 1], axes[self._pair] = (
-                np.sqrt(self._units[first] * self._units[first + 2]),
-                _ROOT,
-            )
+            self._units[first + 1] = np.sqrt(self._units[first] * self._units[first + 2])
+            axes[self._pair] = _ROOT
 
         self._steps = np.array([np.median(x[np.isfinite(x)]) for x in design.processes.values()])
         self._of_ranges = [self.names.index(name) for name in design.processes]
         self._ranges = slice(len(axes), len(axes) + len(design.processes))
         least, most = np.reshape([range_limits(*one) for one in design.processes.items()], (-1, 2)).T
+        if design.start is not None:  # A model from a file may have a longer range.
+            most = np.maximum(most, [design.start.ranges.get(name, 0) for name in design.processes])
         axes += map(_Axis, *map(self._of_range, (np.minimum(_START_STEPS * self._steps, most), least, most)))
         self._lengths = slice(len(axes), design.n_variances)
         axes += [
@@ -202,10 +202,8 @@ class Coordinates:
         found[own, own] += (np.diag(jacobian) * (here.gradient - here.of_priors))[own] * (1 - per_step)
         # A long range matters less and less, as e^-x does, whose curvature is as large as its slope.
         found[self._ranges, self._ranges] += np.diag(np.abs(jacobian @ here.gradient)[self._ranges])
-        if self._pair.stop:
-            moved = (
-                self.jacobian(x + np.eye(len(x))[self._pair]) - jacobian
-            )  # exact, as the pair is quadratic
+        if self._pair.stop:  # This difference is exact, as the pair is quadratic.
+            moved = self.jacobian(x + np.eye(len(x))[self._pair]) - jacobian
             found[self._pair, self._pair] += moved[:, self._pair] @ here.gradient
         return found
 

@@ -6,13 +6,13 @@ mode F is stationary in the effects, so that only K's own places count. With V =
     dF = tr M (J^-1 - V) - g' r.
 
 The first term is from log |H|, and times a variance it is those effects' degrees of freedom. The score r is
-u, but see the two criteria. M is J / v for a variance v, -dQ for a range, and the diagonal of d log(shares) for
-a length scale. For the subjects' covariance D = L L' it is L^-1 dD L^-T, for each subject.
+u, but see the two criteria. M is J / v for a variance v, -dQ for a range, and the diagonal of d log(shares)
+for a length scale. For the subjects' covariance D = L L' it is L^-1 dD L^-T, for each subject.
 
 The curvature is 2 g' (J^-1 - V) g - tr M (J^-1 - V) M (J^-1 - V). The trace is cheap for the penalised
-blocks and their length scales. For the others it is near its expectation, which leaves the *average information* g' (J^-1 - V) g
-(Gilmour, Thompson and Cullis 1995).
-"""  # noqa: E501
+blocks and their length scales. For the others it is near its expectation, which leaves the *average
+information* g' (J^-1 - V) g (Gilmour, Thompson and Cullis 1995).
+"""
 
 from dataclasses import replace
 
@@ -31,29 +31,23 @@ def slopes(equations: Equations, unit: Floats) -> tuple[Floats, Floats]:
     names, places, j_u = design.variance_names, design.variance_places, scales.precision.times(unit)
     traces, g = np.zeros(design.n_variances), np.zeros((len(unit), design.n_variances), order="F")
 
-    left = {
-        GROUP: selected.groups,
-        VISIT: equations.visit_variances if design.has_visit_effect else 0,
-    }  # tr J V
+    # tr J V, for each variance.
+    left = {GROUP: selected.groups, VISIT: equations.visit_variances if design.has_visit_effect else 0}
     left |= {name: selected.columns.diagonal[span].sum() for name, span in design.spans.items()}
     for j, (name, process) in enumerate(scales.processes.items(), len(names)):
         band = selected.serial if name == SERIAL else selected.columns.within(places[name])
         assert band is not None
         left[name], (of_range, of_prior) = process.matrix.trace_with(band), process.slopes()
-        traces[j], g[places[name], j] = (
-            of_range.trace_with(band) - of_prior,
-            -of_range.times(unit[places[name]]),
-        )
+        traces[j] = of_range.trace_with(band) - of_prior
+        g[places[name], j] = -of_range.times(unit[places[name]])
     for j, (name, span) in enumerate(places.items()):
         traces[j] = (span.stop - span.start - left[name]) / scales.variances[name]
         g[span, j] = j_u[span] / scales.variances[name]
 
     if k := len(design.lengths):
         of_lengths, d = design.smoothing_slopes(scales.variances)[:, -k:], design.dense_width
-        traces[-k:], g[:d, -k:] = (
-            (1 - selected.columns.diagonal[:d]) @ of_lengths,
-            of_lengths * unit[:d, None],
-        )
+        traces[-k:] = (1 - selected.columns.diagonal[:d]) @ of_lengths
+        g[:d, -k:] = of_lengths * unit[:d, None]
 
     inverse, own = np.linalg.inv(scales.subject), design.places.subjects
     learnt = design.n_subjects * np.eye(len(inverse)) - selected.subjects

@@ -21,7 +21,7 @@ from pyldfr.errors import (
     TooLargeError,
 )
 
-_TOLERANCE_WITH_PRIORS = 0.02  # in the variances' standard errors
+_TOLERANCE_WITH_PRIORS = 0.01  # in the variances' standard errors
 POSITIVE_WEIGHTS = (
     "Laplace's approximation is unstable in this model, where some effects rest on one or two responses. The "
     "variances and the likelihood come from a steadier form of it, which mgcv does not have."
@@ -165,9 +165,7 @@ def _separated(criterion: Criterion, optimum: Optimum) -> bool:
     design, estimate = criterion.design, optimum.estimate
     if not (at_edge := design.distribution.at_edge(design.response)).any():
         return False
-    mean, observed = (
-        design.distribution.mean(criterion.linear_predictor(estimate)),
-        design.response / design.distribution.trials,
-    )
+    mean = design.distribution.mean(criterion.linear_predictor(estimate))
+    observed = design.response / design.distribution.trials
     perfect = at_edge & (np.abs(mean - observed) < 1e-3 * min(observed.max(), 1))
     return bool(perfect.all() or (estimate.equations().row_variances[perfect] > 100**2).any())

@@ -45,10 +45,8 @@ class LaplaceCriterion(Criterion):
         self._eta = law.starting_eta(y) if design.near is None else design.near
         super().__init__(design, law.expected_weight(self._eta), self._eta)
         self.noise = 1.0 if law.link.ratio else law.dispersion
-        self._last_sums, self.has_positive_weights = (
-            self.sums,
-            not law.is_concave and design.chain is not None,
-        )
+        self._last_sums = self.sums
+        self.has_positive_weights = not law.is_concave and design.chain is not None
         # Least squares takes the bulk of eta away, so that the fixed unit effects stay small.
         self._rough = np.linalg.lstsq(design.fixed, self._eta - design.offset, rcond=None)[0]
         self._offset = design.offset + design.fixed @ self._rough
@@ -64,10 +62,8 @@ class LaplaceCriterion(Criterion):
         equations, (_, weight, slope) = newton, law.derivatives(y, eta)
         if self.has_positive_weights:
             step = STEP / np.sqrt(law.expected_weight(eta) + 1 / law.unit**2)
-            weight, slope = (
-                weight_of(law),
-                (weight_of(law, eta + step) - weight_of(law, eta - step)) / (2 * step),
-            )
+            weight = weight_of(law)
+            slope = (weight_of(law, eta + step) - weight_of(law, eta - step)) / (2 * step)
             equations = self._at_weights(scales, weight)
         elif not np.array_equal(weight, newton.whitening.weight):
             raise np.linalg.LinAlgError("the mode of the effects is not a proper one")
@@ -87,9 +83,7 @@ class LaplaceCriterion(Criterion):
             # The family's parameters have the average information of further variances.
             average = derivatives.information(equations, np.c_[g, own_g])
             average[design.n_variances :, design.n_variances :] += 2 * own.information
-            if (
-                is_loaded
-            ):  # The spread scales whole errors, and each row tells as much of that as of a variance.
+            if is_loaded:  # The spread scales whole errors. A row tells as much of that as of a variance.
                 spread, columns = slice(-law.n_spread, None), np.asarray(law.spread_columns)
                 average[spread], average[:, spread] = 0, 0
                 average[spread, spread] = columns.T @ columns

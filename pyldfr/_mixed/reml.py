@@ -17,7 +17,6 @@ from pyldfr._numerics.arrays import Floats
 from pyldfr.errors import DataError
 
 _FACTORS = np.exp(np.arange(-20, 46, 0.5))  # from all but off, to the largest variance from the smallest
-_ROUGH = 0.3  # in standard errors: enough to see whether a second start leads lower
 _LEAST_GAIN = 0.05  # in the criterion, for another minimum to be worth a search
 
 
@@ -73,9 +72,8 @@ def _search(criterion: Criterion, tolerance: float) -> Optimum:
     best = descend(criterion, coordinates, start, tolerance)
     again = coordinates.with_other_range(coordinates.point(best.estimate.variances))
     if again is not None:
-        other = descend(criterion, coordinates, again, max(tolerance, _ROUGH * bool(criterion.design.priors)))
-        if other.estimate.value < best.estimate.value - tolerance**2:
-            best = descend(criterion, coordinates, coordinates.point(other.estimate.variances), tolerance)
+        other = descend(criterion, coordinates, again, tolerance)
+        best = other if other.estimate.value < best.estimate.value - tolerance**2 else best
     for retry in (coordinates.point(best.estimate.variances), coordinates.start / 3):
         if not best.converged:
             other = descend(criterion, coordinates, retry, tolerance)

@@ -70,10 +70,8 @@ class Whitening:
             self.log_det -= np.log(self.kept).sum()
         self.diagonal = weight * self.kept  # W1
         if local.chain is not None:
-            prior, self._of_nodes = (
-                local.precision.matrix,
-                local.chain.to_nodes @ (local.chain.loading * self.diagonal),
-            )
+            prior = local.precision.matrix
+            self._of_nodes = local.chain.to_nodes @ (local.chain.loading * self.diagonal)
             self._matrix = Tridiagonal(prior.diagonal + local.serial_sd**2 * self._of_nodes, prior.off)
             self._root = self._matrix.cholesky()
             self.log_det += 2 * np.log(self._root.diagonal).sum() - local.precision.log_det
@@ -142,10 +140,8 @@ class Whitening:
     @cached_property
     def serial_covariance(self) -> Tridiagonal:
         """The band of T^-1. A diagonal entry is 1 / (the pivot from above + that from below - T_jj)."""
-        root, from_below = (
-            self._root,
-            Tridiagonal(self._matrix.diagonal[::-1], self._matrix.off[::-1]).cholesky(),
-        )
+        root = self._root
+        from_below = Tridiagonal(self._matrix.diagonal[::-1], self._matrix.off[::-1]).cholesky()
         variances = 1 / (root.diagonal**2 + from_below.diagonal[::-1] ** 2 - self._matrix.diagonal)
         return Tridiagonal(variances, -root.before[1:] / root.diagonal[:-1] * variances[1:])
 

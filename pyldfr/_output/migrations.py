@@ -130,12 +130,8 @@ def _from_4(content: Any) -> None:
         record.fields.update(_NEW_IN_5.get(record.tag, {}))
 
 
-MIGRATIONS: dict[int, Callable[[Any], None]] = {
-    1: _from_1,
-    2: _from_2,
-    3: _from_3,
-    4: _from_4,
-}  # by the format that it leaves
+# By the format that each leaves.
+MIGRATIONS: dict[int, Callable[[Any], None]] = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4}
 FORMAT = max(MIGRATIONS) + 1
 
 

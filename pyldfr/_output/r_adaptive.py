@@ -9,6 +9,7 @@ import pandas as pd
 from pyldfr._designs.formula import Term
 from pyldfr._designs.regressors import Regressor, Trajectories
 from pyldfr._designs.surfaces import lasting_axes
+from pyldfr._estimates.freedom import covariate_freedom
 from pyldfr._inference import effects, exposure, hypotheses
 from pyldfr._inference.reference import Reference
 from pyldfr._model import Model
@@ -16,7 +17,7 @@ from pyldfr._numerics.arrays import Floats
 from pyldfr._output.r_adaptive_terms import AdaptiveTerms
 from pyldfr._output.r_columns import Columns
 from pyldfr._output.r_script import PREAMBLE, Files, call, literal
-from pyldfr._output.r_tables import covariate_freedom, curve_table, fit_tables, lags_of, unwarned
+from pyldfr._output.r_tables import curve_table, fit_tables, unwarned
 from pyldfr._prediction.predict import fitted_predictor
 from pyldfr._prediction.queries import resolve_times
 from pyldfr._version import __version__
@@ -147,10 +148,10 @@ def _model(terms: AdaptiveTerms) -> str:
 
 
 def _remarks(reference: Reference, *, no_mgcv: bool) -> list[str]:
-    formula = reference.formula
+    formula, curves = reference.formula, range(len(reference.model.predictors))
     chosen = ["step 1's results, with the curves' seasons", "the variances of the tests' null models"]
     chosen += ["the loadings of the scores' errors"] * (formula.score_error is not None)
-    chosen += ["the nonlinear terms' knots and landmarks"] * any(r.kind == "own" for r in formula.widths)
+    chosen += ["the nonlinear terms' knots and landmarks"] * any(map(formula.is_nonlinear, curves))
     remarks = [f"R took these from pyldfr: {'; '.join(chosen)}; the covariates' degrees of freedom."]
     return remarks + ["mgcv has no variance function for this family, so base R alone fitted it."] * no_mgcv
 
@@ -198,7 +199,7 @@ def _curve(model: Model, trajectories: Trajectories, p: int, visits: Visits) -> 
     predictor, layout = model.predictors[p], model.schema.curves[p]
     marginal, dynamics = predictor.fpca.marginal, predictor.fpca.dynamics
     parts = {"trajectory": Regressor("trajectory", p), "departure": Regressor("departure", p)}
-    parts |= {f"lag{j}": Regressor("trajectory", p, lag) for j, lag in enumerate(lags_of(model, p)) if j}
+    parts |= {f"lag{j}": Regressor("trajectory", p, lag) for j, lag in enumerate(model.formula.lags(p)) if j}
     grid = {"position": layout.grid, "weight": marginal.weights, "quadrature": layout.quadrature}
     return {
         "grid": pd.DataFrame(grid),

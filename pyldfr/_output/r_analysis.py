@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyldfr._estimates.freedom import covariate_freedom
 from pyldfr._fpca import refund
 from pyldfr._fpca.expansion import Expansion
 from pyldfr._fpca.nonparametric import Schedule
@@ -18,7 +19,6 @@ from pyldfr._output.r_calls import Gam, Lme
 from pyldfr._output.r_columns import Columns
 from pyldfr._output.r_samples import Sample, resamples, untested
 from pyldfr._output.r_script import PREAMBLE, Files, call, engine_for, literal, summed
-from pyldfr._output.r_tables import covariate_freedom, lags_of
 from pyldfr._output.r_terms import Terms
 from pyldfr._prediction.predict import fitted_predictor
 from pyldfr._prediction.queries import resolve_times
@@ -84,7 +84,7 @@ def published_files(
         described[names.curves[p]] = {
             "file": f"curves_{p + 1}",
             "limit": _limit(fit, p, options),
-            "lags": np.array(lags_of(model, p)),
+            "lags": np.array(model.formula.lags(p)),
             "discrete": bool(layout.discrete),
             "terms": terms.of_curves[p],
         }

@@ -1,7 +1,7 @@
 """What pyldfr found in a published fit and in a few of its resamples, for R to compare with its own."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,13 +9,13 @@ import pandas as pd
 
 from pyldfr._designs.regressors import Regressor, Trajectories
 from pyldfr._estimates.fitted_rows import design_of
+from pyldfr._estimates.intervals import StepOneKnown
 from pyldfr._inference.bootstrap import Bootstrap, Replicate
-from pyldfr._inference.hypotheses import CONSTANT_IN_TIME, NO_EFFECT
-from pyldfr._inference.intervals import Asked, Errors
+from pyldfr._inference.hypotheses import CONSTANT_IN_TIME, NO_EFFECT, tested_variables
 from pyldfr._mixed.reml import criterion_for, optimise, summarise
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats, Ints
-from pyldfr._output.r_tables import curve_table, fit_tables, lags_of
+from pyldfr._output.r_tables import curve_table, fit_tables
 from pyldfr._visits.schema import Visits
 
 _N_RESAMPLES, _AMONG_FIRST = 3, 10
@@ -42,7 +42,7 @@ class Sample:
         for p, predictor in enumerate(model.predictors):
             scores = [
                 trajectories.values(Regressor("trajectory", p, lag), visits, predictor.n_components)
-                for lag in lags_of(model, p)
+                for lag in model.formula.lags(p)
             ]
             files[f"scores_{p + 1}"] = pd.DataFrame(np.hstack(scores)).add_prefix("xi")
             grid = pd.Index(model.schema.curves[p].grid, name="position")
@@ -89,39 +89,16 @@ def _resample(folder: str, fit: Sample, replicate: Replicate, curves: list[Float
     return Sample(folder, replace(model, fit=finished), visits, rows)
 
 
-@dataclass(frozen=True)
-class _StepOneKnown:
-    """The mixed model's own errors."""
-
-    model: Model
-
-    def errors(self, asked: Asked) -> Errors:
-        surface, fit = asked(self.model), self.model.fit
-        loadings = surface.contrasts @ fit.root
-        se = np.array([np.linalg.norm(surface.functions @ at_time, axis=1) for at_time in loadings])
-        return replace(Errors.unknown(surface.at(fit.coefficients)), se=se, freedom=np.inf)
-
-
 def _curve_table(model: Model, what: str) -> pd.DataFrame:
-    table = curve_table(_StepOneKnown(model), what)
+    table = curve_table(StepOneKnown(model), what)
     table.insert(table.shape[1], "step_one", "known", allow_duplicates=True)
     return table
 
 
 def untested(model: Model, *, of_by: bool) -> pd.DataFrame:
     """The rows of `tests()`, without the adaptive fit that their p-values would need."""
-    variables = model.schema.variables
-    rows: list[tuple[object, str]] = [
-        (predictor.name, hypothesis)
-        for predictor in model.predictors
-        for hypothesis in (NO_EFFECT, CONSTANT_IN_TIME)
-    ]
-    tested = [v for v in variables if v.role in ("covariate", "smooth") or (v.role == "by" and of_by)]
-    for variable in variables:
-        if any(variable is other for other in tested):
-            rows.append((variable.name, NO_EFFECT))
-        elif variable.role == "curves_by":
-            is_taken = any(v.name == variable.name and v.role != "smooth" for v in tested)
-            rows.append((f"curves by {variable.name}" if is_taken else variable.name, NO_EFFECT))
+    names: list[Hashable] = [predictor.name for predictor in model.predictors]
+    rows = list(itertools.product(names, (NO_EFFECT, CONSTANT_IN_TIME)))
+    rows += [(name, NO_EFFECT) for name, _ in tested_variables(model.schema, of_by=of_by)]
     table = pd.DataFrame(rows, columns=["term", "hypothesis"])
     return table.assign(p_value=np.nan, model="adaptive", note=_NO_TESTS)

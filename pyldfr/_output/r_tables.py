@@ -9,11 +9,9 @@ import pandas as pd
 
 from pyldfr._designs.regressors import Regressor
 from pyldfr._estimates import estimates
-from pyldfr._estimates.freedom import residual_freedom
+from pyldfr._estimates.intervals import Uncertainty
 from pyldfr._inference import effects
-from pyldfr._inference.intervals import Uncertainty
 from pyldfr._model import Model
-from pyldfr._numerics.arrays import Ints
 from pyldfr._prediction.bands import Band
 from pyldfr._prediction.posterior import posteriors
 from pyldfr._visits.schema import Visits
@@ -28,26 +26,12 @@ def unwarned() -> Iterator[None]:
         yield
 
 
-def lags_of(model: Model, p: int) -> list[float]:
-    return sorted(r.lag for r in model.formula.widths if (r.kind, r.index) == ("trajectory", p))
-
-
 def fit_tables(model: Model, visits: Visits) -> dict[str, pd.DataFrame]:
     return {
         "coefficients": estimates.coefficients(model).reset_index(),
         "variances": estimates.variances(model).rename_axis("term").reset_index(),
         "bands": _bands(model, visits),
     }
-
-
-def covariate_freedom(model: Model) -> Ints:
-    """For each row of the table of coefficients."""
-    each = [
-        [residual_freedom(model, j)] * (1 if variable.levels is None else len(variable.levels) - 1)
-        for j, variable in enumerate(model.schema.variables)
-        if variable.role == "covariate"
-    ]
-    return np.concatenate(each or [[1]])
 
 
 def curve_table(source: Uncertainty, what: str) -> pd.DataFrame:

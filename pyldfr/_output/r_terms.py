@@ -10,7 +10,6 @@ from pyldfr._numerics.arrays import Floats
 from pyldfr._numerics.splines import Spline
 from pyldfr._output.r_columns import Columns
 from pyldfr._output.r_script import literal
-from pyldfr._output.r_tables import lags_of
 
 
 class Terms:
@@ -76,7 +75,7 @@ class Terms:
     def _curve(self, p: int) -> list[dict[str, str]]:
         names, found = self.names, []
         curve, split = names.curves[p], names.roles.get("curves_by")
-        for number, lag in enumerate(lags_of(self.model, p)):
+        for number, lag in enumerate(self.model.formula.lags(p)):
             own = [
                 term
                 for term in self.model.formula.terms

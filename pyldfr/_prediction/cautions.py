@@ -13,7 +13,7 @@ from pyldfr.errors import ExtrapolationWarning
 def few_subjects(model: Model) -> str | None:
     """Unpenalised effects of trajectories are learnt between subjects, and can outnumber them."""
     fixed = [term for term in model.formula.terms if term.variance is None]
-    n_effects = sum(term.size for term in fixed if term.regressor.kind == "trajectory")
+    n_effects = sum(term.size for term in fixed if term.regressor.is_trajectory)
     n_subjects = np.count_nonzero(np.bincount(model.visits.subject[model.visits.usable]))
     if n_effects < n_subjects:
         return None

@@ -25,9 +25,7 @@ def curve_effects(model: Model, p: int, rows: Visits) -> tuple[dict[float, Float
         per_score = predictor.feature_weights.T @ predictor.fpca.marginal.eigenfunctions
         own = effects[Regressor("features", p)] @ per_score
         return {0.0: own}, own
-    by_lag = {
-        regressor.lag: effect for regressor, effect in effects.items() if regressor.kind == "trajectory"
-    }
+    by_lag = {regressor.lag: effect for regressor, effect in effects.items() if regressor.is_trajectory}
     return by_lag, effects.get(Regressor("departure", p))
 
 

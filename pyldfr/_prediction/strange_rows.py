@@ -9,7 +9,7 @@ from pyldfr._checks import listing, name_rows, warn
 from pyldfr._model import CurveModel
 from pyldfr._numerics.arrays import Floats
 from pyldfr._prediction.repeats import changed_curves
-from pyldfr._visits.curves import CurveTable
+from pyldfr._visits.curve_table import CurveTable
 from pyldfr._visits.outliers import outlying_curves
 from pyldfr._visits.schema import Visits
 from pyldfr._words import call, quoted

@@ -106,14 +106,14 @@ def clearest_window(model: LDFR, curve: str, by: Hashable, part: Part) -> tuple[
         return None
     _, time, first, last = max(runs)
     window = float(layout.grid[first]), float(layout.grid[last])
-    return rise(fitted, curve, "there", window), visit_times(fitted, time)
+    return rise(fitted, curve, "there", window), fitted.times_near(time)
 
 
 def extremes(model: LDFR, change: Change, by: Hashable, part: Part) -> pd.Index:
     """The times at which the effect is lowest and highest, in their order."""
     clock = model_of(model).schema.clock
     effect = change.effect(model, clock.restore(_INNER), by=by, part=part).iloc[:, -4].to_numpy()
-    return visit_times(model_of(model), _INNER[effect.argmin()], _INNER[effect.argmax()])
+    return model_of(model).times_near(_INNER[effect.argmin()], _INNER[effect.argmax()])
 
 
 def varies(model: LDFR, curve: str) -> bool:
@@ -127,12 +127,6 @@ def visit_word(model: Model) -> str:
     if len(model.schema.subjects) > 1:
         return "visit"
     return _UNITS.get(str(model.schema.time).lower(), "observation")
-
-
-def visit_times(model: Model, *shares: float) -> pd.Index:
-    """The times of the responses that are nearest to these shares of the study."""
-    seen = np.unique(model.responses.time)
-    return model.schema.clock.restore(np.unique(seen[np.abs(seen[:, None] - shares).argmin(axis=0)]))
 
 
 def parts(model: LDFR, curve: str) -> list[Part]:

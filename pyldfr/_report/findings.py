@@ -14,7 +14,7 @@ from pyldfr._inference.hypotheses import CONSTANT_IN_TIME, NO_EFFECT
 from pyldfr._report import changes, sizes
 from pyldfr._report.changes import EVIDENCE
 from pyldfr._report.trouble import attempt
-from pyldfr._verify import Verification
+from pyldfr._verify import Verification, report
 from pyldfr._words import setting
 from pyldfr.plot._responses import response_label
 
@@ -206,9 +206,11 @@ def _other_method(model: LDFR) -> str:
 
 def of_verification(result: Verification) -> Finding:
     sentences = [
-        result._headline(),  # noqa: SLF001
+        report.headline(result),
         "R was asked to repeat each step: the curves' patterns (components), their course over time "
         "(dynamics), and the regression. This checks the arithmetic, not whether the model suits the data.",
     ]
     headline = "R agrees in the steps that it repeated" if result.passed else "R has not confirmed the fit"
-    return Finding(headline, sentences, result._verdicts(), " ".join(result._remarks()), not result.passed)  # noqa: SLF001
+    return Finding(
+        headline, sentences, report.verdicts(result), " ".join(report.remarks(result)), not result.passed
+    )

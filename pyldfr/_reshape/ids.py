@@ -10,7 +10,7 @@ import pandas as pd
 from pyldfr._checks import listing, warn
 from pyldfr._files.names import fold
 from pyldfr._reshape.sources import Source, Stack
-from pyldfr._visits.spelling import as_text, label_key
+from pyldfr._visits.spelling import as_text, label_key, look
 from pyldfr._words import bare, option, setting
 from pyldfr.errors import DataError, DataWarning, OptionError
 
@@ -69,7 +69,7 @@ def with_one_spelling(
             )
     else:
         alike = ids.drop_duplicates()
-        alike = alike[alike.str.normalize("NFKC").str.casefold().str.rstrip(".").duplicated(keep=False)]
+        alike = alike[alike.map(look).duplicated(keep=False)]
         if len(alike):
             message = (
                 f"The ids {listing(alike)} count as different subjects. Spell them alike if they are one."

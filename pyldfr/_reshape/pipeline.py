@@ -190,9 +190,7 @@ def _from_logger(
     time, keys, asked, timed = roles.time, [roles.owner, roles.time], None, None
     if results is not None:
         stamps = outcome_times(results, time, reading.options)
-        if (
-            times := stamps.clock
-        ).dtype.kind != "M":  # Both tables then have to number their visits in a column of their own.
+        if (times := stamps.clock).dtype.kind != "M":  # Both tables must then number their visits.
             if time not in frame.columns or time in roles.stamps or cut.lags:
                 raise DataError(
                     f"The outcomes' {time!r} holds numbers, such as {times.iloc[0]}, but a logger's days "
@@ -226,11 +224,9 @@ def _at_visits(
     times, own = read[roles.time], frame[roles.time]
     if times.dtype.kind == own.dtype.kind == "M":
         timed = (times != times.dt.normalize()).any() or (own != own.dt.normalize()).any()
-        stamps, readings, whose = (
-            Stamps(times, read[EAST]),
-            Stamps(own, frame[EAST]),
-            results.frame[roles.owner],
-        )
+        stamps = Stamps(times, read[EAST])
+        readings = Stamps(own, frame[EAST])
+        whose = results.frame[roles.owner]
         timed = pd.Series(timed, times.index)
         times = on_readings_clock(stamps, whose, timed, readings, frame[roles.owner], notes).clock
     return results.assign(roles.time, times)

@@ -56,10 +56,8 @@ def visits_from_logger(
     Returns:
         The days that have readings, sorted by subject and by `date`, the date on which a day begins.
     """
-    cut, told = (
-        Cut.of(day_starts, every, lags, combine),
-        Reading(codes=codes, date_order=date_order, strict=True, **reading),
-    )
+    cut = Cut.of(day_starts, every, lags, combine)
+    told = Reading(codes=codes, date_order=date_order, strict=True, **reading)
     rows, roles = read_readings(
         frame, Roles(subject, "date", as_list(value), as_list(timestamp)), told, None, []
     )

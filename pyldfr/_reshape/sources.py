@@ -29,9 +29,7 @@ class Source:
     lines: Any
     unit: str  # "line" or "row"
     timeless: Sequence[int] = ()  # the lines that the reader passed over for having no time
-    headers: Mapping[Hashable, Hashable] = field(
-        default_factory=dict
-    )  # its own names for those that were asked for
+    headers: Mapping[Hashable, Hashable] = field(default_factory=dict)  # its own for the names asked for
 
     def column(self, name: Hashable, values: pd.Series | None = None) -> Column:
         """As text, for the reader's parsers."""

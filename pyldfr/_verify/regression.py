@@ -205,6 +205,6 @@ def _functions(model: Model) -> Floats:
     slopes = [
         np.concatenate(model.formula.slopes(regressor, times, level))
         for regressor, level in product(model.formula.widths, levels)
-        if regressor.kind not in ("factors", "own")
+        if regressor.is_linear_part or not regressor.is_of_curve
     ]
     return np.vstack(slopes)

@@ -81,51 +81,60 @@ class Verification:
     @property
     def passed(self) -> bool:
         """Whether R confirmed the regression, and no step differed or made R fail."""
-        return self.steps.get(REGRESSION) == CONFIRMED and not self._with(DIFFERS, FAILED)
+        return self.steps.get(REGRESSION) == CONFIRMED and not _steps_with(self, DIFFERS, FAILED)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the report as text, as it prints."""
         with atomic_write(path) as stream:
             stream.write(f"{self}\n".encode())
 
-    def _with(self, *verdicts: str) -> str:
-        return ", ".join(step for step, verdict in self.steps.items() if verdict in verdicts)
-
-    def _headline(self) -> str:
-        if self._with(DIFFERS):
-            return f"FAILED: results differ in the {self._with(DIFFERS)}."
-        if self._with(FAILED):
-            return f"NOT VERIFIED: R failed in the {self._with(FAILED)}."
-        if not self.passed:
-            return "NOT VERIFIED: R did not fit the regression."
-        rest = f" Not verified: the {self._with(NOT_VERIFIED)}." if self._with(NOT_VERIFIED) else ""
-        rest += f" Not checked: the {', '.join(self.not_checked)}." if self.not_checked else ""
-        return f"PASSED: R confirmed the {self._with(CONFIRMED)}.{rest}"
-
-    def _verdicts(self) -> list[str]:
-        lines = []
-        for step, verdict in self.steps.items():
-            names = ", ".join(self.table["backend"][self.table["step"] == step].unique())
-            lines.append(f"{step}: {verdict}" + (f" by {names}" if verdict == CONFIRMED else ""))
-        return lines + [f"{step}: not checked. {reason}" for step, reason in self.not_checked.items()]
-
-    def _in_brief(self) -> str:
-        return "\n  ".join([self._headline(), *self._verdicts()])
-
-    def _remarks(self) -> list[str]:
-        skipped = [f"Not compared with {name}: {reason}" for name, reason in self.not_compared.items()]
-        versions = ", ".join(f"{name} {version}" for name, version in self.versions.items())
-        return [*self.notes, *skipped, f"Versions: {versions}"]
-
     def __repr__(self) -> str:
         table = self.table.to_string(index=False, float_format="{:.1e}".format) if len(self.table) else ""
-        return "\n\n".join(filter(None, [self._in_brief(), table, "\n".join(self._remarks())]))
+        return "\n\n".join(filter(None, [in_brief(self), table, "\n".join(remarks(self))]))
 
     def _repr_html_(self) -> str:
         table = self.table.to_html(index=False, float_format="{:.1e}".format, border=0)
-        verdicts = "".join(f"<li>{html.escape(line)}</li>" for line in self._verdicts())
-        remarks = "".join(f"<p>{html.escape(line)}</p>" for line in self._remarks())
-        return f"<h4>{self._headline()}</h4><ul>{verdicts}</ul>{table}{remarks}"
+        items = "".join(f"<li>{html.escape(line)}</li>" for line in verdicts(self))
+        lines = "".join(f"<p>{html.escape(line)}</p>" for line in remarks(self))
+        return f"<h4>{headline(self)}</h4><ul>{items}</ul>{table}{lines}"
+
+
+def _steps_with(result: Verification, *wanted: str) -> str:
+    return ", ".join(step for step, verdict in result.steps.items() if verdict in wanted)
+
+
+def headline(result: Verification) -> str:
+    if _steps_with(result, DIFFERS):
+        return f"FAILED: results differ in the {_steps_with(result, DIFFERS)}."
+    if _steps_with(result, FAILED):
+        return f"NOT VERIFIED: R failed in the {_steps_with(result, FAILED)}."
+    if not result.passed:
+        return "NOT VERIFIED: R did not fit the regression."
+    rest = (
+        f" Not verified: the {_steps_with(result, NOT_VERIFIED)}."
+        if _steps_with(result, NOT_VERIFIED)
+        else ""
+    )
+    rest += f" Not checked: the {', '.join(result.not_checked)}." if result.not_checked else ""
+    return f"PASSED: R confirmed the {_steps_with(result, CONFIRMED)}.{rest}"
+
+
+def verdicts(result: Verification) -> list[str]:
+    lines = []
+    for step, verdict in result.steps.items():
+        names = ", ".join(result.table["backend"][result.table["step"] == step].unique())
+        lines.append(f"{step}: {verdict}" + (f" by {names}" if verdict == CONFIRMED else ""))
+    return lines + [f"{step}: not checked. {reason}" for step, reason in result.not_checked.items()]
+
+
+def in_brief(result: Verification) -> str:
+    return "\n  ".join([headline(result), *verdicts(result)])
+
+
+def remarks(result: Verification) -> list[str]:
+    skipped = [f"Not compared with {name}: {reason}" for name, reason in result.not_compared.items()]
+    versions = ", ".join(f"{name} {version}" for name, version in result.versions.items())
+    return [*result.notes, *skipped, f"Versions: {versions}"]
 
 
 @dataclass

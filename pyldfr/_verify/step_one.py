@@ -20,7 +20,7 @@ from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats, Ints
 from pyldfr._r import session
 from pyldfr._verify.report import COMPONENTS, DYNAMICS, TOLERANCES, Findings, largest
-from pyldfr._visits.curves import CurveTable
+from pyldfr._visits.curve_table import CurveTable
 from pyldfr._visits.schema import Visits
 
 _SAME_FREEDOM = 0.01  # two searches that end this close have found one optimum
@@ -172,10 +172,8 @@ def _check_dynamics(model: Model, p: int, pve: float, findings: Findings) -> Non
 def _two_optima(scores: _Scores, k: int, ours: Floats, theirs: Floats) -> str:
     """Both sides' GCV scores. `theirs` has R's degrees of freedom and score for each smooth."""
     own = Smoothers(scores.schedule).fit(scores.values[:, k], scores.pve)[1]
-    freedom, balance = (
-        np.array([smooth.freedom for smooth in own]),
-        own[1].penalties[:1] / own[1].penalties[1],
-    )
+    freedom = np.array([smooth.freedom for smooth in own])
+    balance = own[1].penalties[:1] / own[1].penalties[1]
     again = scores.in_r("nonparametric", [k], freedom=freedom[None], balance=balance)
     left = largest(ours, again["trajectories"][0])
     if left > TOLERANCES["scores"][0]:

@@ -6,7 +6,7 @@ from pyldfr._fpca.expansion import Expansion
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats, Ints
 from pyldfr._verify.report import COMPONENTS, TOLERANCES, Findings, largest
-from pyldfr._visits.curves import CurveTable
+from pyldfr._visits.curve_table import CurveTable
 
 
 def check_stored(model: Model, p: int, curves: CurveTable, places: Ints, findings: Findings) -> None:

@@ -1,18 +1,16 @@
-"""Where a functional predictor is in the frame, and reading it in chunks without a full copy."""
+"""Where a functional predictor is in the frame, and its grid."""
 
 import re
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
-from numpy.lib.stride_tricks import as_strided
 from numpy.typing import ArrayLike
 
 from pyldfr._checks import as_list, listing, name_rows, suggest, warn
-from pyldfr._numerics.arrays import LIGHT_CELLS, Floats, Ints, chunks
-from pyldfr._numerics.runtime import progress
+from pyldfr._numerics.arrays import Floats, Ints
 from pyldfr._numerics.splines import trapezoid_weights
 from pyldfr._options import Columns, Window
 from pyldfr._visits.columns import get_column, to_numbers
@@ -26,13 +24,21 @@ from pyldfr._visits.curve_names import (
     refuse_odd_names,
     stem,
 )
+from pyldfr._visits.curve_table import (
+    SPARSE_GRID,
+    SPARSE_SHARE,
+    CurveTable,
+    cells_of,
+    from_columns,
+    is_list,
+    own_grids,
+    regrid,
+)
 from pyldfr._words import either, quoted, setting
 from pyldfr.errors import DataError, DataWarning, OptionError, TooLargeError
 
 MIN_POINTS, MAX_POINTS = 5, 200_000
 _DAY = 1440  # minutes
-_SPARSE_GRID = 51  # points of the common grid for short curves on grids of their own; the splines need 39
-_SPARSE_SHARE = 0.5  # of the common grid: between fewer points, straight lines would flatten the curve
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,37 +67,6 @@ class Curve:
 
 
 Curves: TypeAlias = Hashable | Curve | Iterable[Hashable | Curve]
-
-
-@dataclass(frozen=True)
-class CurveTable:
-    """Curves that stay where the user has them. `fetch` copies out some rows as doubles."""
-
-    name: str
-    n_points: int
-    fetch: Callable[[Ints], Floats]
-    rows: Ints  # the frame's row for each visit
-    labels: pd.Index  # the frame's index, for messages
-
-    def take(self, visits: Ints) -> "CurveTable":
-        return replace(self, rows=self.rows[visits])
-
-    def blocks(self, label: str) -> Iterator[tuple[slice, Floats]]:
-        """One pass over the curves. Each block is the caller's to overwrite."""
-        spans = list(chunks(len(self.rows), self.n_points, LIGHT_CELLS))
-        for span in progress(spans, f"{self.name}: {label}"):
-            yield span, self.fetch(self.rows[span])
-
-    def count_gaps(self, span: slice, block: Floats) -> Ints:
-        """The number of missing points in each row of a block."""
-        gaps = np.zeros(len(block), dtype=np.int64)
-        suspect = np.flatnonzero(~np.isfinite(block @ np.ones(self.n_points)))
-        infinite = np.isinf(block[suspect]).any(axis=1)
-        if infinite.any():
-            rows = name_rows(self.labels[self.rows[span][suspect[infinite]]])
-            raise DataError(f"The curve {self.name!r} is infinite in {rows}. Mark such points as missing.")
-        gaps[suspect] = np.isnan(block[suspect]).sum(axis=1)
-        return gaps
 
 
 @dataclass(frozen=True)
@@ -184,12 +159,12 @@ class CurveLayout:
             return None
         if absent:
             raise DataError(f"The curve {self.name!r} lacks the columns {listing(absent)}. Add them, as NaN.")
-        fetch = self._from_cells(frame) if len(self.columns) == 1 else _from_columns(frame, self.columns)
+        fetch = self._from_cells(frame) if len(self.columns) == 1 else from_columns(frame, self.columns)
         return CurveTable(self.name, len(self.grid), fetch, np.arange(len(frame)), frame.index)
 
     def _from_cells(self, frame: pd.DataFrame) -> Callable[[Ints], Floats]:
-        cells = _cells(get_column(frame, self.columns[0], "curve"))
-        grids = _own_grids(frame, self.columns[0], self.grid_column)
+        cells = cells_of(get_column(frame, self.columns[0], "curve"))
+        grids = own_grids(frame, self.columns[0], self.grid_column)
         for row, cell in enumerate(cells):
             expected = len(self.grid if grids is None else grids[row])
             if len(cell) not in (0, expected):
@@ -205,7 +180,7 @@ class CurveLayout:
                     out[:] = (
                         cells[row][:: -1 if self.descending else 1]
                         if grids is None
-                        else _regrid(cells[row], grids[row], self.grid)
+                        else regrid(cells[row], grids[row], self.grid)
                     )
             return block
 
@@ -214,7 +189,7 @@ class CurveLayout:
 
 def find_curves(frame: pd.DataFrame, curves: Any, taken: Sequence[Hashable]) -> tuple[CurveLayout, ...]:
     """Resolve the `curves` argument. A pattern never matches a column `taken` for another role."""
-    entries = list(curves) if _is_list(curves) else [curves]
+    entries = list(curves) if is_list(curves) else [curves]
     if curves is None or not entries:
         raise OptionError(f"Say where the curves are, as in {setting('curves', 'cca_*')}.")
     if len(entries) > 1 and all(_is_plain_column(frame, entry) for entry in entries):
@@ -229,7 +204,7 @@ def find_curves(frame: pd.DataFrame, curves: Any, taken: Sequence[Hashable]) -> 
 
 
 def _layout(frame: pd.DataFrame, curve: Curve, taken: Sequence[Hashable]) -> CurveLayout:
-    listed = _is_list(curve.columns)
+    listed = is_list(curve.columns)
     if not listed and curve.columns in frame.columns:
         return _array_layout(frame, curve)
     free = [name for name in frame.columns if name not in taken]
@@ -292,9 +267,9 @@ def _start(curve: Curve, frame: pd.DataFrame, columns: Sequence[Hashable]) -> fl
 def _array_layout(frame: pd.DataFrame, curve: Curve) -> CurveLayout:
     column = cast(Hashable, curve.columns)
     grid_column = curve.grid if isinstance(curve.grid, str) else None
-    n_points = max(map(len, _cells(get_column(frame, column, "curve"))))
+    n_points = max(map(len, cells_of(get_column(frame, column, "curve"))))
     _check_length(curve, n_points)
-    own = _own_grids(frame, column, grid_column)
+    own = own_grids(frame, column, grid_column)
     if own is None:
         grid = _given_grid(curve, n_points)
         if (np.diff(grid) < 0).any() and not _descends(grid):
@@ -303,7 +278,7 @@ def _array_layout(frame: pd.DataFrame, curve: Curve) -> CurveLayout:
             )
     else:
         grid = np.unique(np.concatenate(own)).astype(float)
-        size = _SPARSE_GRID if n_points < _SPARSE_SHARE * _SPARSE_GRID else n_points
+        size = SPARSE_GRID if n_points < SPARSE_SHARE * SPARSE_GRID else n_points
         grid = grid if len(grid) <= size else np.linspace(grid[0], grid[-1], size)
     return CurveLayout(
         curve.name or str(curve.columns),
@@ -331,92 +306,12 @@ def _check_length(curve: Curve, n_points: int) -> None:
 def _given_grid(curve: Curve, n_points: int) -> Floats:
     if curve.grid is None:
         return np.linspace(0, 1, n_points)
-    grid = to_numbers(pd.Series(curve.grid, name="grid")) if _is_list(curve.grid) else np.zeros(0)
+    grid = to_numbers(pd.Series(curve.grid, name="grid")) if is_list(curve.grid) else np.zeros(0)
     if len(np.unique(grid[np.isfinite(grid)])) != n_points or len(grid) != n_points:
         raise OptionError(f"The grid must be {n_points} distinct numbers, one for each point of the curve.")
     return grid
 
 
-def _is_list(value: Any) -> bool:
-    return isinstance(value, list | tuple | range | np.ndarray | pd.Index | pd.Series)
-
-
 def _is_plain_column(frame: pd.DataFrame, entry: Any) -> bool:
     is_column = isinstance(entry, Hashable) and not isinstance(entry, Curve) and entry in frame.columns
-    return is_column and not any(_is_list(cell) for cell in get_column(frame, entry, "curve").dropna()[:1])
-
-
-def _from_columns(frame: pd.DataFrame, names: tuple[Hashable, ...]) -> Callable[[Ints], Floats]:
-    if not frame.columns.is_unique:
-        for name in set(names).intersection(frame.columns[frame.columns.duplicated()]):
-            get_column(frame, name, "curve")
-    columns = [column for _, column in frame.items()]
-    arrays = [_as_array(columns[position]) for position in frame.columns.get_indexer_for(list(names))]
-    if (matrix := _as_matrix(arrays)) is not None:
-        return lambda rows: np.asarray(matrix[rows], dtype=float)
-
-    def fetch(rows: Ints) -> Floats:
-        some = slice(rows[0], rows[-1] + 1) if len(rows) and (np.diff(rows) == 1).all() else rows
-        return np.array([array[some] for array in arrays], dtype=float).T
-
-    return fetch
-
-
-def _as_matrix(columns: list[Any]) -> Any:
-    """A view of columns that lie side by side in one array's rows, which pandas would copy; or else None."""
-    first = columns[0]
-    for j, column in enumerate(columns):
-        if column.base is not first.base or (column.dtype, column.strides) != (first.dtype, first.strides):
-            return None
-        if first.base is None or column.ctypes.data != first.ctypes.data + j * first.itemsize:
-            return None
-    return as_strided(first, (len(first), len(columns)), (*first.strides, first.itemsize), writeable=False)
-
-
-def _as_array(values: pd.Series) -> Any:
-    is_numpy = isinstance(values.dtype, np.dtype) and values.dtype.kind in "iuf"
-    return values.to_numpy() if is_numpy else to_numbers(values)
-
-
-def _cells(values: pd.Series) -> list[Any]:
-    """Each row's array, and an empty one where there is none."""
-    cells = []
-    for label, cell in values.items():
-        array = np.asarray(cell) if _is_list(cell) else None
-        if array is None and pd.isna(cell):
-            array = np.zeros(0)
-        if array is None or array.ndim != 1:
-            raise DataError(
-                f"Row {listing([label])} of {values.name!r} holds no array of numbers. "
-                "For curves in several columns, use a pattern such as 'cca_*'."
-            )
-        cells.append(array if array.dtype.kind in "iuf" else to_numbers(pd.Series(array, name=values.name)))
-    return cells
-
-
-def _own_grids(frame: pd.DataFrame, column: Hashable, grid_column: Hashable) -> list[Any] | None:
-    if grid_column is None:
-        return None
-    grids = _cells(get_column(frame, grid_column, "grid"))
-    for label, grid in zip(frame.index, grids, strict=True):
-        if not (np.isfinite(grid).all() and (grid[1:] > grid[:-1]).all()):
-            raise DataError(f"The grid of {column!r} in row {listing([label])} must increase. Sort it.")
-    return grids
-
-
-def _regrid(values: Floats, own: Floats, common: Floats) -> Floats:
-    """Linear interpolation within the visit's own range; outside it, gaps.
-
-    The points of a sparse curve go to the nearest of the grid, and all the others are gaps.
-    """
-    covered = int(np.count_nonzero((common >= own[0]) & (common <= own[-1])))
-    if len(own) < _SPARSE_SHARE * min(covered, _SPARSE_GRID):
-        kept = ~np.isnan(values) & (own >= common[0]) & (own <= common[-1])
-        nearest = np.searchsorted((common[1:] + common[:-1]) / 2, own[kept])
-        counts = np.bincount(nearest, minlength=len(common))
-        if kept.any():
-            return np.bincount(nearest, values[kept], len(common)) / np.where(counts, counts, np.nan)
-    regridded = np.interp(common, own, values, left=np.nan, right=np.nan)
-    if np.isnan(regridded).all():  # A curve so short that it falls between two points.
-        regridded[np.abs(common - own.mean()).argmin()] = values.mean()
-    return regridded
+    return is_column and not any(is_list(cell) for cell in get_column(frame, entry, "curve").dropna()[:1])

@@ -11,7 +11,7 @@ from pyldfr._distributions import FAMILIES
 from pyldfr._distributions.links import LOG
 from pyldfr._numerics.arrays import Floats, Ints
 from pyldfr._visits.curve_names import grid_warnings
-from pyldfr._visits.curves import CurveTable
+from pyldfr._visits.curve_table import CurveTable
 from pyldfr._visits.outliers import bulk, outlying_curves, outlying_numbers, row_extremes
 from pyldfr._visits.schema import Schema, Visits
 from pyldfr.errors import DataError

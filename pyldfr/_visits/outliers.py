@@ -11,7 +11,7 @@ import pandas as pd
 
 from pyldfr._checks import listing, name_rows
 from pyldfr._numerics.arrays import Flags, Floats, chunks
-from pyldfr._visits.curves import CurveTable
+from pyldfr._visits.curve_table import CurveTable
 
 # Runs of nines, surveys' "refused" and "not asked", and the ends of 16-bit integers.
 _CODE = re.compile(r"-9|-?(99+(\.9+)?|9+\.99+|9+[78]|888+|777+|3276[78]|65535)")
@@ -57,13 +57,13 @@ def outlying_curves(table: CurveTable, extremes: Floats | None = None) -> list[s
 
 def row_extremes(table: CurveTable) -> Floats:
     """Each curve's least and greatest value, (N, 2); NaN for a visit without a curve."""
-    ends = np.empty((len(table.rows), 2))
-    for span, block in table.blocks("checking"):
+    ends, order = np.empty((len(table.rows), 2)), np.argsort(table.rows, kind="stable")
+    for span, block in table.take(order).blocks("checking"):  # in the frame's order, which is the faster
         if block.flags.c_contiguous:  # reduceat is the faster over short rows
             starts = np.arange(len(block)) * table.n_points
-            ends[span] = np.transpose([f.reduceat(block.ravel(), starts) for f in (np.fmin, np.fmax)])
+            ends[order[span]] = np.transpose([f.reduceat(block.ravel(), starts) for f in (np.fmin, np.fmax)])
         else:
-            ends[span] = np.transpose([f.reduce(block, axis=1) for f in (np.fmin, np.fmax)])
+            ends[order[span]] = np.transpose([f.reduce(block, axis=1) for f in (np.fmin, np.fmax)])
     return np.where(np.isinf(ends), np.nan, ends)  # Infinite values have an error of their own.
 
 

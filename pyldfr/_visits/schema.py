@@ -12,7 +12,8 @@ from pyldfr._distributions import FAMILIES, Distribution
 from pyldfr._numerics.arrays import Flags, Floats, Ints
 from pyldfr._visits.clock import Clock
 from pyldfr._visits.columns import complete, get_column, has_column, sorted_levels, subject_ids, to_numbers
-from pyldfr._visits.curves import CurveLayout, CurveTable, find_curves
+from pyldfr._visits.curve_table import CurveTable
+from pyldfr._visits.curves import CurveLayout, find_curves
 from pyldfr._visits.dispersion import DispersionModel
 from pyldfr._visits.spelling import find_labels, refuse_respelt_columns
 from pyldfr._visits.variables import FACTORS, Response, Variable, is_calendar

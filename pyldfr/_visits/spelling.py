@@ -1,6 +1,7 @@
 """Labels and column names that are the same but for their spelling: 007 and 7, w.1 and W_1."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
 from numbers import Real
@@ -88,6 +89,11 @@ def label_key(label: Any, as_numbers: bool = False) -> tuple[str, ...]:
         text = text.rstrip("0") + "0"
     parts = _PART.findall(_JOINT.sub(" ", text))
     return tuple(whole[1] if (whole := _WHOLE.fullmatch(part)) else part for part in parts)
+
+
+def look(label: str) -> str:
+    """The same for labels that a reader would hardly tell apart, such as "male" and "Male."."""
+    return unicodedata.normalize("NFKC", label).casefold().rstrip(".")
 
 
 def _column_key(name: Hashable) -> tuple[str, ...]:

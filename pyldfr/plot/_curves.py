@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyldfr._checks import check_count, import_extra
-from pyldfr._designs.regressors import Trajectories
 from pyldfr._estimators.base import Estimator
 from pyldfr._estimators.internals import fitted_arguments, model_of
 from pyldfr._options import Table
@@ -55,10 +54,7 @@ def mean_surface(model: Estimator[Any], *, curve: str | None = None, ax: "Axes |
     """The mean curve at each time, as a map."""
     fitted = model_of(model)
     layout, fpca = fitted.schema.curves[fitted.find(curve)], fitted.predictors[fitted.find(curve)].fpca
-    mean_scores = (
-        np.hstack([process.mean(FINE) for process in fpca.dynamics.processes]) @ fpca.dynamics.rotation.T
-    )
-    surface = fpca.marginal.mean(FINE) + mean_scores @ fpca.marginal.eigenfunctions.T
+    surface = fpca.marginal.mean(FINE) + fpca.dynamics.mean(FINE) @ fpca.marginal.eigenfunctions.T
     ax = _axes.along_curve(ax, "Mean surface", layout, _axes.time_label(fitted))
     return _axes.time_map(ax, fitted, layout.grid, surface, layout.name)
 
@@ -107,7 +103,7 @@ def scores(
     predictor = fitted.predictors[index]
     if component not in range(1, predictor.n_principal + 1):
         raise OptionError(f"`component` must be from 1 to {predictor.n_principal}, not {component!r}.")
-    paths = Trajectories.of(fitted.predictors, visits, len(fitted.schema.subjects)).paths[index]
+    paths = fitted.trajectories().paths[index]
     ax = _axes.prepare(
         ax, "Score trajectories", _axes.time_label(fitted), f"score {component} of {predictor.name}"
     )

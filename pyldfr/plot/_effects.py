@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pyldfr._checks import import_extra, suggest
-from pyldfr._designs.regressors import Regressor, Trajectories
+from pyldfr._designs.regressors import Regressor
 from pyldfr._estimates.estimates import chosen_levels
 from pyldfr._estimators.internals import fitted_arguments, model_of
 from pyldfr._estimators.ldfr import LDFR
@@ -83,14 +83,11 @@ def gamma_slices(
     layout = fitted.schema.curves[fitted.find(curve)]
     title = f"{_gamma_title(fitted, layout.name, by, which)}, with {_band_name(level, simultaneous)}"
     if times is None and not average:
-        seen = np.unique(fitted.visits.time)
-        times = fitted.schema.clock.restore(np.unique(seen[np.abs(seen[:, None] - _SLICES).argmin(axis=0)]))
+        times = fitted.times_near(*_SLICES)
     band = model.gamma_interval(times, level, simultaneous, curve=curve, by=by, average=average, **which)
     shown = pd.Index(band.iloc[:: len(layout.grid), 0])
-    ax, lines = (
-        _axes.along_curve(ax, title, layout, "gamma(s), averaged over time" if average else "gamma(s, t)"),
-        [],
-    )
+    ax = _axes.along_curve(ax, title, layout, "gamma(s), averaged over time" if average else "gamma(s, t)")
+    lines = []
     for estimate, lower, upper in zip(*band_limits(band, len(shown)), strict=True):
         lines += ax.plot(layout.grid, estimate)
         ax.fill_between(layout.grid, lower, upper, color=lines[-1].get_color(), alpha=0.2, linewidth=0)
@@ -191,19 +188,19 @@ def nonlinear(
     if not fitted_arguments(model).get("nonlinear"):
         raise OptionError("This picture needs a model with method='adaptive' and nonlinear=True.")
     layout, predictor = fitted.schema.curves[p], fitted.predictors[p]
-    trajectories = Trajectories.of(fitted.predictors, fitted.visits, len(fitted.schema.subjects))
+    trajectories, own = fitted.trajectories(), Regressor("own", p)
     values = fitted.formula.values(trajectories, rows)
 
-    def columns(*kinds: str) -> Floats:
-        some = {r: table for r, table in values.items() if r.kind in kinds and r.index == p}
+    def columns(*regressors: Regressor) -> Floats:
+        some = {regressor: values[regressor] for regressor in regressors if regressor in values}
         return fitted.formula.contrast(some, rows.time, fitted.formula.level(rows))
 
     marginal, weights = predictor.fpca.marginal, layout.share_within(window) * predictor.fpca.marginal.weights
-    scores = trajectories.values(Regressor("own", p), rows, predictor.n_components)
+    scores = trajectories.values(own, rows, predictor.n_components)
     height = marginal.mean.combine(weights[:, None])(rows.time)[:, 0]
     height = height + scores @ (weights @ marginal.eigenfunctions)
-    bends = columns("own")
-    linear, bent = (part @ fitted.fit.coefficients for part in (columns("trajectory", "departure"), bends))
+    bends, lines = columns(own), columns(*(r for r in values if r.index == p and r.is_linear_part))
+    linear, bent = lines @ fitted.fit.coefficients, bends @ fitted.fit.coefficients
     is_bent = bent @ bent > np.sum((bends @ fitted.fit.root) ** 2)  # by more than its standard error
     where = _axes.window_label(layout, window)
     title = f"Effect of {layout.name}" + ("" if is_bent else ": no nonlinear part is supported")

@@ -14,6 +14,7 @@ from pyldfr._numerics.arrays import Floats, Ints
 from pyldfr._numerics.normal import LargestError
 
 _N_DRAWS = 2000  # of a band's largest error
+_AS_NORMAL, _TABLE = 1e-12, 200  # the 1 / freedom at which t is the normal law, and a table's length
 _MOST_TIMES, _MOST_POINTS = 61, 121  # at which that is sought: the functions are smooth between them
 
 
@@ -24,6 +25,15 @@ class Surface:
     contrasts: Floats  # (T, K, P): as linear functions of the coefficients
     functions: Floats  # (R, K)
     further: Floats | float = 0.0  # the variance of an error that the model does not have, (T, R)
+
+    @staticmethod
+    def of(contrasts: Floats, further: Floats | float = 0.0) -> "Surface":
+        """One linear function for each row."""
+        return Surface(contrasts[:, None], np.eye(1), np.reshape(further, (-1, 1)))
+
+    def variance(self, covariances: Floats) -> Floats:
+        """From those of the K functions at each time."""
+        return np.maximum((self.functions @ covariances * self.functions).sum(axis=2), 0)
 
     def at(self, coefficients: Floats) -> Floats:
         return self.contrasts @ coefficients @ self.functions.T
@@ -60,6 +70,21 @@ class Uncertainty(Protocol):
     def errors(self, asked: Asked) -> Errors: ...
 
 
+@dataclass(frozen=True)
+class StepOneKnown:
+    """The mixed model's own errors, which trust its variances."""
+
+    model: Model
+    freedom: Floats | float = np.inf
+
+    def errors(self, asked: Asked) -> Errors:
+        surface, fit = asked(self.model), self.model.fit
+        terms = surface.contrasts @ fit.root
+        se = np.sqrt(surface.variance(terms @ terms.transpose(0, 2, 1)))
+        estimate = surface.at(fit.coefficients)
+        return Errors(estimate, se, self.freedom, lambda t, s: surface.functions[s] @ terms[t])
+
+
 def interval_table(
     source: Uncertainty, asked: Asked, level: float, *, simultaneous: bool = False
 ) -> pd.DataFrame:
@@ -75,9 +100,12 @@ def interval_table(
 
 
 def _student(level: float, freedom: Floats | float) -> Floats:
-    """t quantiles, read off a table that is smooth in 1 / freedom."""
-    inverse = np.linspace(1e-9, 1, 200) ** 2
-    return np.interp(1 / freedom, inverse, special.stdtrit(1 / inverse, (1 + level) / 2))
+    """t quantiles. Many are read off a table, as they are smooth in 1 / freedom."""
+    inverse = np.maximum(1 / np.asarray(freedom, dtype=float), _AS_NORMAL)
+    if inverse.size <= _TABLE:
+        return special.stdtrit(1 / inverse, (1 + level) / 2)
+    nodes = np.linspace(inverse.min(), inverse.max(), _TABLE)
+    return np.interp(inverse, nodes, special.stdtrit(1 / nodes, (1 + level) / 2))
 
 
 def _largest_error(errors: Errors, level: float) -> float:
