@@ -2,6 +2,7 @@
 
     python benchmarks/analysis.py peer [FOLDER]
     python benchmarks/analysis.py growth
+    python benchmarks/analysis.py report
 
 An analysis is an adaptive fit, tests() and one effect(). Times are processor seconds on one core. FOLDER
 holds the real data sets that benchmarks/README.md describes; without it only the simulated ones are run.
@@ -20,9 +21,11 @@ import numpy as np
 import pandas as pd
 import sharing
 import studies
-from common import show
+from common import PYTHON, show
 
 from pyldfr import LDFR
+from pyldfr._report import write_report
+from pyldfr.datasets import simulate_paper
 
 REAL = {  # subject, time, response, curves, family
     "nhanes": ("id", "day", "mvpa", "act_", "negative_binomial"),
@@ -95,6 +98,21 @@ def growth():
     show("Growth with a shared process", rows, 1)
 
 
+def report():
+    """Each run has a new fit, so that its tests and intervals are timed too."""
+    visits, rows = simulate_paper(40, seed=1).visits, {}
+    with tempfile.TemporaryDirectory() as folder:
+        page = Path(folder) / "report.html"
+        for method in ("published", "adaptive"):
+            times = []
+            for _ in range(3):
+                model, start = LDFR(**PYTHON, method=method).fit(visits), time.process_time()
+                write_report(model, visits, page, source="simulated data", command="")
+                times.append(time.process_time() - start)
+            rows[method] = {"pictures": page.read_text().count("<img"), "seconds": min(times)}
+    show("The report of 40 subjects, the best of three runs", rows, 2)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    {"peer": peer, "growth": growth}[sys.argv[1]](*sys.argv[2:])
+    {"peer": peer, "growth": growth, "report": report}[sys.argv[1]](*sys.argv[2:])

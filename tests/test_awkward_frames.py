@@ -12,6 +12,7 @@ from support import BACK_ENDS, COLUMNS, NUMPY, PYTHON, gap, rich, rms, small
 
 from pyldfr import LDFR, Curve
 from pyldfr._visits.curve_names import grid_from_names
+from pyldfr._visits.curve_table import from_columns
 from pyldfr.errors import (
     DataError,
     DynamicsWarning,
@@ -379,6 +380,17 @@ def test_unusable_data_get_an_error_that_names_the_cause(visits, case, back_end)
 def test_bad_options_are_named(visits, arguments, message):
     with pytest.raises(OptionError, match=message):
         LDFR(**PYTHON | arguments).fit(visits)
+
+
+@given(st.sampled_from("CF"), st.sampled_from([1, 2, -1]), st.sampled_from([1, 3, -2]), st.booleans())
+def test_curves_are_read_from_any_layout_and_never_written(order, down, across, shuffled):
+    values = np.arange(120.0).reshape(10, 12).copy(order)[::down, ::across]
+    frame, kept = pd.DataFrame(values, copy=False), values.copy()
+    names, rows = np.arange(values.shape[1])[[1, 0, 3] if shuffled else slice(None)], np.array([1, 2, 3])
+    block = from_columns(frame, tuple(names))(rows)
+    assert np.array_equal(block, kept[np.ix_(rows, names)])
+    block[:] = 0
+    assert np.array_equal(frame, kept)
 
 
 def test_float32_and_memory_mapped_curves_are_read_in_place(visits, tmp_path, monkeypatch):

@@ -18,6 +18,7 @@ from pyldfr._mixed.design import Design
 from pyldfr._mixed.markov import Chain
 from pyldfr._mixed.priors import Prior
 from pyldfr._mixed.reml import criterion_for, optimise, summarise
+from pyldfr._mixed.spectrum import Spectrum
 from pyldfr._mixed.variances import Block
 from pyldfr._numerics.banded import Banded
 from pyldfr._numerics.tridiagonal import Bidiagonal
@@ -137,17 +138,20 @@ def test_the_gradient_with_a_shared_process(order, family, serial, visit, spread
     assert gap(axes.slope(x, criterion(axes.variances(x)).gradient), expected) < 1e-3
 
 
-def test_the_penalised_blocks_curvature_is_exact():
-    design = replace(study()[0], priors={"a": Prior(0.1, 0.5, 2.0)})
+def test_the_curvature_in_the_smoothing_parameters_is_exact():
+    waves = Spectrum.of({"length": Prior(0.3, 1.0, 1.0)}, np.pi * np.arange(1, 4))
+    blocks = Block("a", 2), Block("b", 3, spectrum=waves)
+    design = replace(study()[0], blocks=blocks, priors={"a": Prior(0.1, 0.5, 2.0)})
     criterion = criterion_for(design)
     axes = Coordinates(criterion)
 
     def slope(point):
-        return axes.slope(point, criterion(axes.variances(point)).gradient)[:2]
+        return axes.slope(point, criterion(axes.variances(point)).gradient)[own]
 
-    x = axes.start + 0.2
-    expected = [(slope(x + step) - slope(x - step)) / 2e-4 for step in 1e-4 * np.eye(2, len(x))]
-    assert gap(axes.curvature(x, criterion(axes.variances(x)), axes.jacobian(x))[:2, :2], expected) < 1e-5
+    x, own = axes.start + 0.2, [0, 1, -1]  # The length scale comes last.
+    expected = [(slope(x + step) - slope(x - step)) / 2e-4 for step in 1e-4 * np.eye(len(x))[own]]
+    found = axes.curvature(x, criterion(axes.variances(x)), axes.jacobian(x))
+    assert gap(found[np.ix_(own, own)], expected) < 1e-5
 
 
 @pytest.mark.parametrize("family", ["gaussian", "negative_binomial"])
@@ -171,6 +175,17 @@ def test_a_banded_inverse_within_its_band(n, width, seed):
     banded, (rows, columns) = Banded(sparse.csr_matrix(matrix), width), np.nonzero(matrix)
     assert gap(banded.inverse_at(rows, columns), np.linalg.inv(matrix)[rows, columns]) < 1e-9
     assert banded.log_det == pytest.approx(np.linalg.slogdet(matrix)[1])
+
+
+@settings(max_examples=40, deadline=None)
+@given(st.integers(2, 90), st.integers(0, 20), st.sampled_from([1, 40]), st.booleans())
+def test_a_banded_solve_for_few_columns_and_for_many(n, width, n_columns, transposed):
+    rng = np.random.default_rng(n)
+    root, right = np.tril(np.triu(rng.normal(size=(n, n)), -width)), rng.normal(size=(n, n_columns))
+    matrix = root @ root.T + np.eye(n)
+    banded, lower = Banded(sparse.csr_matrix(matrix), min(width, n - 1)), np.linalg.cholesky(matrix)
+    found = banded.half_solve(right.copy(), transposed=transposed)
+    assert gap((lower.T if transposed else lower) @ found, right) < 1e-9
 
 
 @settings(max_examples=10, deadline=None)

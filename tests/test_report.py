@@ -2,6 +2,7 @@
 
 import datetime
 import html
+import io
 import re
 import sys
 from pathlib import Path
@@ -13,7 +14,7 @@ from support import PYTHON, random_lines, rich
 
 from pyldfr import LDFR, _verify
 from pyldfr._cli import main
-from pyldfr._report import command_line, findings, pictures, write_report
+from pyldfr._report import command_line, drawing, findings, pictures, write_report
 from pyldfr._report.privacy import Redactor
 from pyldfr._words import on_command_line
 
@@ -28,9 +29,12 @@ NUMBER = r"([-+]?[\d.]+)"
 def drawn(monkeypatch):
     """All the text in the pictures. They are not rasterised, which is most of a report's time."""
     texts = []
-    monkeypatch.setattr(
-        Figure, "savefig", lambda figure, *_, **__: texts.extend(t.get_text() for t in figure.findobj(Text))
-    )
+
+    def read(figure, size):
+        texts.extend(text.get_text() for text in figure.findobj(Text))
+        return b""
+
+    monkeypatch.setattr(drawing, "_png", read)
     return texts
 
 
@@ -190,6 +194,24 @@ def test_failures_and_the_verdict_of_r_are_told(model, visits, tmp_path, monkeyp
 def test_a_large_picture_comes_in_a_narrow_size_too(model):
     wide, narrow = next(pictures.of_effects(model, "w")).render(hide_ids=False)
     assert int.from_bytes(wide[16:20]) > 1.5 * int.from_bytes(narrow[16:20])  # PNG's field for the width
+
+
+@pytest.mark.parametrize(
+    "label", ["A", "A long name of a site", "A name of a site that is far too long for any margin"]
+)
+def test_a_picture_shows_its_labels_whole(label):
+    def draw(ax):
+        ax.set_yticks([0.5], [label], color="red")
+        return ax
+
+    def red(png):
+        pixels = pytest.importorskip("matplotlib.image").imread(io.BytesIO(png))
+        return (pixels[:, :, 0] - pixels[:, :, 1]).sum()
+
+    roomy, whole = Figure((40, 2), 150), io.BytesIO()
+    draw(roomy.subplots()).figure.savefig(whole)
+    (png,) = drawing.Picture("", "", draw).render(hide_ids=False)
+    assert red(png) == pytest.approx(red(whole.getvalue()), rel=0.01)
 
 
 def test_curves_that_do_not_last_are_reported_by_one_visits_effect():

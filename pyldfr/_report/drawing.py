@@ -13,6 +13,7 @@ from pyldfr._checks import import_extra
 _SMALL, _LARGE, _DPI = (4.7, 3.5), (9.0, 5.2), 150  # inches
 _BEFORE, _AFTER = np.array([0.75, 0.55]), 0.1  # inches for the usual labels: left and below, and opposite
 _SPARE = 0.8  # inches all around for longer labels. A layout engine would draw each picture three times.
+_EDGE = 20  # pixels, more than a space between words: ink there may go on beyond the picture
 _STYLE = {
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -44,16 +45,18 @@ class Picture:
             return [_png(figure, size) for size in [_LARGE] * self.large + [_SMALL]]
 
 
-def _png(figure: Any, size: tuple[float, float]) -> bytes:
-    """Drawn once, and cut to the size, or as little beyond it as the labels need."""
-    whole = np.add(size, 2 * _SPARE)
+def _png(figure: Any, size: tuple[float, float], spare: float = _SPARE) -> bytes:
+    """Cut to the size, or as little beyond it as the labels need. Only a very long label is drawn twice."""
+    whole = np.add(size, 2 * spare)
     figure.set_size_inches(whole)
-    figure.subplots_adjust(*(_SPARE + _BEFORE) / whole, *1 - (_SPARE + _AFTER) / whole)
+    figure.subplots_adjust(*(spare + _BEFORE) / whole, *1 - (spare + _AFTER) / whole)
     canvas = import_extra("matplotlib.backends.backend_agg", "plot").FigureCanvasAgg(figure)
     canvas.draw()
-    pixels, spare, png = np.asarray(canvas.buffer_rgba()), int(_SPARE * _DPI), io.BytesIO()
+    pixels, margin, png = np.asarray(canvas.buffer_rgba()), int(spare * _DPI), io.BytesIO()
     inked = pixels.view(np.int32)[:, :, 0] != -1  # White has every bit set.
-    rows, columns = (np.r_[np.flatnonzero(x), spare, len(x) - spare] for x in (inked.any(1), inked.any(0)))
+    if spare == _SPARE and np.count_nonzero(inked[_EDGE:-_EDGE, _EDGE:-_EDGE]) < np.count_nonzero(inked):
+        return _png(figure, size, 8 * spare)
+    rows, columns = (np.r_[np.flatnonzero(x), margin, len(x) - margin] for x in (inked.any(1), inked.any(0)))
     kept = pixels[rows.min() : rows.max() + 1, columns.min() : columns.max() + 1]
     import_extra("PIL.Image", "plot").fromarray(kept).convert("RGB").save(png, "png", compress_level=4)
     return png.getvalue()
