@@ -157,10 +157,12 @@ def test_a_simultaneous_band_holds_the_pointwise_one(kind):
 def test_the_bands_hold_the_true_functions(kind):
     model, days = plain(kind), np.array([0, 5, 10])
     band = model.gamma_interval(days, simultaneous=True)
-    assert_holds(band, (0.5 + band["day"] / 10) / 1440, within=1.2 / 1440)
+    assert_holds(band, (0.5 + band["day"] / 10) / 1440, within=1 / 1440)
     assert_holds(model.intercept(days), 0, within=0.8)
-    beta, phi = model.beta(days, 0.995), model._model.predictors[0].fpca.marginal.eigenfunctions
-    assert_holds(beta, (0.5 + beta["day"] / 10) * phi.mean(axis=0)[beta["component"] - 1], within=0.5)
+    beta = model.beta(days, 0.995)  # All nine intervals then hold together in 95% of studies.
+    phi = model._model.predictors[0].fpca.marginal.eigenfunctions
+    heights = trapezoid(phi, GRID / 1440, axis=0)
+    assert_holds(beta, (0.5 + beta["day"] / 10) * heights[beta["component"] - 1], within=0.5)
     for function in (model.beta, model.intercept):
         corrected, known = function(days), function(days, step_one="known")
         assert_frame_equal(corrected.drop(columns=INTERVAL[1:]), known.drop(columns=INTERVAL[1:]))
