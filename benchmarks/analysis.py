@@ -105,12 +105,12 @@ def report():
         page = Path(folder) / "report.html"
         for method in ("published", "adaptive"):
             times = []
-            for _ in range(3):
+            for _ in range(5):
                 model, start = LDFR(**PYTHON, method=method).fit(visits), time.process_time()
                 write_report(model, visits, page, source="simulated data", command="")
                 times.append(time.process_time() - start)
             rows[method] = {"pictures": page.read_text().count("<img"), "seconds": min(times)}
-    show("The report of 40 subjects, the best of three runs", rows, 2)
+    show("The report of 40 subjects, the best of five runs", rows, 2)
 
 
 if __name__ == "__main__":
