@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from pyldfr._checks import import_extra
+from pyldfr._numerics.arrays import Flags
 
 _SMALL, _LARGE, _DPI = (4.7, 3.5), (9.0, 5.2), 150  # inches
 _BEFORE, _AFTER = np.array([0.75, 0.55]), 0.1  # inches for the usual labels: left and below, and opposite
 _SPARE = 0.8  # inches all around for longer labels. A layout engine would draw each picture three times.
 _EDGE = 20  # pixels, more than a space between words: ink there may go on beyond the picture
+_PAD = 6  # pixels beyond a label
 _STYLE = {
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -56,7 +58,11 @@ def _png(figure: Any, size: tuple[float, float], spare: float = _SPARE) -> bytes
     inked = pixels.view(np.int32)[:, :, 0] != -1  # White has every bit set.
     if spare == _SPARE and np.count_nonzero(inked[_EDGE:-_EDGE, _EDGE:-_EDGE]) < np.count_nonzero(inked):
         return _png(figure, size, 8 * spare)
-    rows, columns = (np.r_[np.flatnonzero(x), margin, len(x) - margin] for x in (inked.any(1), inked.any(0)))
-    kept = pixels[rows.min() : rows.max() + 1, columns.min() : columns.max() + 1]
+    kept = pixels[_kept(inked.any(axis=1), margin), _kept(inked.any(axis=0), margin)]
     import_extra("PIL.Image", "plot").fromarray(kept).convert("RGB").save(png, "png", compress_level=4)
     return png.getvalue()
+
+
+def _kept(inked: Flags, margin: int) -> slice:
+    ink = np.flatnonzero(inked)
+    return slice(max(min(ink[0] - _PAD, margin), 0), max(ink[-1] + _PAD, len(inked) - margin))

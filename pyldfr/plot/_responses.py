@@ -98,7 +98,7 @@ def trajectories(
             _observed(fitted, own),
             "o",
             color=lines[-1].get_color(),
-            markersize=3,
+            markersize=np.clip(30 / np.sqrt(len(own) + 1), 1, 3),  # Many points would hide the line.
         )
     _axes.subjects_legend(ax, fitted, lines, codes)
     return ax
