@@ -70,6 +70,14 @@ def test_the_variance_and_the_range_of_the_dates_are_shown(long_barn):
     assert model.crossed_effects_["date"]["intercept"].corr(shock) > 0.85
 
 
+def test_a_fall_on_the_last_day_does_not_make_the_time_effect_a_second_intercept():
+    rng, subject, time = np.random.default_rng(0), np.arange(30).repeat(30), np.tile(np.arange(30), 30)
+    y = rng.normal(rng.normal(size=30)[subject] - 3 * (time == 29), 0.4)
+    model = LDFR(**ADAPTIVE | {"curves": None}).fit(pd.DataFrame({"id": subject, "time": time, "y": y}))
+    assert model.crossed_ranges_["time effect"] == pytest.approx(2 * 29)
+    assert model.intercept([15])["se"].item() < 3
+
+
 def test_a_forecast_carries_the_last_dates_shock_and_lets_it_fade(long_barn, tmp_path):
     model, visits = long_barn
     model.save(tmp_path / "model")
