@@ -191,6 +191,22 @@ def test_failures_and_the_verdict_of_r_are_told(model, visits, tmp_path, monkeyp
         assert words in page
 
 
+def test_a_notebook_shows_the_verdict_of_r_as_text():
+    table = pd.DataFrame({"step": ["regression"], "backend": "nlme"})
+    verdict = _verify.Verification(table, {}, {}, ("nlme",), {"regression": "DIFFERS"}, ("Two <optima>.",))
+    assert "<h4>FAILED: results differ in the regression.</h4>" in verdict._repr_html_()
+    assert "Two &lt;optima&gt;." in verdict._repr_html_()
+
+
+def test_a_threshold_is_told_at_its_true_size():
+    visits = level_curves(lambda t: 0)
+    visits["y"] += 2 * np.maximum(visits.filter(like="w_").mean(axis=1) - 1, 0)
+    text = said(LDFR(**PYTHON, method="adaptive", nonlinear=True, n_knots=2).fit(visits))
+    found = re.search(rf"averages a high {NUMBER}, and not the usual {NUMBER}, y is {NUMBER} higher", text)
+    high, usual, size = map(float, found.groups())
+    assert size == pytest.approx(2 * (high - max(usual, 1)), rel=0.1)
+
+
 def test_a_large_picture_comes_in_a_narrow_size_too(model):
     wide, narrow = next(pictures.of_effects(model, "w")).render(hide_ids=False)
     assert int.from_bytes(wide[16:20]) > 1.5 * int.from_bytes(narrow[16:20])  # PNG's field for the width

@@ -34,10 +34,6 @@ class Clustering:
     shared: Flags  # the other effects
     trust: Trust
 
-    @property
-    def n_clusters(self) -> int:
-        return self.rows.shape[0]
-
     def split(self, x: Floats, columns: Floats | None = None) -> tuple[Floats, Floats]:
         """Each cluster's part, and the loadings on the shared effects' innovations."""
         design = self.scales.design
