@@ -276,14 +276,17 @@ ldfr_in_mgcv <- function(model, fit, most = 1000) {
   weights <- model$trials * model$weights + 0 * fit$eta
   if (family$precisions) weights <- fit$v[["(dispersion)"]] / fit$law$phi
   root <- ldfr_row_scale(family, weights)
+  data$.start <- fit$eta
   data <- c(lapply(data, "*", root), list(.weights = weights / root^2))
+  if (utils::packageVersion("mgcv") < "1.9") data <- ldfr_pad(data, ".weights")
   start <- list(
     dispersion = fit$v[["(dispersion)"]], shape = unname(fit$v[names(fit$v) == "(shape)"])
   )
   gam <- mgcv::gam(formula,
     family = family$make(start, 1), data = data, weights = .weights, method = "REML",
-    paraPen = if (length(ridges)) ridges, scale = scale, etastart = fit$eta * root,
+    paraPen = if (length(ridges)) ridges, scale = scale, etastart = data$.start,
     control = mgcv::gam.control(epsilon = 1e-9, scalePenalty = FALSE)
   )
-  list(gam = gam, eta = c(gam$linear.predictors) / root, held = names(roots)[held])
+  eta <- gam$linear.predictors[seq_along(fit$eta)]
+  list(gam = gam, eta = c(eta) / root, held = names(roots)[held])
 }

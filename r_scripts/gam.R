@@ -122,14 +122,14 @@ ldfr_gam_scale <- function(model, scaled) {
 # mgcv before 1.9 refuses more coefficients than rows, which an effect for each
 # visit brings. Without a scale to estimate, copies of a row that share its
 # weight have the same likelihood.
-ldfr_pad <- function(data) {
-  n <- length(data$y)
+ldfr_pad <- function(data, weights = "n") {
+  n <- length(data[[weights]])
   lacking <- max(sum(vapply(Filter(is.matrix, data), ncol, 1)) - n, 0)
   rows <- rep_len(seq_len(n), n + lacking)
   data <- lapply(data, function(x) {
     if (is.matrix(x)) x[rows, , drop = FALSE] else x[rows]
   })
-  data$n <- data$n / tabulate(rows)[rows]
+  data[[weights]] <- data[[weights]] / tabulate(rows)[rows]
   data
 }
 

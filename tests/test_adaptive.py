@@ -125,7 +125,7 @@ def test_named_dynamics_are_used(visits, dynamics):
 @pytest.mark.r
 @pytest.mark.parametrize("engine", ["nlme", "mgcv"])
 def test_r_gives_the_same_fit(engine):
-    visits = small(25, design=(10, 12))
+    visits = small(40, design=(10, 12))  # mgcv before 1.9 needs more rows than coefficients.
     ours, theirs = (LDFR(**ADAPTIVE | {"engine": name}, n_knots=6).fit(visits) for name in ("python", engine))
     assert theirs.backend_.engine == engine
     assert gap(ours.predict_interval(visits), theirs.predict_interval(visits)) < 1e-3 * ours.dispersion_**0.5

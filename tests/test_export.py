@@ -15,6 +15,7 @@ from pyldfr._designs.regressors import Regressor
 from pyldfr._estimates import estimates
 from pyldfr._estimates.fitted_rows import fitted_visits
 from pyldfr._r import session
+from pyldfr._r.installation import find_installation, version_key
 from pyldfr.errors import DataError, OptionError
 
 pytestmark = pytest.mark.r
@@ -222,6 +223,8 @@ def test_what_r_cannot_rebuild_is_exported_and_said(model, said, tmp_path):
 )
 @misspecified
 def test_random_effects_and_weights_are_carried_over(arguments, tmp_path):
+    if "visit_effect" in arguments and version_key(find_installation().versions["mgcv"]) < (1, 9):
+        pytest.skip("mgcv before 1.9 refuses more coefficients than responses")
     visits = rich(10, "negative_binomial").sample(frac=1, random_state=0)
     rerun(LDFR(**PYTHON | arguments, n_knots=2).fit(visits), visits, tmp_path)
 
