@@ -104,17 +104,14 @@ def _steps_with(result: Verification, *wanted: str) -> str:
 
 
 def headline(result: Verification) -> str:
-    if _steps_with(result, DIFFERS):
-        return f"FAILED: results differ in the {_steps_with(result, DIFFERS)}."
-    if _steps_with(result, FAILED):
-        return f"NOT VERIFIED: R failed in the {_steps_with(result, FAILED)}."
+    if differing := _steps_with(result, DIFFERS):
+        return f"FAILED: results differ in the {differing}."
+    if failed := _steps_with(result, FAILED):
+        return f"NOT VERIFIED: R failed in the {failed}."
     if not result.passed:
         return "NOT VERIFIED: R did not fit the regression."
-    rest = (
-        f" Not verified: the {_steps_with(result, NOT_VERIFIED)}."
-        if _steps_with(result, NOT_VERIFIED)
-        else ""
-    )
+    unverified = _steps_with(result, NOT_VERIFIED)
+    rest = f" Not verified: the {unverified}." if unverified else ""
     rest += f" Not checked: the {', '.join(result.not_checked)}." if result.not_checked else ""
     return f"PASSED: R confirmed the {_steps_with(result, CONFIRMED)}.{rest}"
 
