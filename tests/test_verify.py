@@ -10,8 +10,8 @@ from support import PYTHON, ROOT, misspecified, random_lines, rich, run_python, 
 
 from pyldfr import LDFR, LPFR, load, verify
 from pyldfr._estimators import fitting
-from pyldfr._fpca import fit as step_one
 from pyldfr._fpca import gaps
+from pyldfr._fpca import step as step_one
 from pyldfr._mixed import fit as step_two
 from pyldfr._r import session
 from pyldfr._verify import regression

@@ -24,7 +24,8 @@ The adaptive method drops the shrinkage in 2, and rotates the leading scores bef
 
 Modules
 -------
-fit            the whole step: the choice of components, of dynamics and of back end
+fit            the whole step, for a fit or a refit
+step           one run of it: the choice of components, of dynamics and of back end
 marginal       1, from sufficient statistics
 preset         Fourier or B-spline functions in place of the phi_k of 1
 components     which of them the adaptive method keeps, and the rough ones that it adds

@@ -10,12 +10,12 @@ from pyldfr._backends import Backend, FitLog
 from pyldfr._fpca import refund
 from pyldfr._fpca.components import plain_projections
 from pyldfr._fpca.dynamics import CannotCarry, Dynamics
-from pyldfr._fpca.fit import smooth_components
 from pyldfr._fpca.gaps import fit_with_gaps
 from pyldfr._fpca.marginal import Marginal
 from pyldfr._fpca.nonparametric import Schedule, Smoothers, fit_nonparametric
 from pyldfr._fpca.options import FPCAOptions
 from pyldfr._fpca.parametric import fit_linear, linear_shortfall
+from pyldfr._fpca.step import smooth_components
 from pyldfr._model import Model
 from pyldfr._numerics.arrays import Floats, Ints
 from pyldfr._r import session
