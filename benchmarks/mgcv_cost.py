@@ -6,8 +6,8 @@ import psutil
 from common import PYTHON, show
 
 from pyldfr import LDFR
-from pyldfr._estimates.fitted_rows import design_of
 from pyldfr._mixed.fit import mgcv_cost
+from pyldfr._results.fitted_rows import design_of
 from pyldfr.datasets import simulate_paper
 
 LDFR(**PYTHON | {"engine": "mgcv"}).fit(simulate_paper(30, seed=1).visits)  # Starts R.

@@ -10,9 +10,8 @@ import pytest
 from support import PYTHON, ROOT, everything, gap, misspecified, random_lines, rich, run_r
 from test_sharing import barn, town
 
-from pyldfr import LDFR, Curve, verify
-from pyldfr._output import export
-from pyldfr._verify import adaptive
+from pyldfr import LDFR, Curve, _export, verify
+from pyldfr._verify import regression
 
 pytestmark = [misspecified, pytest.mark.filterwarnings("ignore::pyldfr.errors.DynamicsWarning")]
 ADAPTIVE = PYTHON | {"method": "adaptive", "n_knots": 3}
@@ -153,11 +152,11 @@ def test_shuffled_scores_fail():
 @pytest.mark.r
 def test_a_large_study_has_a_subsample_or_its_design_repeated(exported, tmp_path, monkeypatch):
     model, visits, _ = exported
-    monkeypatch.setattr(adaptive, "MOST_ROWS", 100)
+    monkeypatch.setattr(regression, "MOST_ROWS", 100)
     report = verify(model, visits)
     assert report.steps["intervals"] == report.steps["tests"] == "confirmed", report
     assert "a subsample: 96 of the 150 responses" in str(report)
-    monkeypatch.setattr(export, "MOST_DENSE_ROWS", 100)
+    monkeypatch.setattr(_export, "MOST_DENSE_ROWS", 100)
     run = rerun(model.to_r(visits, tmp_path))
     assert "R agrees" in run.stdout
     assert "the design: NOT repeated" in run.stderr
@@ -168,7 +167,7 @@ def test_the_cluster_robust_variance_is_clubsandwichs():
     data = pd.read_csv(ROOT / "tests/data/club-sandwich.csv")
     options = {"curves": None, "covariates": ["x", "z"], "random": "none", "serial": "none", "n_knots": 0}
     model = LDFR(**ADAPTIVE | options, time_effect=False).fit(data)
-    fit = model._reference.linearised
+    fit = model._analysis.uncertainty.linearised
     trust = fit.clusterings[-1].trust.weight
     robust = (fit.sandwiches[-1] - (1 - trust) * fit.covariance) / trust
     se = np.sqrt(np.diag(robust))[2:] / data[["x", "z"]].std(ddof=0)
@@ -183,7 +182,7 @@ def test_the_allowance_for_the_smoothing_is_mgcvs():
     rng, time = np.random.default_rng(0), np.tile(np.linspace(0, 1, 40), 6)
     data = pd.DataFrame({"id": np.arange(240) // 40, "time": time, "y": rng.normal(np.sin(9 * time), 0.6)})
     options = {"curves": None, "random": "none", "serial": "none", "n_knots": 15}
-    fit = LDFR(**ADAPTIVE | options, time_effect=False).fit(data)._reference.linearised
+    fit = LDFR(**ADAPTIVE | options, time_effect=False).fit(data)._analysis.uncertainty.linearised
     columns = fit.design.columns
     theirs = run_r(
         """

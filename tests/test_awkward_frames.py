@@ -11,8 +11,8 @@ from scipy.integrate import trapezoid
 from support import BACK_ENDS, COLUMNS, NUMPY, PYTHON, gap, rich, rms, small
 
 from pyldfr import LDFR, Curve
-from pyldfr._visits.curve_names import grid_from_names
-from pyldfr._visits.curve_table import from_columns
+from pyldfr._data.curve_names import grid_from_names
+from pyldfr._data.curve_table import from_columns
 from pyldfr.errors import (
     DataError,
     DynamicsWarning,
@@ -406,6 +406,6 @@ def test_float32_and_memory_mapped_curves_are_read_in_place(visits, tmp_path, mo
 
 
 def test_too_much_is_refused_before_it_is_allocated(model, monkeypatch):
-    monkeypatch.setattr("pyldfr._checks._available_memory", lambda: 1e8)
+    monkeypatch.setattr("pyldfr._support.memory._available_memory", lambda: 1e8)
     with pytest.raises(TooLargeError, match=r"4,000,000 rows needs about 0\.8 GB"):
         model.trajectories(np.linspace(0, 1, 100_000))

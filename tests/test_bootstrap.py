@@ -7,8 +7,8 @@ from support import PYTHON, ROOT, everything, gap, misspecified, random_lines, r
 
 import pyldfr
 from pyldfr import LDFR
-from pyldfr._inference import bootstrap
 from pyldfr._report import findings
+from pyldfr._results.inference import bootstrap
 from pyldfr.errors import MisfitWarning
 
 LINES = PYTHON | {"dynamics": "linear"}
@@ -30,7 +30,7 @@ def test_a_resample_is_the_fit_of_its_subjects_curves(n_points, options, monkeyp
     monkeypatch.setattr(bootstrap, "_TOLERANCE", 1e-4)  # as in a fit
     visits = small(n_points=n_points)
     model = LDFR(**PYTHON, **options).fit(visits)
-    resample, refitted = next(model._bootstrap.each_replicate())
+    resample, refitted = next(model._analysis.uncertainty.each_replicate())
     drawn = model._model.schema.subjects[resample.subjects]
     copies = pd.concat(visits[visits["id"] == one].assign(id=k) for k, one in enumerate(drawn))
     again = LDFR(**PYTHON, **options, n_components=model._model.predictors[0].n_components).fit(copies)
@@ -126,10 +126,10 @@ def test_the_tests_are_those_of_the_adaptive_method(options, tmp_path):
 
 
 def test_nothing_is_worked_out_until_it_is_asked_for(monkeypatch):
-    monkeypatch.setattr("pyldfr._estimators.ldfr.adaptive_design", None)
+    monkeypatch.setattr("pyldfr._models.methods.adaptive_design", None)
     model = LDFR(**PYTHON).fit(small())
     model.summary()
-    assert "bootstrap" not in model._memo
+    assert "uncertainty" not in vars(model._analysis)
     first = model.effect(1e-3 * np.cos(np.linspace(0, 2 * np.pi, 41)))
     monkeypatch.setattr(bootstrap.Bootstrap, "_refit", None)
     pd.testing.assert_frame_equal(first, model.effect(1e-3 * np.cos(np.linspace(0, 2 * np.pi, 41))))

@@ -8,7 +8,7 @@ import pytest
 from support import PYTHON, gap
 
 import pyldfr
-from pyldfr._words import on_command_line, option, quoted, setting
+from pyldfr._support.messages import on_command_line, option, quoted, setting
 
 pytestmark = pytest.mark.filterwarnings("always::pyldfr.errors.PyldfrWarning")
 FIT = "--subject id --time time --response y --curves w_* --fpca python --engine python"

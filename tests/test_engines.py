@@ -9,8 +9,7 @@ from scipy.linalg import block_diag
 from support import FAMILIES, PYTHON, everything, gap, misspecified, rich, small
 
 from pyldfr import LDFR
-from pyldfr._distributions import Gaussian
-from pyldfr._estimates.fitted_rows import design_of
+from pyldfr._families import Gaussian
 from pyldfr._mixed import fit as mixed_fit
 from pyldfr._mixed.coordinates import Coordinates
 from pyldfr._mixed.design import Design
@@ -19,6 +18,7 @@ from pyldfr._mixed.reml import criterion_for
 from pyldfr._mixed.variances import Block
 from pyldfr._numerics.arrays import chunks
 from pyldfr._r import session
+from pyldfr._results.fitted_rows import design_of
 from pyldfr.datasets import simulate_paper
 from pyldfr.errors import ConvergenceWarning, FallbackWarning, RError, SlowFitWarning
 

@@ -10,18 +10,15 @@ from scipy import sparse
 from scipy.linalg import block_diag
 from support import gap, respond
 
-from pyldfr._distributions import FAMILIES
-from pyldfr._mixed import derivatives
+from pyldfr._families import FAMILIES
+from pyldfr._mixed import criterion as derivatives
 from pyldfr._mixed.by_levels import ByLevels, Order
 from pyldfr._mixed.coordinates import Coordinates
 from pyldfr._mixed.design import Design
 from pyldfr._mixed.markov import Chain
-from pyldfr._mixed.priors import Prior
 from pyldfr._mixed.reml import criterion_for, optimise, summarise
-from pyldfr._mixed.spectrum import Spectrum
-from pyldfr._mixed.variances import Block
-from pyldfr._numerics.banded import Banded
-from pyldfr._numerics.tridiagonal import Bidiagonal
+from pyldfr._mixed.variances import Block, Prior, Spectrum
+from pyldfr._numerics.banded import Banded, Bidiagonal
 
 N_DATES = 70
 

@@ -11,11 +11,11 @@ from scipy.integrate import trapezoid
 from support import PYTHON, ROOT, everything, gap, misspecified, rich, small
 
 from pyldfr import LDFR, LPEER, Curve, load
-from pyldfr._designs.regressors import Regressor
-from pyldfr._estimates import estimates
-from pyldfr._estimates.fitted_rows import fitted_visits
 from pyldfr._r import session
 from pyldfr._r.installation import find_installation, version_key
+from pyldfr._results import estimates
+from pyldfr._results.fitted_rows import fitted_visits
+from pyldfr._terms.regressors import Regressor
 from pyldfr.errors import DataError, OptionError
 
 pytestmark = pytest.mark.r
@@ -81,7 +81,7 @@ def test_r_can_use_the_saved_objects(audited):
 
 def test_the_exported_resamples_are_the_bootstraps(audited):
     model, _, folder = audited
-    for number, replicate in zip((1, 2, 3), model._bootstrap.each_replicate(), strict=False):
+    for number, replicate in zip((1, 2, 3), model._analysis.uncertainty.each_replicate(), strict=False):
         exported = pd.read_csv(folder / f"pyldfr/resample_{number}/effect.csv")
         gamma = estimates.gamma(replicate.model, Regressor("trajectory", 0), None)
         theirs = trapezoid(gamma, gamma.columns)

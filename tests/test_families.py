@@ -10,7 +10,7 @@ from support import EVERY_FAMILY, PYTHON, ar1, gap, misspecified, random_lines, 
 
 import pyldfr
 from pyldfr import LDFR
-from pyldfr._distributions import FAMILIES, Beta, StudentT, Tweedie
+from pyldfr._families import FAMILIES, Beta, StudentT, Tweedie
 from pyldfr.errors import DataError, DataWarning, MisfitWarning, OptionError
 
 # The laws that support.respond draws from.

@@ -343,7 +343,7 @@ def test_a_group_gives_the_answers_of_the_same_factor_crossed():
     assert gap(p_values(grouped), p_values(crossed)) < 0.01
     assert gap(grouped.effect(1), crossed.effect(1)) < 1e-3
     assert gap(grouped.intercept(), crossed.intercept()) < 1e-3
-    design = grouped._reference.design
+    design = grouped._analysis.uncertainty.design
     nested, flat = (
         criterion_for(form)(design.start).value for form in (design, design.with_groups_crossed())
     )

@@ -9,11 +9,11 @@ from support import PYTHON, gap, misspecified, small
 
 from pyldfr import LDFR, Curve, LongitudinalFPCA
 from pyldfr._cli.reading import read_for_model
-from pyldfr._visits.curve_names import grid_from_names
-from pyldfr._visits.input_checks import input_warnings
-from pyldfr._visits.outliers import outlying_curves
-from pyldfr._visits.schema import Roles, learn
-from pyldfr._visits.spelling import find_labels
+from pyldfr._data.curve_names import grid_from_names
+from pyldfr._data.input_checks import input_warnings
+from pyldfr._data.outliers import outlying_curves
+from pyldfr._data.schema import Roles, learn
+from pyldfr._data.spelling import find_labels
 from pyldfr.errors import DataError, DataWarning
 
 CURVE = [f"w_{r}" for r in range(1, 42)]

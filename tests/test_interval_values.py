@@ -10,8 +10,8 @@ from scipy.linalg import block_diag
 from support import PYTHON, misspecified, rich, rms, without_curves
 
 from pyldfr import LDFR
-from pyldfr._distributions import Binomial, Gamma, NegativeBinomial, Poisson
-from pyldfr._estimates.intervals import Errors, _largest_error
+from pyldfr._families import Binomial, Gamma, NegativeBinomial, Poisson
+from pyldfr._results.intervals import Errors, _largest_error
 from pyldfr.datasets import simulate_paper
 
 TIMES = np.linspace(0, 1, 15)

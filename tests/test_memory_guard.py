@@ -5,7 +5,7 @@ import sys
 import pytest
 from support import run_python
 
-from pyldfr import _checks
+from pyldfr._support import memory as _checks
 
 V2 = {"job/memory.max": 1000, "job/memory.current": 700, "job/step/memory.max": "max"}
 V1 = {"memory.limit_in_bytes": 1000, "memory.usage_in_bytes": 700}
@@ -38,7 +38,7 @@ def test_the_tightest_cgroup_less_what_is_in_use(membership, files, free, tmp_pa
 def test_the_address_space_limit_less_what_is_mapped():
     code = """
         import resource, psutil
-        from pyldfr._checks import _available_memory
+        from pyldfr._support.memory import _available_memory
         limit = psutil.Process().memory_info().vms + 10**8
         resource.setrlimit(resource.RLIMIT_AS, (limit, resource.getrlimit(resource.RLIMIT_AS)[1]))
         print(_available_memory())

@@ -9,7 +9,7 @@ from scipy.special import expit
 from support import PYTHON, gap, rich, rms, run_r, small, without_curves
 
 from pyldfr import LDFR, Curve
-from pyldfr._distributions import FAMILIES
+from pyldfr._families import FAMILIES
 from pyldfr.datasets import simulate_paper
 from pyldfr.errors import DataWarning, ExtrapolationWarning
 

@@ -11,7 +11,7 @@ from scipy import stats
 from support import PYTHON, everything, gap, misspecified, random_lines, rich, rms, small, without_curves
 
 from pyldfr import LDFR
-from pyldfr._prediction import posterior
+from pyldfr._results.prediction import posterior
 from pyldfr.errors import DataError, DataWarning, ExtrapolationWarning, NotFittedError, OptionError
 
 

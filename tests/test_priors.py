@@ -10,12 +10,12 @@ from scipy import stats
 from support import PYTHON, gap, misspecified, random_lines, rich
 
 from pyldfr import LDFR
-from pyldfr._estimates.fitted_rows import design_of
 from pyldfr._mixed.coordinates import Coordinates
-from pyldfr._mixed.priors import Prior, Priors
 from pyldfr._mixed.r_engines import design_for_r, variances_for_r
 from pyldfr._mixed.reml import criterion_for
+from pyldfr._mixed.variances import Prior, Priors
 from pyldfr._r import session
+from pyldfr._results.fitted_rows import design_of
 
 SMALL = PYTHON | {"method": "adaptive", "n_knots": 3, "n_components": 2}
 positive = st.floats(0.1, 30)

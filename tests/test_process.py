@@ -11,9 +11,10 @@ import pytest
 from support import COLUMNS, run_python
 
 from pyldfr import LDFR
-from pyldfr._installers import conda_has
-from pyldfr._r import installation, session, startup
+from pyldfr._r import installation, session
+from pyldfr._r import rscript as startup
 from pyldfr._r.installation import Installation, rpy2_requirement
+from pyldfr._support.installers import conda_has
 from pyldfr.errors import BackendError, FallbackWarning, RError, RMessage, RWarning
 
 START = """

@@ -9,11 +9,11 @@ from support import FAMILIES, PYTHON, ar1, everything, gap, misspecified, rich, 
 
 import pyldfr
 from pyldfr import LDFR, LFPCR, LPEER, LPFR
-from pyldfr._estimates.fitted_rows import design_of
+from pyldfr._data.clock import Clock
 from pyldfr._mixed.coordinates import Coordinates
 from pyldfr._mixed.reml import criterion_for
 from pyldfr._numerics.arrays import chunks
-from pyldfr._visits.clock import Clock
+from pyldfr._results.fitted_rows import design_of
 from pyldfr.datasets import simulate_paper
 from pyldfr.errors import DataError, DataWarning, OptionError
 from pyldfr.evaluation import coverage

@@ -20,9 +20,9 @@ from pandas.testing import assert_frame_equal
 from support import PYTHON, small
 
 from pyldfr import LDFR, read_visits
-from pyldfr._files import delimited, write_csv
-from pyldfr._files.atomic import atomic_write
-from pyldfr._files.read import read_table
+from pyldfr._io.files import delimited, write_csv
+from pyldfr._io.files.read import read_table
+from pyldfr._io.files.write import atomic_write
 from pyldfr.errors import (
     DataError,
     DataWarning,
@@ -348,7 +348,7 @@ def test_r_data_frames(r_files, name, sheet):
 
 @pytest.mark.r
 def test_r_files_that_are_refused(r_files, monkeypatch):
-    monkeypatch.setattr("pyldfr._checks._available_memory", lambda: 1e10)
+    monkeypatch.setattr("pyldfr._support.memory._available_memory", lambda: 1e10)
     with pytest.raises(DataError, match=r"'d', 'other'.*option sheet"):
         read_visits(r_files / "two.RData")
     with pytest.raises(DataError, match="no data frame"):
@@ -489,7 +489,7 @@ def test_a_missing_library_is_named(read, monkeypatch):
     ],
 )
 def test_the_memory_at_hand_is_the_limit(read, monkeypatch, make):
-    monkeypatch.setattr("pyldfr._checks._available_memory", lambda: 1e7)
+    monkeypatch.setattr("pyldfr._support.memory._available_memory", lambda: 1e7)
     with pytest.raises(TooLargeError, match="GB of memory"):
         read(make())
 

@@ -8,7 +8,7 @@ import pytest
 from support import FAMILIES, ROOT, random_lines
 
 import pyldfr
-from pyldfr._estimates.fitted_rows import fitted_frame
+from pyldfr._results.fitted_rows import fitted_frame
 
 FOLDER = ROOT / "tests/data/format-1/families"
 

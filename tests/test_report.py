@@ -14,9 +14,10 @@ from support import PYTHON, random_lines, rich
 
 from pyldfr import LDFR, _verify
 from pyldfr._cli import main
-from pyldfr._report import command_line, drawing, findings, pictures, write_report
+from pyldfr._report import command_line, findings, pictures, write_report
+from pyldfr._report import pictures as drawing
 from pyldfr._report.privacy import Redactor
-from pyldfr._words import on_command_line
+from pyldfr._support.messages import on_command_line
 
 Figure = pytest.importorskip("matplotlib.figure").Figure
 Text = pytest.importorskip("matplotlib.text").Text

@@ -10,8 +10,8 @@ import sys
 import pytest
 from support import ROOT
 
-from pyldfr import _installers
 from pyldfr._r import installation
+from pyldfr._support import installers
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs a shell")
 
@@ -141,7 +141,7 @@ def test_outside_conda_no_remedy_runs_it(conda):
 
 @posix_only
 def test_pips_command_reaches_this_python_from_any_shell():
-    command = _installers.pip("show", "pandas")
+    command = installers.pip("show", "pandas")
     assert (
         sys.prefix in subprocess.run(command, shell=True, capture_output=True, text=True, check=True).stdout
     )

@@ -11,10 +11,10 @@ from support import NUMPY, PYTHON, gap, misspecified, random_lines, run_r
 
 import pyldfr
 from pyldfr import LDFR, LPFR
-from pyldfr._estimates.fitted_rows import design_of
 from pyldfr._mixed.r_engines import design_for_r, variances_for_r
 from pyldfr._numerics.seasons import seasons
 from pyldfr._r import session
+from pyldfr._results.fitted_rows import design_of
 from pyldfr.datasets import simulate_sows
 from pyldfr.errors import DataError, DataWarning, DynamicsWarning, MisfitWarning
 
@@ -173,7 +173,7 @@ def test_shared_weather_is_not_taken_for_the_subjects_trajectories():
         LDFR(**ADAPTIVE, crossed="date")
         .fit(barn(n=48, batch=12))
         ._model.predictors[0]
-        .fpca.single_visit_share
+        .fpca.within_subject_share
         > 0.5
     )
 

@@ -19,8 +19,8 @@ from support import COLUMNS, PYTHON, ROOT, everything, gap, rich, run_python
 
 import pyldfr
 from pyldfr import LDFR, LPEER, LPFR, Curve, LongitudinalFPCA
-from pyldfr._output import storage
-from pyldfr._output.records import RECORDS
+from pyldfr._results.storage import file as storage
+from pyldfr._results.storage.file import RECORDS
 from pyldfr.errors import ModelFileError, NotFittedError
 
 FORMAT_1 = ROOT / "tests/data/format-1"

@@ -8,7 +8,7 @@ from support import PYTHON, gap, misspecified, random_lines, rms
 
 import pyldfr
 from pyldfr import LDFR
-from pyldfr._designs.regressors import Regressor
+from pyldfr._terms.regressors import Regressor
 from pyldfr.errors import DataError, DataWarning, OptionError
 
 ADAPTIVE = PYTHON | {"method": "adaptive"}
@@ -71,7 +71,7 @@ def test_step_ones_errors_act_by_the_lasting_effect_less_one_visits():
     model = LDFR(**ADAPTIVE).fit(visits)
     assert Regressor("factors", 0) in model._model.formula.widths
     # Four visits leave a fifth of the lasting variance unknown, and that acts by 3 - 1.
-    errors = model._reference.design.subject_columns[:, 1:]
+    errors = model._analysis.uncertainty.design.subject_columns[:, 1:]
     assert np.mean(np.sum(errors**2, axis=1)) == pytest.approx(2**2 / 5, rel=0.25)
 
 

@@ -9,10 +9,10 @@ import pytest
 from support import PYTHON, ROOT, misspecified, random_lines, rich, run_python, small
 
 from pyldfr import LDFR, LPFR, load, verify
-from pyldfr._estimators import fitting
+from pyldfr._fpca import fit as step_one
 from pyldfr._fpca import gaps
-from pyldfr._fpca import step as step_one
 from pyldfr._mixed import fit as step_two
+from pyldfr._models import fitting
 from pyldfr._r import session
 from pyldfr._verify import regression
 from pyldfr.errors import DataError, RError

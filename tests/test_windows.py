@@ -8,7 +8,7 @@ import pytest
 from support import PYTHON
 
 import pyldfr
-from pyldfr._files.write import write_csv
+from pyldfr._io.files.write import write_csv
 
 FIT = [
     "fit",

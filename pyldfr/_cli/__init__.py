@@ -5,7 +5,7 @@ import sys
 import warnings
 
 from pyldfr._cli.commands import app
-from pyldfr._words import on_command_line
+from pyldfr._support.messages import on_command_line
 from pyldfr.errors import PyldfrError
 
 

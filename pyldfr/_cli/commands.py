@@ -8,7 +8,8 @@ import typer
 
 from pyldfr import _verify
 from pyldfr._cli import demo, fit, inference, reshape
-from pyldfr._cli.files import (
+from pyldfr._cli.doctor import diagnose
+from pyldfr._cli.flags import (
     CodesText,
     CsvOutput,
     DateOrderText,
@@ -24,10 +25,9 @@ from pyldfr._cli.files import (
     reading_options,
 )
 from pyldfr._cli.reading import load_regression, read_for_model
-from pyldfr._doctor import diagnose
-from pyldfr._files.write import write_csv
-from pyldfr._options import IntervalKind, Scale
-from pyldfr._version import __version__
+from pyldfr._io.files.write import write_csv
+from pyldfr._support import __version__
+from pyldfr._support.options import IntervalKind, Scale
 
 app = typer.Typer(
     help="Regression of a repeated response on a repeated curve whose effect changes over time.",

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from pyldfr._cli.files import Report, check_report
-from pyldfr._estimators.ldfr import LDFR
+from pyldfr._cli.flags import Report, check_report
+from pyldfr._models.ldfr import LDFR
 from pyldfr._report import command_line, write_report
 from pyldfr._verify import verify
 from pyldfr._verify.report import in_brief

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from pyldfr._cli import inference
-from pyldfr._cli.files import (
+from pyldfr._cli.flags import (
     CodesText,
     DateOrderText,
     DayFirst,
@@ -20,14 +20,15 @@ from pyldfr._cli.files import (
     check_output,
     check_report,
     in_panel,
+    parse_lag,
     reading_options,
+    split,
 )
 from pyldfr._cli.reading import read_for_fit, save
-from pyldfr._cli.typed import parse_lag, split
-from pyldfr._distributions import FAMILIES
-from pyldfr._estimators.ldfr import LDFR
+from pyldfr._data.curves import Curve
+from pyldfr._families import FAMILIES
+from pyldfr._models.ldfr import LDFR
 from pyldfr._report import command_line, recorded_warnings, write_report
-from pyldfr._visits.curves import Curve
 from pyldfr.errors import OptionError
 
 

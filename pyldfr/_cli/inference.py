@@ -6,13 +6,21 @@ from typing import Annotated, cast
 
 import typer
 
-from pyldfr._cli.files import CsvOutput, ModelFile, check_csv_output
+from pyldfr._cli.flags import (
+    CsvOutput,
+    ModelFile,
+    check_csv_output,
+    parse_lag,
+    parse_level,
+    parse_time,
+    parse_times,
+    split,
+)
 from pyldfr._cli.reading import load_regression
-from pyldfr._cli.typed import parse_lag, parse_level, parse_time, parse_times, split
-from pyldfr._estimators.internals import model_of
-from pyldfr._estimators.regression import Regression
-from pyldfr._files.write import write_csv
-from pyldfr._options import Part
+from pyldfr._io.files.write import write_csv
+from pyldfr._models.internals import model_of
+from pyldfr._models.regression import Regression
+from pyldfr._support.options import Part
 
 TimesText = Annotated[
     list[str] | None, typer.Option(help="Numbers or dates; by default a grid. Repeat, or use commas.")

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyldfr._checks import FILE_INDEXES, suggest
-from pyldfr._estimators.internals import file_of, model_of, with_model
-from pyldfr._estimators.loading import load
-from pyldfr._estimators.regression import Regression
-from pyldfr._files.names import fold
-from pyldfr._files.options import Table
-from pyldfr._files.read import read_table
+from pyldfr._io.files.names import fold
+from pyldfr._io.files.options import Table
+from pyldfr._io.files.read import read_table
+from pyldfr._models.internals import file_of, model_of, with_model
+from pyldfr._models.loading import load
+from pyldfr._models.regression import Regression
+from pyldfr._support.messages import FILE_INDEXES, suggest
 from pyldfr.errors import DataError, OptionError, PyldfrError, PyldfrWarning
 
 _REMEMBERED = ("dayfirst", "date_order", "decimal", "encoding", "sheet")

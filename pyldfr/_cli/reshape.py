@@ -10,8 +10,7 @@ from typing import Annotated, cast
 import pandas as pd
 import typer
 
-from pyldfr import _reshape
-from pyldfr._cli.files import (
+from pyldfr._cli.flags import (
     CodesText,
     CsvOutput,
     DateOrderText,
@@ -23,12 +22,13 @@ from pyldfr._cli.files import (
     check_csv_output,
     in_panel,
     reading_options,
+    split,
 )
-from pyldfr._cli.typed import split
-from pyldfr._files.write import write_csv
-from pyldfr._options import Combine
-from pyldfr._reshape.sources import find_files
-from pyldfr._visits.curve_names import match_pattern, number_in
+from pyldfr._data.curve_names import match_pattern, number_in
+from pyldfr._io import reshape as _reshape
+from pyldfr._io.files.write import write_csv
+from pyldfr._io.reshape.sources import find_files
+from pyldfr._support.options import Combine
 
 
 def reshape(

@@ -24,21 +24,21 @@ The adaptive method drops the shrinkage in 2, and rotates the leading scores bef
 
 Modules
 -------
-fit            the whole step, for a fit or a refit
-step           one run of it: the choice of components, of dynamics and of back end
-marginal       1, from sufficient statistics
-preset         Fourier or B-spline functions in place of the phi_k of 1
-components     which of them the adaptive method keeps, and the rough ones that it adds
-gaps           missing points of a curve, filled before 1 and 2
-nonparametric  3, by smoothing the scores' covariance in time
-parametric     3, with linear, exponential or Matern dynamics
-support        whether the visits can carry nonparametric dynamics, and what to take if not
-adaptive       3, for the adaptive method: the rotation, and a process for each score
-low_rank       one such process, by EM
-thin           its estimation variance where visits are few
-dynamics       4, for every kind of dynamics
-refund         1 and 3 through R, in the same types
+fit            the whole step: the choice of back end and of dynamics
+published      what the paper's method makes of it
+adaptive       what the adaptive method makes of it
+refund         1 and 3 in R, by refund::fpca.lfda. Its numpy twin is
+  marginal       1, from sufficient statistics
+  nonparametric  3, by smoothing the scores' covariance in time
+  parametric     3, with linear, exponential or Matern dynamics
 result         what both back ends return, and 2 for new curves
+dynamics       4, for every kind of dynamics
+expansion      the curves in a fixed basis, from which the step can be fitted again
+gaps           missing points of a curve, filled before 1 and 2
+preset         Fourier or B-spline functions in place of the phi_k of 1
+components     which components the adaptive method keeps, and the rough ones that it adds
+low_rank       3, for the adaptive method
+support        whether the visits identify nonparametric dynamics, and what to take if not
 
 Sources
 -------

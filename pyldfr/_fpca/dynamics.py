@@ -6,18 +6,18 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag
 
-from pyldfr._checks import require_memory
 from pyldfr._numerics.arrays import Floats, Ints, chunks, group_cross, row_dot, times_each
 from pyldfr._numerics.normal import UnitPosterior
 from pyldfr._numerics.splines import Spline
 from pyldfr._numerics.variogram import STEPS, expected_change, overshoot
+from pyldfr._support.memory import require_memory
 
 N_TIMES = 41  # refund's default grid in time
 MOST_LATTICE_TIMES = 101  # bounds the covariance matrices, which have a row for each time
 _OFF_LATTICE = 1e-4  # of a step; allows for times that were rounded
 
 
-class CannotCarry(Exception):
+class UnidentifiedDynamics(Exception):
     """The visits, or the estimate, cannot carry a kind of dynamics. The message says why."""
 
 
@@ -108,7 +108,7 @@ class Dynamics:
             [p.loadings(time) * on[:, None] for p, on in zip(self.processes, turned, strict=True)]
         )
 
-    def lasting_part(self, time: Floats, departures: Floats) -> Floats | float:
+    def trajectory_part(self, time: Floats, departures: Floats) -> Floats | float:
         """Where the dynamics are uncertain, this much of a visit's departure belongs to its trajectory."""
         if all(process.estimation_variance is None for process in self.processes):
             return 0.0

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyldfr._data.curve_table import CurveTable
 from pyldfr._fpca.expansion import Expansion, expansion_basis
 from pyldfr._fpca.marginal import Marginal, fit_marginal, time_intervals
 from pyldfr._numerics.arrays import Floats, Ints, count_for_share
 from pyldfr._numerics.splines import Spline
-from pyldfr._visits.curve_table import CurveTable
 from pyldfr.errors import DataError
 
 _LEAST_CURVES = 6  # fewer leave next to nothing once a mean in time is fitted

@@ -12,11 +12,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pyldfr._data.occasions import agreement
 from pyldfr._fpca.dynamics import Process
 from pyldfr._numerics.arrays import Floats, Ints, group_cross, row_dot, row_kronecker, times_each
 from pyldfr._numerics.normal import UnitPosterior
 from pyldfr._numerics.splines import harmonics
-from pyldfr._visits.occasions import agreement
 
 _MOST_RANK = 6  # bounds the search; BIC may stop it sooner
 _VISITS_PER_FUNCTION = 8  # the basis grows only when each subject has the visits to support it

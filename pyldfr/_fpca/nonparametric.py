@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pyldfr._fpca.dynamics import CannotCarry, Process, nearest_cell
+from pyldfr._fpca.dynamics import Process, UnidentifiedDynamics, nearest_cell
 from pyldfr._numerics.arrays import Flags, Floats, Ints, count_for_share, row_kronecker
-from pyldfr._numerics.gcv import Smooth, Smoother
+from pyldfr._numerics.smoothing import Smooth, Smoother
 from pyldfr._numerics.splines import (
     interpolate,
     natural_cubic,
@@ -43,12 +43,12 @@ class Schedule:
 
     def check(self, least_times: int) -> None:
         if self.paired.sum() < least_times:
-            raise CannotCarry(
+            raise UnidentifiedDynamics(
                 f"repeated visits fall on {self.paired.sum()} distinct times, not {least_times}"
             )
         # The smoother needs more cells than the functions that its penalty leaves free.
         if np.count_nonzero(self.pairs) < min(least_times, 5) * 2:
-            raise CannotCarry("too few pairs of times are seen in one subject")
+            raise UnidentifiedDynamics("too few pairs of times are seen in one subject")
 
 
 class Smoothers:
@@ -92,7 +92,7 @@ class Smoothers:
         loadings = functions[:, :rank] * np.sqrt(values[:rank])
         noise = _noise(schedule, residuals, (loadings**2).sum(axis=1))
         if noise == 0 and np.bincount(schedule.subject).min() < rank:
-            raise CannotCarry(NO_NOISE)
+            raise UnidentifiedDynamics(NO_NOISE)
         process = Process(interpolate(grid, mean[:, None]), interpolate(grid, loadings), noise)
         return process, [of_mean, of_covariance]
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import minimize
 
-from pyldfr._distributions import Gaussian
+from pyldfr._families import Gaussian
 from pyldfr._fpca.dynamics import Process
 from pyldfr._mixed.design import Design
 from pyldfr._mixed.exact import GaussianCriterion

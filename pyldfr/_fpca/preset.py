@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyldfr._backends import FitLog
 from pyldfr._fpca.marginal import Marginal
 from pyldfr._numerics.arrays import Floats, orthonormal, peak_signs
 from pyldfr._numerics.splines import harmonics
-from pyldfr._words import bare, setting
+from pyldfr._r.backends import FitLog
+from pyldfr._support.messages import bare, setting
 from pyldfr.errors import DataError, DataWarning
 
 _MOST_FUNCTIONS = 63  # that `pve` may ask for

@@ -1,67 +1,66 @@
-"""refund as a back end: what it can take, and its results in our types."""
+"""refund as the back end of step 1: the call of fpca.lfda, what it can take, and its results in our types.
+
+The R side is r_scripts/fpca.R. The numpy twin is marginal.py, with nonparametric.py and parametric.py.
+"""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyldfr._checks import listing, require_memory
-from pyldfr._fpca.dynamics import CannotCarry, Dynamics, Process
+from pyldfr._fpca.dynamics import Dynamics, Process, UnidentifiedDynamics
 from pyldfr._fpca.expansion import N_INTERVALS
-from pyldfr._fpca.marginal import Marginal, curve_intervals, time_intervals
+from pyldfr._fpca.marginal import Marginal
 from pyldfr._fpca.nonparametric import N_BASIS, NO_NOISE, Schedule
-from pyldfr._fpca.options import FPCAOptions
 from pyldfr._fpca.result import IN_NUMPY
 from pyldfr._numerics.arrays import Floats, Ints, peak_signs
 from pyldfr._numerics.splines import cubic_basis, interpolate
 from pyldfr._r import session
-from pyldfr._words import setting
+from pyldfr._support.memory import require_memory
+from pyldfr._support.messages import listing, setting
 from pyldfr.errors import BackendError, RError
 
 _LEAST_POINTS, _LEAST_SPLINE_POINTS = N_INTERVALS + 4, 7  # for fpca.lfda, and for its building blocks
 _FAR_LEVEL = 10  # standard deviations of the curves
 BELOW_ONE = 1 - 1e-9  # refund keeps components until their share exceeds `pve`, and none exceeds 1
 METHODS = {"nonparametric": "fpca.sc", "linear": "lme"}
-# What made the dynamics, by the word that r_scripts/fpca.R has for it.
-CREDITS = {
-    "fpca.lfda": "refund::fpca.lfda",
-    "fpca.sc": "refund::fpca.sc",
-    "lmer": "pyldfr's own R code with lme4",
-    "gam": "pyldfr's own R code with mgcv",
-}
 
 
-class FromR(NamedTuple):
+class RefundResult(NamedTuple):
     marginal: Marginal
     dynamics: Dynamics | None = None
     dynamics_by: str = IN_NUMPY
     restarted: tuple[int, ...] = ()  # the components, from 1, whose search stopped short at first
 
 
-def settings(options: FPCAOptions, time: Floats, n_points: int, n_components: int) -> dict[str, Any]:
-    """The arguments of ldfr_marginal(). Where it can, refund counts the components itself."""
-    by_share = options.n_components is None and options.method == "published" and options.pve < 1
-    return {
-        "pve": min(options.pve, BELOW_ONE),
-        "npc": None if by_share and n_components > 1 else n_components,
-        "knots": (time_intervals(time), curve_intervals(n_points)),
-    }
+def run_refund(
+    curves: Floats, subject: Ints, time: Floats, own: Marginal, kind: str | None, grid: Floats, **counts: Any
+) -> RefundResult:
+    """refund's estimates; with `kind` None, the marginal part alone.
+
+    `own` is the numpy estimate. It gives the total and the noise variance, which refund does not report.
+    """
+    level = far_level(curves, own)
+    arguments: dict[str, Any] = {"curves": curves - level, "time": time}
+    try:
+        if kind is None:
+            result = session.call("ldfr_marginal", "running refund", **arguments, **counts)
+        else:
+            arguments |= {"subject": subject + 1, "dynamics": METHODS[kind], "n_times": len(grid)}
+            result = session.call("ldfr_fpca", "running refund::fpca.lfda", **arguments, **counts)
+    except RError as error:
+        if kind == "nonparametric" and "error estimated to be zero" in str(error):
+            raise UnidentifiedDynamics(NO_NOISE) from error
+        raise
+    marginal, dynamics = adapt(result, subject, time, own, kind, grid, level)
+    if dynamics is None:
+        return RefundResult(marginal)
+    return RefundResult(marginal, dynamics, result["by"][0], restarted(result))
 
 
-def is_refunds(credit: str) -> bool:
-    return credit in (CREDITS["fpca.lfda"], CREDITS["fpca.sc"])
-
-
-def dynamics_limit(options: FPCAOptions, kind: str) -> str | None:
-    """Why refund cannot make these dynamics, if it cannot."""
-    if options.method == "adaptive":
-        return "the adaptive method's dynamics have no counterpart in R"
-    return None if kind in METHODS else f"refund has no {kind} dynamics"
-
-
-def curve_limit(options: FPCAOptions, grid: Floats) -> str | None:
+def curve_limit(basis: str, grid: Floats) -> str | None:
     """What refund cannot take in these curves at all, if anything."""
-    if options.basis != "eigen":
+    if basis != "eigen":
         return "refund has no preset basis"
     if not np.allclose(np.diff(grid), 1 / (len(grid) - 1)):
         return "refund would treat the uneven grid as even"
@@ -100,31 +99,6 @@ def far_level(curves: Floats, marginal: Marginal) -> float:
     """What to subtract for refund: nothing, unless the curves lie so far from zero that it loses digits."""
     level = float(np.nanmean(curves))
     return level if abs(level) > _FAR_LEVEL * marginal.total_variance**0.5 else 0.0
-
-
-def run_refund(
-    curves: Floats, subject: Ints, time: Floats, own: Marginal, kind: str | None, grid: Floats, **counts: Any
-) -> FromR:
-    """refund's estimates; with `kind` None, the marginal part alone.
-
-    `own` is the numpy estimate. It gives the total and the noise variance, which refund does not report.
-    """
-    level = far_level(curves, own)
-    arguments: dict[str, Any] = {"curves": curves - level, "time": time}
-    try:
-        if kind is None:
-            result = session.call("ldfr_marginal", "running refund", **arguments, **counts)
-        else:
-            arguments |= {"subject": subject + 1, "dynamics": METHODS[kind], "n_times": len(grid)}
-            result = session.call("ldfr_fpca", "running refund::fpca.lfda", **arguments, **counts)
-    except RError as error:
-        if kind == "nonparametric" and "error estimated to be zero" in str(error):
-            raise CannotCarry(NO_NOISE) from error
-        raise
-    marginal, dynamics = adapt(result, subject, time, own, kind, grid, level)
-    if dynamics is None:
-        return FromR(marginal)
-    return FromR(marginal, dynamics, CREDITS[result["by"][0]], restarted(result))
 
 
 def restarted(result: dict[str, Any]) -> tuple[int, ...]:

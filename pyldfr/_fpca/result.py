@@ -4,13 +4,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pyldfr._data.curve_table import CurveTable
 from pyldfr._fpca.dynamics import Dynamics
 from pyldfr._fpca.gaps import GapModel
 from pyldfr._fpca.marginal import Marginal
 from pyldfr._numerics.arrays import Floats
-from pyldfr._visits.curve_table import CurveTable
 
 IN_NUMPY = "numpy"
+# What made the dynamics, in words. The keys of R's routes are those of r_scripts/fpca.R.
+CREDITS = {
+    IN_NUMPY: "numpy",
+    "fpca.lfda": "refund::fpca.lfda",
+    "fpca.sc": "refund::fpca.sc",
+    "lmer": "pyldfr's own R code with lme4",
+    "gam": "pyldfr's own R code with mgcv",
+    "earlier": "an earlier pyldfr's R code",
+}
+BY_REFUND = ("fpca.lfda", "fpca.sc")
 
 
 @dataclass(frozen=True)
@@ -24,8 +34,8 @@ class FPCAResult:
     n_leading: int  # the components within `pve`: all of them, except under the adaptive method
     n_filled_curves: int
     n_filled_points: int
-    dynamics_by: str  # in words
-    n_remainder: int = 0  # the last components, which only complete the span; see remainder.py
+    dynamics_by: str  # a key of CREDITS
+    n_remainder: int = 0  # the last components, which only complete the span; see adaptive.py
 
     def principal(self) -> "FPCAResult":
         """Without the remainder."""
@@ -45,7 +55,7 @@ class FPCAResult:
         return self.gap_model.project(curves, time, weights) - self.marginal.mean.combine(weights)(time)
 
     @property
-    def single_visit_share(self) -> float:
+    def within_subject_share(self) -> float:
         """The share of the scores' variance that belongs to single visits, not to trajectories."""
         grid, processes = self.dynamics.grid, self.principal().dynamics.processes
         noise = sum(process.noise for process in processes)

@@ -27,19 +27,20 @@ The criterion
     A variance with a prior adds its penalty to F, and is then estimated by its posterior mode.
 
 Modules
-    design, variances   what an engine takes and returns
-    markov, spectrum    processes in time, and smooth functions as sums of waves
+    fit                 the whole step, and the choice among three engines:
+      nlme, mgcv          those in R, with what they share in `r_engines`
+      reml                their numpy twin: Newton's method in the variances' `coordinates`
+    design              what an engine takes and returns
+    variances           the variances by name, their priors, and the spectra of smooth functions
+    markov              processes in time
     scales              the prior of all the effects
     whitening           the local effects, whose elimination turns W into W~
     equations           H, factorised in one of two orders:
-      sums, by_subjects   for many subjects, who are eliminated first
+      by_subjects         for many subjects, who are eliminated first
       by_levels           for a few who share many dates, which are
+    criterion           F and its derivatives: `exact` for a Gaussian response, and else `laplace`
     conditional         a subject's effects alone, for predictions and residuals
     autocorrelation     the test for a serial process that the model lacks
-    priors              those penalties
-    criterion           F, with its `derivatives`: `exact` for a Gaussian response, and else `laplace`
-    reml                the numpy optimiser: `newton`'s method in the variances' `coordinates`
-    r_engines, fit      nlme and mgcv, and the choice among the three
 
 Sources
     Bates, Mächler, Bolker and Walker (2015), Journal of Statistical Software 67(1).

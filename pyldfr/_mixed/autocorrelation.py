@@ -13,7 +13,7 @@ from pyldfr._numerics.arrays import Floats, Ints
 _SIMULATED_CELLS = 20_000  # enough that the simulation adds little to the chance error
 
 
-class Excess(NamedTuple):
+class ExcessCorrelation(NamedTuple):
     correlation: float
     error: float  # its standard error
     n_pairs: int
@@ -35,8 +35,10 @@ def autocorrelation(values: Floats, subject: Ints, time: Floats, lag: int) -> tu
 
 def excess_correlation(
     observed: Floats, simulate: Callable[[int], Floats], subject: Ints, time: Floats
-) -> Excess:
+) -> ExcessCorrelation:
     """`simulate` gives so many columns of such residuals as `observed`."""
     n_draws = max(_SIMULATED_CELLS // len(observed), 1)
     found, n_pairs = autocorrelation(np.c_[observed, simulate(n_draws)], subject, time, 1)
-    return Excess(found[0] - found[1:].mean(), np.sqrt((1 + 1 / n_draws) / max(n_pairs, 1)), n_pairs)
+    return ExcessCorrelation(
+        found[0] - found[1:].mean(), np.sqrt((1 + 1 / n_draws) / max(n_pairs, 1)), n_pairs
+    )

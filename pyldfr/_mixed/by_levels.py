@@ -15,10 +15,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from pyldfr._mixed.design import Design, Further
+from pyldfr._mixed.design import Design, MarkovErrors
 from pyldfr._mixed.equations import Equations, SelectedInverse, SharedLaw
 from pyldfr._mixed.scales import CovarianceFactor, Scales
-from pyldfr._mixed.whitening import Local, Whitening
+from pyldfr._mixed.whitening import LocalEffects, Whitening
 from pyldfr._numerics.arrays import (
     LIGHT_CELLS,
     Flags,
@@ -31,8 +31,7 @@ from pyldfr._numerics.arrays import (
     times_triangle,
     weighted_squares,
 )
-from pyldfr._numerics.banded import Banded
-from pyldfr._numerics.tridiagonal import Tridiagonal
+from pyldfr._numerics.banded import Banded, Tridiagonal
 
 
 @dataclass(frozen=True)
@@ -84,7 +83,7 @@ class LevelSums(NamedTuple):
 
     @staticmethod
     def of(
-        order: Order, design: Design, local: Local, weight: Floats, values: Floats
+        order: Order, design: Design, local: LocalEffects, weight: Floats, values: Floats
     ) -> tuple["LevelSums", Floats]:
         """And A' v."""
         whitening = Whitening(replace(local, chain=None), weight)
@@ -207,11 +206,13 @@ class ByLevels(Equations):
         sd, (variances, covariances) = scales.sd[levels.start], self._own_band(levels)
         root = np.zeros((design.places.subjects.stop, len(self.order.wide)))
         root[self.order.wide], root[levels] = self._wide_root, sd * self._narrow_root[self._positions(levels)]
-        further = Further(levels.start, sd**2 * variances, sd**2 * covariances)
+        markov_errors = MarkovErrors(levels.start, sd**2 * variances, sd**2 * covariances)
 
         # Given c, a group's effect has the precision 1 / v + 1' V^-1 1, where V is its subjects' covariance.
         ones = self.own_precision.times(np.ones((len(design.response), 1)))
         parts = np.ones_like(ones), design.columns, design.indicators
         sums = np.hstack([group_cross(ones, part, design.row_group, design.n_groups)[:, 0] for part in parts])
         of_groups = scales.group**2 / (1 + scales.group**2 * sums[:, 0])
-        return SharedLaw(root[design.places.columns], further, by_row(of_groups, sums[:, 1:]), of_groups)
+        return SharedLaw(
+            root[design.places.columns], markov_errors, by_row(of_groups, sums[:, 1:]), of_groups
+        )

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pyldfr._distributions import Distribution
+from pyldfr._families import Distribution
 from pyldfr._mixed.design import Design, MixedFit
-from pyldfr._mixed.whitening import Local, Whitening
+from pyldfr._mixed.whitening import LocalEffects, Whitening
 from pyldfr._numerics.arrays import Floats, Ints, group_cross, row_dot, spread_by_group, times_each
 from pyldfr._numerics.normal import UnitPosterior
 
@@ -38,7 +38,7 @@ class OwnEffects:
         own: Floats,
         subject: Ints,
         n_subjects: int,
-        local: Local,
+        local: LocalEffects,
     ) -> None:
         self.own, self.subject, self.n_subjects, self.local = own, subject, n_subjects, local
         self.unit, self.eta = np.zeros((n_subjects, own.shape[1])), shared

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyldfr._distributions.slopes import free, from_free
+from pyldfr._families.slopes import free, from_free
 from pyldfr._mixed.criterion import Criterion, Evaluation
 from pyldfr._mixed.variances import PAIR, SERIAL, VISIT, Variances, range_of, spans
 from pyldfr._numerics.arrays import Floats

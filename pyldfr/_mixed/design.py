@@ -8,19 +8,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pyldfr._checks import require_memory
-from pyldfr._distributions import Distribution
+from pyldfr._families import Distribution
 from pyldfr._mixed.markov import Chain, Precision, innovations_of
-from pyldfr._mixed.priors import Prior
-from pyldfr._mixed.variances import GROUP, PAIR, SERIAL, VISIT, Block, Variances, spans
-from pyldfr._mixed.whitening import Local
+from pyldfr._mixed.variances import GROUP, PAIR, SERIAL, VISIT, Block, Prior, Variances, spans
+from pyldfr._mixed.whitening import LocalEffects
 from pyldfr._numerics.arrays import CHUNK_CELLS, Flags, Floats, Ints, chunks, row_dot, spread_by_group
-from pyldfr._numerics.tridiagonal import Bidiagonal, Tridiagonal
+from pyldfr._numerics.banded import Bidiagonal, Tridiagonal
+from pyldfr._support.memory import require_memory
 
 _KEPT_CELLS = 8 * CHUNK_CELLS  # columns up to this size are made once, and kept
 
 
-class Places(NamedTuple):
+class EffectSlices(NamedTuple):
     """Where each kind of effect stands, in the vector of all of them."""
 
     columns: slice
@@ -118,11 +117,11 @@ class Design:
         return product + self.indicators @ levels if self.crossed else product
 
     @cached_property
-    def places(self) -> Places:
+    def places(self) -> EffectSlices:
         n_nodes = 0 if self.chain is None else len(self.chain.step)
         sizes = self.width, self.n_groups, self.n_subjects * self.subject_columns.shape[1], n_nodes
         edges = np.cumsum([0, *sizes, len(self.response) * self.has_visit_effect]).tolist()
-        return Places(*map(slice, edges, edges[1:]))
+        return EffectSlices(*map(slice, edges, edges[1:]))
 
     @property
     def n_effects(self) -> int:
@@ -209,9 +208,9 @@ class Design:
         vars(moved)["columns"] = self.columns
         return moved
 
-    def local(self, variances: Variances) -> Local:
+    def local(self, variances: Variances) -> LocalEffects:
         visit_sd = np.full(len(self.response), np.sqrt(variances[VISIT])) if self.has_visit_effect else None
-        return Local(
+        return LocalEffects(
             self.given(variances).chain, np.sqrt(variances[SERIAL]), variances.serial_range, visit_sd
         )
 
@@ -265,7 +264,7 @@ class Design:
 
 
 @dataclass(frozen=True)
-class Further:
+class MarkovErrors:
     """The error of some adjacent coefficients, given all other effects but the local ones.
 
     It is Markov exactly unless the subjects have a serial process too, and then nearly so.
@@ -308,22 +307,24 @@ class MixedFit:
     log_likelihood: float  # with the fixed effects at their estimates, and all others integrated out
     n_parameters: int
     at_boundary: tuple[str, ...]  # the variances estimated as zero
-    further: Further | None = None
+    markov_errors: MarkovErrors | None = None
     has_positive_weights: bool = False  # as in laplace.py
 
     def loadings(self, columns: Floats) -> Floats:
         """Of linear functions of c, on independent N(0, 1) errors."""
-        if self.further is None:
+        if self.markov_errors is None:
             return columns @ self.root
-        of_levels = self.further.root.solve(columns[:, self.further.span].T, transposed=True)
+        of_levels = self.markov_errors.root.solve(columns[:, self.markov_errors.span].T, transposed=True)
         return np.c_[columns @ self.root, of_levels.T]
 
     @property
     def band(self) -> Tridiagonal:
         """Of the coefficients' covariance."""
         band = Tridiagonal(row_dot(self.root, self.root), row_dot(self.root[1:], self.root[:-1]))
-        if self.further is not None:
-            for total, more in zip(band.within(self.further.span), self.further.band, strict=True):
+        if self.markov_errors is not None:
+            for total, more in zip(
+                band.within(self.markov_errors.span), self.markov_errors.band, strict=True
+            ):
                 total += more
         return band
 

@@ -11,11 +11,11 @@ import numpy as np
 from scipy.linalg import cho_solve, lapack
 
 from pyldfr._mixed.conditional import OwnPrecision
-from pyldfr._mixed.design import Further
+from pyldfr._mixed.design import MarkovErrors
 from pyldfr._mixed.scales import Scales
 from pyldfr._mixed.whitening import Whitening
 from pyldfr._numerics.arrays import Floats, by_row
-from pyldfr._numerics.tridiagonal import Tridiagonal
+from pyldfr._numerics.banded import Tridiagonal
 
 # Rounding in the eliminations must not make H indefinite when a variance is huge.
 ROUNDING = 1e-14
@@ -34,7 +34,7 @@ class SharedLaw(NamedTuple):
     """The errors of the effects that subjects share, as MixedFit holds them."""
 
     root: Floats
-    further: Further | None
+    markov_errors: MarkovErrors | None
     group_coupling: Floats
     group_variances: Floats
 

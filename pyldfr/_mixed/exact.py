@@ -4,8 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from pyldfr._mixed import derivatives
-from pyldfr._mixed.criterion import Criterion, Evaluation
+from pyldfr._mixed.criterion import Criterion, Evaluation, beyond_information, information, variance_slopes
 from pyldfr._mixed.design import Design
 from pyldfr._mixed.equations import Equations
 from pyldfr._mixed.scales import Scales
@@ -48,15 +47,15 @@ class GaussianCriterion(Criterion):
             freedom * np.log(2 * np.pi * residual) + squares / residual + design.n_fixed * np.log(2 * np.pi)
         )
 
-        traces, g = derivatives.slopes(equations, unit)
+        traces, g = variance_slopes(equations, unit)
         penalty, up, down, bend, x = self._prior(variances, len(traces), residual)
         quadratic_term = unit @ g / residual
 
         def curvature() -> tuple[Floats, Floats]:
-            average = derivatives.information(equations, g) / residual
+            average = information(equations, g) / residual
             across = quadratic_term + bend * x  # with log r, which the profile eliminates
             profiled = np.outer(across, across) / (squares / residual + bend @ x**2)
-            excess = derivatives.beyond_information(equations, unit / np.sqrt(residual))
+            excess = beyond_information(equations, unit / np.sqrt(residual))
             return average + np.diag(bend) - profiled, excess
 
         return Evaluation(

@@ -18,10 +18,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyldfr._distributions import Distribution
-from pyldfr._distributions.slopes import STEP, slopes
-from pyldfr._mixed import derivatives
-from pyldfr._mixed.criterion import Criterion, Evaluation
+from pyldfr._families import Distribution
+from pyldfr._families.slopes import STEP, slopes
+from pyldfr._mixed.criterion import Criterion, Evaluation, beyond_information, information, variance_slopes
 from pyldfr._mixed.design import Design
 from pyldfr._mixed.equations import Equations
 from pyldfr._mixed.scales import Scales
@@ -69,7 +68,7 @@ class LaplaceCriterion(Criterion):
             raise np.linalg.LinAlgError("the mode of the effects is not a proper one")
         h, likelihood = equations.row_variances, law.log_likelihood(y, eta)
         drift = newton.solve(scales.from_rows(slope * h))
-        traces, g = derivatives.slopes(equations, unit)
+        traces, g = variance_slopes(equations, unit)
         own = slopes(law, y, eta, likelihood, weight_of)
         own_g = scales.from_rows(own.score)
         gradient = np.r_[traces - (unit - drift) @ g, h @ own.weight + drift @ own_g - 2 * own.likelihood]
@@ -81,13 +80,13 @@ class LaplaceCriterion(Criterion):
 
         def curvature() -> tuple[Floats, Floats]:
             # The family's parameters have the average information of further variances.
-            average = derivatives.information(equations, np.c_[g, own_g])
+            average = information(equations, np.c_[g, own_g])
             average[design.n_variances :, design.n_variances :] += 2 * own.information
             if is_loaded:  # The spread scales whole errors. A row tells as much of that as of a variance.
                 spread, columns = slice(-law.n_spread, None), np.asarray(law.spread_columns)
                 average[spread], average[:, spread] = 0, 0
                 average[spread, spread] = columns.T @ columns
-            return average + np.diag(bend), derivatives.beyond_information(equations, unit)
+            return average + np.diag(bend), beyond_information(equations, unit)
 
         def with_expected_weights() -> Equations:
             """As in mgcv's covariance. They differ only under a non-canonical link."""

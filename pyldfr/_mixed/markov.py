@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from pyldfr._numerics.arrays import Floats, Ints
-from pyldfr._numerics.tridiagonal import Bidiagonal, Tridiagonal
+from pyldfr._numerics.banded import Bidiagonal, Tridiagonal
 
 _SAME_TIME = 1e-9
 _LEAST_DECAY, _MOST_DECAY = 1e-8, 100.0  # of distance over range: past these, Q loses its digits or is I

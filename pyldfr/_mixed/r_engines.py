@@ -1,36 +1,37 @@
-"""nlme and mgcv as engines. The numpy criterion checks every fit that they return."""
+"""What nlme.py and mgcv.py share: a design and its variances as R has them, and the judging of a fit.
+
+The numpy criterion checks every fit that R returns.
+"""
 
 import contextlib
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from pyldfr._mixed.coordinates import Coordinates
 from pyldfr._mixed.criterion import Criterion, Evaluation
 from pyldfr._mixed.design import Design
-from pyldfr._mixed.newton import Optimum
+from pyldfr._mixed.reml import Optimum
 from pyldfr._mixed.variances import GROUP, SERIAL, VISIT, Variances, name_pair, spans
 from pyldfr._numerics.arrays import Floats, Ints
-from pyldfr._r import session
-from pyldfr._words import setting
+from pyldfr._support.messages import setting
 from pyldfr.errors import RError
 
-_FUNCTIONS = {"nlme": "ldfr_lme", "mgcv": "ldfr_gam"}
 # R's optimisers need hundreds of slow steps for more variances than this, so they start at the optimum.
 _MOST_FROM_SCRATCH = 7
 _RESTART_GAP, _FAILED_GAP = 2e-5, 1e-2  # in minus twice the restricted log-likelihood
 _RESTART_MISFIT, _FAILED_MISFIT = 1e-3, 1e-2  # in residual standard deviations, or on the link scale
+_SLOW_SECONDS, _LARGE_BYTES = 60, 2e9
 HELD = (
     "has no priors for variances, and was given numpy's estimates of them and of any ranges. It confirms the "
     "effects, their standard errors and the likelihood at those variances, and not the variances themselves"
 )
-SPREAD_HELD = "has no variance functions, and was given numpy's estimate of them as weights"
-POSITIVE_WEIGHTS_LIMIT = "mgcv's form of Laplace's approximation has no proper optimum for this model"
 
 
 @dataclass(frozen=True)
-class Attempt:
+class RFit:
     """One fit in R."""
 
     result: dict[str, Any]  # as R returned it
@@ -40,103 +41,117 @@ class Attempt:
     help: str | None  # what R took from numpy, if anything
 
 
-def fit_in_r(engine: str, criterion: Criterion, reference: Optimum) -> tuple[Optimum, str | None]:
-    """The fit, and what R took from numpy for it."""
-    found = best_attempt(engine, criterion, reference)
-    reached = found.estimate.value < reference.estimate.value + _FAILED_GAP and found.misfit < _FAILED_MISFIT
-    return Optimum(found.estimate, reference.converged and reached), found.help
+class Cost(NamedTuple):
+    reason: str  # what makes the engine slow
+    seconds: float
+    n_bytes: float
 
 
-def best_attempt(engine: str, criterion: Criterion, reference: Optimum, *, details: bool = False) -> Attempt:
-    """R's own fit. If it stops short of `reference`, the numpy optimum, R starts again from there.
+class REngine(ABC):
+    name: ClassVar[str]
 
-    `details` asks for R's standard errors and likelihoods too.
-    """
-    best, attempts = reference.estimate, []
-    if starts_alone(criterion.design, engine):
-        with contextlib.suppress(RError):  # The restart reports the error if it recurs.
-            attempts.append(_attempt(engine, criterion, None, best.variances, details))
-    if all(
-        one.estimate.value > best.value + _RESTART_GAP or one.misfit > _RESTART_MISFIT for one in attempts
-    ):
-        try:
-            attempts.append(_attempt(engine, criterion, best.variances, best.variances, details))
-        except RError:
-            if not attempts:
-                raise
-    return min(attempts, key=lambda one: (one.misfit > _FAILED_MISFIT, one.estimate.value))
+    @abstractmethod
+    def call(self, design: Design, near: Variances, **arguments: Any) -> dict[str, Any]:
+        """One fit in R, with any spectra at the length scales of `near`."""
 
+    @abstractmethod
+    def limit(self, design: Design) -> str | None:
+        """What the engine cannot take in this design, if anything."""
 
-def r_limit(engine: str, design: Design) -> str | None:
-    """What an R engine cannot take in this design, if anything."""
-    law = design.distribution
-    if law.n_spread and not law.weights_are_precisions:
-        return f"mgcv gives all rows of a {law.name} response the same dispersion"
-    if design.chain is None:
+    @abstractmethod
+    def cost(self, design: Design) -> Cost: ...
+
+    def version_limit(self, design: Design) -> str | None:
+        """What the installed release cannot take, if anything."""
         return None
-    if "nlme" not in law.r_engines:
-        return "Neither nlme nor mgcv has a serial process for a response that is not Gaussian"
-    if engine == "mgcv":
-        return "mgcv has no serial process"
-    if has_tied_times(design):
-        return "nlme's serial process cannot take two responses of a subject at one time"
-    return None
+
+    def too_slow(self, design: Design) -> str | None:
+        """What the engine would cost, if that is minutes or gigabytes."""
+        reason, seconds, n_bytes = self.cost(design)
+        if seconds < _SLOW_SECONDS and n_bytes < _LARGE_BYTES:
+            return None
+        cost = f"{max(seconds / 60, 1):,.0f} min and {max(n_bytes / 1e9, 0.1):,.1f} GB"
+        return f"{reason}, and would take roughly {cost}"
+
+    def starts_alone(self, design: Design) -> bool:
+        """Whether R's first attempt owes nothing to the numpy optimum."""
+        needs_numpy = design.priors or set(design.processes) - {SERIAL}
+        return design.n_variances <= _MOST_FROM_SCRATCH and not needs_numpy
+
+    def help_taken(self, design: Design, *, started: bool) -> str | None:
+        """What R took from numpy, if anything."""
+        if design.priors:
+            return HELD
+        if not started:
+            return None
+        why = (
+            "its own search failed or stopped short"
+            if self.starts_alone(design)
+            else "there are many variances"
+        )
+        return f"was started from numpy's optimum, as {why}. It confirms that optimum, and did not find it"
+
+    def fit(self, criterion: Criterion, reference: Optimum) -> tuple[Optimum, str | None]:
+        """The fit, and what R took from numpy for it."""
+        found = self.best_attempt(criterion, reference)
+        reached = (
+            found.estimate.value < reference.estimate.value + _FAILED_GAP and found.misfit < _FAILED_MISFIT
+        )
+        return Optimum(found.estimate, reference.converged and reached), found.help
+
+    def best_attempt(self, criterion: Criterion, reference: Optimum, *, details: bool = False) -> RFit:
+        """R's own fit. If it stops short of `reference`, the numpy optimum, R starts again from there.
+
+        `details` asks for R's standard errors and likelihoods too.
+        """
+        best, attempts = reference.estimate, []
+        if self.starts_alone(criterion.design):
+            with contextlib.suppress(RError):  # The restart reports the error if it recurs.
+                attempts.append(self._attempt(criterion, None, best.variances, details))
+        if all(
+            one.estimate.value > best.value + _RESTART_GAP or one.misfit > _RESTART_MISFIT for one in attempts
+        ):
+            try:
+                attempts.append(self._attempt(criterion, best.variances, best.variances, details))
+            except RError:
+                if not attempts:
+                    raise
+        return min(attempts, key=lambda one: (one.misfit > _FAILED_MISFIT, one.estimate.value))
+
+    def _attempt(self, criterion: Criterion, start: Variances | None, near: Variances, details: bool) -> RFit:
+        design = criterion.design
+        arguments: dict[str, Any] = {"start": start and variances_for_r(design, start)}
+        if design.priors:
+            arguments["hold"] = True
+        if details:
+            arguments["details"] = True
+        if details and design.has_visit_effect:
+            arguments["leave_out"] = len(_block_names(design))
+        result = self.call(design, near, **arguments)
+
+        lengths = {name: near.ranges[name] for name in design.lengths}
+        variances = _variances_from_r(design, result["variances"], _shared_ranges(design, near) | lengths)
+        result["coefficients"][: design.dense_width] *= np.sqrt(design.shares(near))
+        if not np.isfinite(np.r_[list(variances.named.values()), result["coefficients"]]).all():
+            raise RError(
+                f"{self.name} returned estimates that are not finite. Try {setting('engine', 'python')}."
+            )
+        # Through the coordinates and back, which lifts a variance of zero onto the criterion's floor.
+        coordinates = Coordinates(criterion)
+        check = criterion(coordinates.variances(coordinates.point(variances)))
+        unit = design.error_sd(variances)
+        misfit = np.abs(criterion.linear_predictor(check) - result["linear_predictor"]).max() / unit
+        effects = check.effects.copy()
+        effects[design.places.columns] = result["coefficients"][: design.width]
+        if design.grouped:
+            effects[design.places.groups] = result["group_effects"]
+        took = self.help_taken(design, started=start is not None)
+        return RFit(result, variances, replace(check, effects=effects), float(misfit), took)
 
 
-def has_tied_times(design: Design) -> bool:
-    return design.chain is not None and len(design.chain.step) < len(design.response)
-
-
-def starts_alone(design: Design, engine: str) -> bool:
-    """Whether R's first attempt owes nothing to the numpy optimum."""
-    needs_numpy = (
-        design.priors
-        or set(design.processes) - {SERIAL}
-        or (design.distribution.n_spread and engine == "mgcv")
-    )
-    return design.n_variances <= _MOST_FROM_SCRATCH and not needs_numpy
-
-
-def _attempt(
-    engine: str, criterion: Criterion, start: Variances | None, near: Variances, details: bool
-) -> Attempt:
-    design, took = criterion.design, None
-    arguments: dict[str, Any] = {
-        "design": design_for_r(design, near),
-        "start": start and variances_for_r(design, start),
-    }
-    if engine == "mgcv" and any(block.correlated for block in design.subject_blocks):
-        arguments["near"] = variances_for_r(design, near)
-        took = "has no correlated slope of its own, and searched around numpy's estimate of it"
-    if start is not None:
-        is_restart = starts_alone(design, engine)
-        why = "its own search failed or stopped short" if is_restart else "there are many variances"
-        took = f"was started from numpy's optimum, as {why}. It confirms that optimum, and did not find it"
-    if engine == "mgcv" and design.distribution.n_spread:
-        took = f"{SPREAD_HELD}. It started from numpy's optimum"
-    if design.priors:
-        arguments["hold"], took = True, HELD
-    if details:
-        arguments["details"] = True
-    if details and design.has_visit_effect:
-        arguments["leave_out"] = len(_block_names(design))
-    result = session.call(_FUNCTIONS[engine], f"fitting the mixed model with {engine}", **arguments)
-
-    lengths = {name: near.ranges[name] for name in design.lengths}
-    variances = _variances_from_r(design, result["variances"], _shared_ranges(design, near) | lengths)
-    result["coefficients"][: design.dense_width] *= np.sqrt(design.shares(near))
-    if not np.isfinite(np.r_[list(variances.named.values()), result["coefficients"]]).all():
-        raise RError(f"{engine} returned estimates that are not finite. Try {setting('engine', 'python')}.")
-    # Through the coordinates and back, which lifts a variance of zero onto the criterion's floor.
-    coordinates = Coordinates(criterion)
-    check = criterion(coordinates.variances(coordinates.point(variances)))
-    unit = design.error_sd(variances)
-    misfit = np.abs(criterion.linear_predictor(check) - result["linear_predictor"]).max() / unit
-    effects = check.effects.copy()
-    effects[design.places.columns] = result["coefficients"][: design.width]
-    if design.grouped:
-        effects[design.places.groups] = result["group_effects"]
-    return Attempt(result, variances, replace(check, effects=effects), float(misfit), took)
+def n_searched(design: Design) -> int:
+    """R is given the variances of a model with priors, and makes one fit."""
+    return 1 if design.priors else design.n_variances + design.distribution.n_spread
 
 
 def design_for_r(design: Design, near: Variances) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from pyldfr._mixed.design import Design
 from pyldfr._mixed.markov import Precision
 from pyldfr._mixed.variances import Variances
 from pyldfr._numerics.arrays import Floats, by_row
-from pyldfr._numerics.tridiagonal import Bidiagonal, Tridiagonal
+from pyldfr._numerics.banded import Bidiagonal, Tridiagonal
 
 # Too small to move an estimate; it keeps separated data from sending one to infinity.
 FIXED_PRECISION = 1e-10

@@ -19,11 +19,11 @@ from scipy import sparse
 
 from pyldfr._mixed.markov import Chain, Precision
 from pyldfr._numerics.arrays import Floats, by_row, group_cross, weighted_squares
-from pyldfr._numerics.tridiagonal import Tridiagonal
+from pyldfr._numerics.banded import Tridiagonal
 
 
 @dataclass(frozen=True)
-class Local:
+class LocalEffects:
     """The prior of the local effects. By default there are none."""
 
     chain: Chain | None = None
@@ -40,7 +40,7 @@ class Local:
         assert self.chain is not None
         return Precision(self.chain.step, self.serial_range)
 
-    def of_subjects(self, rows: slice) -> "Local":
+    def of_subjects(self, rows: slice) -> "LocalEffects":
         visit_sd = None if self.visit_sd is None else self.visit_sd[rows]
         return replace(self, chain=self.chain and self.chain.of_subjects(rows), visit_sd=visit_sd)
 
@@ -61,7 +61,7 @@ class Local:
 class Whitening:
     """W~, factorised."""
 
-    def __init__(self, local: Local, weight: Floats) -> None:
+    def __init__(self, local: LocalEffects, weight: Floats) -> None:
         self.local, self.weight = local, weight
         self.log_det = 0.0  # of B' W B + the prior's precision, over the prior's
         self.kept: Floats | float = 1.0  # W1 / W

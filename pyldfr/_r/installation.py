@@ -11,9 +11,9 @@ from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 
-from pyldfr._installers import conda_activate, conda_has, conda_install, in_conda, pip
-from pyldfr._r.startup import OPTIONS, find_rscript, probe_environment, skips_local_profile
-from pyldfr._r.startup import version_key as version_key
+from pyldfr._r.rscript import OPTIONS, find_rscript, probe_environment, skips_local_profile
+from pyldfr._r.rscript import version_key as version_key
+from pyldfr._support.installers import conda_activate, conda_has, conda_install, in_conda, pip
 
 # Each back end, and the R packages that its script loads.
 PACKAGES = {"refund": ("refund", "mgcv", "lme4"), "nlme": ("nlme",), "mgcv": ("mgcv",)}

@@ -15,10 +15,10 @@ from typing import Any
 
 import numpy as np
 
-from pyldfr._checks import warn
 from pyldfr._numerics.runtime import waiting
 from pyldfr._r.installation import Obstacle, find_installation, install_rpy2, scripts_folder
-from pyldfr._r.startup import OPTIONS, profile_setting
+from pyldfr._r.rscript import OPTIONS, profile_setting
+from pyldfr._support.messages import warn
 from pyldfr.errors import BackendError, RError, RMessage, RWarning
 
 _LOADER = """

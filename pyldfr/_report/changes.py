@@ -8,12 +8,12 @@ from typing import Any, get_args
 import numpy as np
 import pandas as pd
 
-from pyldfr._estimators.internals import as_adaptive, failed_assumption, model_of
-from pyldfr._estimators.ldfr import LDFR
-from pyldfr._inference.cautions import LEAST_PART, LEAST_SHARE, share_in_part, share_in_span
-from pyldfr._model import Model
+from pyldfr._models.internals import analysis_of, model_of, tested
+from pyldfr._models.ldfr import LDFR
 from pyldfr._numerics.arrays import Floats
-from pyldfr._options import Part
+from pyldfr._results.inference.cautions import LEAST_PART, LEAST_SHARE, share_in_part, share_in_span
+from pyldfr._results.model import Model
+from pyldfr._support.options import Part
 from pyldfr.errors import ExtrapolationWarning, MisfitWarning
 from pyldfr.plot._effects import BAND_TIMES, band_limits
 
@@ -74,7 +74,7 @@ def rise(model: Model, curve: str, where: str, window: tuple[float, float] | Non
 
 def leading(model: LDFR) -> LDFR:
     """The fit whose assumptions hold: the model itself, or else the adaptive fit of the same visits."""
-    return as_adaptive(model) if failed_assumption(model) else model
+    return tested(model) if analysis_of(model).caution else model
 
 
 def overall(model: LDFR, curve: str) -> Change:
@@ -129,9 +129,15 @@ def visit_word(model: Model) -> str:
     return _UNITS.get(str(model.schema.time).lower(), "observation")
 
 
+def has_two_parts(model: LDFR, curve: str) -> bool:
+    """Whether the model tells a between-subject effect from a within-subject one."""
+    fitted = model_of(model)
+    return fitted.formula.has_departures(fitted.find(curve)) and len(fitted.schema.subjects) > 1
+
+
 def parts(model: LDFR, curve: str) -> list[Part]:
     """The effects that the model has, and that the data speak of."""
-    if model.method != "adaptive" or len(model_of(model).schema.subjects) == 1:
+    if not has_two_parts(model, curve):
         return ["trajectory"]
     change = overall(model, curve)
     return [part for part in get_args(Part) if change.is_seen(model, part)]

@@ -6,16 +6,16 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from pyldfr._diagnostics.checks import SHARED_OCCASIONS
-from pyldfr._diagnostics.departures import DEPARTURES
-from pyldfr._estimators.internals import as_adaptive, failed_assumption, is_published, model_of, shared_advice
-from pyldfr._estimators.ldfr import LDFR
-from pyldfr._inference.hypotheses import CONSTANT_IN_TIME, NO_EFFECT
+from pyldfr._models.internals import analysis_of, model_of, tested
+from pyldfr._models.ldfr import LDFR
 from pyldfr._report import changes, sizes
 from pyldfr._report.changes import EVIDENCE
 from pyldfr._report.trouble import attempt
+from pyldfr._results.checks.departures import DEPARTURES
+from pyldfr._results.checks.residual_checks import SHARED_OCCASIONS
+from pyldfr._results.inference.hypotheses import CONSTANT_IN_TIME, NO_EFFECT
+from pyldfr._support.messages import setting
 from pyldfr._verify import Verification, report
-from pyldfr._words import setting
 from pyldfr.plot._responses import response_label
 
 _STRONG, _FLOOR = 0.001, 1e-4  # p-values; the tests give none below the floor
@@ -111,7 +111,7 @@ def _of_variable(model: LDFR, term: Hashable, p: float) -> str:
 def _of_curve(model: LDFR, curve: str, tests: dict[str, float]) -> Finding:
     fitted, response = model_of(model), response_label(model_of(model))
     p_effect, p_constant = tests.get(NO_EFFECT, np.nan), tests.get(CONSTANT_IN_TIME, np.nan)
-    if shared_advice(as_adaptive(model)):
+    if analysis_of(model).tested.shared_advice:
         return Finding(
             f"The association of {curve} with {response} cannot be judged from this fit",
             [
@@ -142,7 +142,8 @@ def _of_curve(model: LDFR, curve: str, tests: dict[str, float]) -> Finding:
     if p_effect >= EVIDENCE:
         sentences.append("Read the sizes below as what the data allow, and not as findings.")
 
-    if is_published(model):
+    borrows_tests = tested(model) is not model
+    if borrows_tests:
         sentences.append("These p-values are from the adaptive model, as the paper has no tests.")
 
     finding = Finding(headline, sentences)
@@ -159,10 +160,10 @@ def _of_curve(model: LDFR, curve: str, tests: dict[str, float]) -> Finding:
                 "The adaptive method": sizes.answer(quoted, change),
                 "The published method, not to be quoted": [
                     *sizes.answer(model, change),
-                    failed_assumption(model),
+                    analysis_of(model).caution,
                 ],
             }
-        elif is_published(model):
+        elif borrows_tests:
             sentences.append("The sizes and the maps are the published method's.")
         for by in list(fitted.schema.levels("curves_by")) or [None]:
             prefix = "" if by is None else f"For {model.curves_by} {by}: "
@@ -199,7 +200,7 @@ def _finds_a_curve(model: LDFR) -> bool:
 def _other_method(model: LDFR) -> str:
     return (
         ""
-        if model.method == "adaptive"
+        if tested(model) is model
         else f"The published method uses only what lasts. Try {setting('method', 'adaptive')}."
     )
 

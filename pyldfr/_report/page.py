@@ -12,15 +12,15 @@ from pathlib import Path
 import pandas as pd
 
 from pyldfr import _verify
-from pyldfr._estimators.internals import model_of, summary_without_checks
-from pyldfr._estimators.ldfr import LDFR
-from pyldfr._files.atomic import atomic_write
+from pyldfr._io.files.write import atomic_write
+from pyldfr._models.internals import analysis_of, model_of
+from pyldfr._models.ldfr import LDFR
 from pyldfr._report import changes, findings, pictures
-from pyldfr._report.drawing import Picture
 from pyldfr._report.findings import Finding
+from pyldfr._report.pictures import Picture
 from pyldfr._report.privacy import Redactor, without_ids_as_levels
 from pyldfr._report.trouble import FAILURES, attempt, recorded_warnings
-from pyldfr._version import __version__
+from pyldfr._support import __version__
 from pyldfr.plot._axes import time_names
 
 _HOW_TO_READ = (
@@ -67,7 +67,7 @@ def write_report(
             verdicts.append(_verdict_of_r(model, visits))
         sections = _pictures(shown, visits, redactor, hide_ids=hide_ids)
 
-    summary = summary_without_checks(shown)
+    summary = analysis_of(shown).summary([])
     told = " ".join(verdicts[0].points)
     if notes := [note for note in dict.fromkeys([*warned, *summary.notes, *later]) if note not in told]:
         verdicts.append(Finding("Notes on the data and the fit", points=notes, caution=bool(warned or later)))

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from pyldfr._estimators.internals import model_of, with_model
-from pyldfr._estimators.ldfr import LDFR
+from pyldfr._models.internals import model_of, with_model
+from pyldfr._models.ldfr import LDFR
 
 HIDDEN = "(hidden)"
 _ITEM = r"""(?:'[^']*'|"[^"]*"|[^\s,]+)"""

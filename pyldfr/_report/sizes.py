@@ -5,13 +5,13 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from pyldfr._estimators.internals import model_of
-from pyldfr._estimators.ldfr import LDFR
-from pyldfr._inference import exposure
-from pyldfr._model import Model
-from pyldfr._options import Part
+from pyldfr._models.internals import model_of
+from pyldfr._models.ldfr import LDFR
 from pyldfr._report import changes
 from pyldfr._report.changes import Change
+from pyldfr._results.inference import exposure
+from pyldfr._results.model import Model
+from pyldfr._support.options import Part
 from pyldfr.plot._axes import time_names, window_label
 from pyldfr.plot._responses import response_label
 
@@ -71,7 +71,7 @@ def points(model: LDFR, change: Change, by: Hashable, *, matters: bool, varies: 
     ]
     if model.nonlinear and matters and by is None and not np.ndim(change.amount):
         found.append(_exposure(model, change.curve))
-    if model.method == "adaptive" and len(model_of(model).schema.subjects) > 1:
+    if changes.has_two_parts(model, change.curve):
         found += [sentence for each, sentence in _UNSEEN.items() if each not in parts]
 
     is_clear = any(not _holds_no_change(model_of(model), *limits) for _, *limits in overall.values())

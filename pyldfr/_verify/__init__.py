@@ -12,18 +12,16 @@ Each step is given the inputs that it had in the fit, so that a difference shows
 import math
 import warnings
 
-from pyldfr._estimates.fitted_rows import OtherCurvesError, fitted_frame, visit_of_rows
-from pyldfr._estimators.internals import fpca_options, is_published, model_of
-from pyldfr._estimators.regression import Regression
+from pyldfr._data.columns import as_frame
+from pyldfr._export import is_stated_adaptive
+from pyldfr._models.internals import analysis_of, model_of
+from pyldfr._models.regression import Regression
 from pyldfr._numerics.runtime import single_threaded
-from pyldfr._options import Table
-from pyldfr._output.export import is_stated_adaptive
-from pyldfr._verify.adaptive import check_adaptive
-from pyldfr._verify.regression import check_regression
+from pyldfr._results.fitted_rows import OtherCurvesError, fitted_frame, visit_of_rows
+from pyldfr._support.options import Table
+from pyldfr._verify.regression import check_adaptive, check_regression
 from pyldfr._verify.report import COMPONENTS, INTERVALS, TESTS, Findings, Verification
-from pyldfr._verify.step_one import check_step_one
-from pyldfr._verify.stored import check_stored
-from pyldfr._visits.columns import as_frame
+from pyldfr._verify.step_one import check_step_one, check_stored
 from pyldfr.errors import OptionError, PyldfrWarning
 
 __all__ = ["Verification", "verify"]
@@ -50,7 +48,7 @@ def verify(model: Regression, visits: Table) -> Verification:
         return findings.report()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PyldfrWarning)  # The fit gave them already.
-        options = fpca_options(model)
+        options = analysis_of(model).method.step_one
         for p, layout in enumerate(own.schema.curves):
             curves = layout.read(frame)
             assert curves is not None
@@ -61,7 +59,7 @@ def verify(model: Regression, visits: Table) -> Verification:
 
 
 def _not_checked(model: Regression) -> dict[str, str]:
-    if is_published(model):
+    if analysis_of(model).method.keeps_curves:
         return {
             INTERVALS: "Those of effects and of gamma are from a bootstrap in numpy. The script of to_r() "
             "repeats a few of its resamples.",

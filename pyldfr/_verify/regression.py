@@ -1,30 +1,38 @@
-"""The mixed model against nlme and mgcv. Every number on R's side is R's own."""
+"""The mixed model against nlme and mgcv. Every number on R's side is R's own.
 
+An adaptive fit against its exported script: the regression, the intervals and the tests.
+"""
+
+import tempfile
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyldfr._estimates.fitted_rows import design_of, fitted_visits
-from pyldfr._estimators.internals import fitted_arguments, model_of, with_model
-from pyldfr._estimators.regression import Regression
 from pyldfr._mixed.design import Design
-from pyldfr._mixed.fit import seconds_in_r, too_slow, version_limit
-from pyldfr._mixed.r_engines import POSITIVE_WEIGHTS_LIMIT, Attempt, best_attempt, r_limit
+from pyldfr._mixed.fit import R_ENGINES
+from pyldfr._mixed.mgcv import POSITIVE_WEIGHTS_LIMIT
+from pyldfr._mixed.r_engines import RFit
 from pyldfr._mixed.reml import criterion_for, optimise, summarise
 from pyldfr._mixed.variances import SERIAL, Variances
-from pyldfr._model import Model
+from pyldfr._models.internals import fitted_arguments, model_of, with_model
+from pyldfr._models.regression import Regression
 from pyldfr._numerics.arrays import Flags, Floats
-from pyldfr._prediction.posterior import posteriors
-from pyldfr._verify.report import REGRESSION, Findings, largest
-from pyldfr.errors import DataError, OptionError
+from pyldfr._r.rscript import run_script
+from pyldfr._results.fitted_rows import design_of, fitted_visits
+from pyldfr._results.model import Model
+from pyldfr._results.prediction.posterior import posteriors
+from pyldfr._verify.report import INTERVALS, OF_THE_SCRIPT, REGRESSION, TESTS, Findings, largest
+from pyldfr.errors import DataError, OptionError, RError
 
 _SUBSAMPLE_SECONDS = 15  # of R's time, roughly
 _FEWEST_SUBJECTS = 6  # in a subsample
 _SHRINK = 0.8  # a subsample's size, until R can take it
+MOST_ROWS = 3000  # R's dense algebra then takes a minute or two
 
 
 @dataclass(frozen=True)
@@ -43,20 +51,20 @@ class _Results:
 def check_regression(model: Regression, frame: pd.DataFrame, findings: Findings) -> None:
     whole = _Trial(model, frame)
     for engine in model_of(model).family.r_engines:
-        limit = r_limit(engine, whole.design) or (
+        limit = R_ENGINES[engine].limit(whole.design) or (
             POSITIVE_WEIGHTS_LIMIT if whole.criterion.has_positive_weights else None
         )
         if not findings.can_run(REGRESSION, engine, limit):
             continue
-        trial, slow = whole, too_slow(engine, whole.design)
+        trial, slow = whole, R_ENGINES[engine].too_slow(whole.design)
         if slow:
             findings.compare(REGRESSION, "python", [whole.differences(*whole.ours)])
             trial = _subsample(whole, engine) or whole
-        limit = too_slow(engine, trial.design) or version_limit(engine, trial.design)
+        limit = R_ENGINES[engine].too_slow(trial.design) or R_ENGINES[engine].version_limit(trial.design)
         if not findings.can_run(REGRESSION, engine, limit):
             continue
         with findings.running(REGRESSION, engine):
-            attempt = best_attempt(engine, trial.criterion, trial.optimum, details=True)
+            attempt = R_ENGINES[engine].best_attempt(trial.criterion, trial.optimum, details=True)
             theirs = _from_r(attempt, trial.design.width)
             findings.compare(REGRESSION, engine, (trial.differences(ours, theirs) for ours in trial.ours))
             if slow:
@@ -138,7 +146,7 @@ class _Trial:
         )
 
 
-def _from_r(attempt: Attempt, design_width: int) -> _Results:
+def _from_r(attempt: RFit, design_width: int) -> _Results:
     result, details = attempt.result, attempt.result["details"]
     return _Results(
         attempt.variances,
@@ -187,7 +195,7 @@ def _seconds(engine: str, design: Design, kept: Flags) -> float:
     part = design.of_subjects(kept)
     sizes = (len(np.unique(levels)) for levels in part.crossed_levels)
     crossed = tuple(replace(block, size=size) for block, size in zip(part.crossed, sizes, strict=True))
-    return seconds_in_r(engine, replace(part, crossed=crossed))
+    return R_ENGINES[engine].cost(replace(part, crossed=crossed)).seconds
 
 
 def _variances(model: Model, variances: Variances) -> Floats:
@@ -208,3 +216,45 @@ def _functions(model: Model) -> Floats:
         if regressor.is_linear_part or not regressor.is_of_curve
     ]
     return np.vstack(slopes)
+
+
+def check_adaptive(model: Regression, frame: pd.DataFrame, findings: Findings) -> None:
+    steps, n_rows = [REGRESSION, INTERVALS, TESTS], len(model_of(model).responses)
+    if n_rows > MOST_ROWS:
+        check_regression(model, frame, findings)
+        frame = frame[_first_rows(model, frame)]
+        if (smaller := refitted(model, frame)) is None:
+            limit = (
+                f"The study is too large for dense matrices, and {MOST_ROWS:,} of its rows cannot be fitted"
+            )
+            for step in steps[1:]:
+                findings.can_run(step, "mgcv", limit)
+            return
+        model = smaller
+        findings.notes.append(
+            "The study is too large for dense matrices. So R repeated the intervals and the tests of the "
+            f"same model for a subsample: {len(model_of(model).responses):,} of the {n_rows:,} responses."
+        )
+    if not all([findings.can_run(step, "mgcv") for step in steps]):  # noqa: C419
+        return
+    with findings.running(REGRESSION, "mgcv"), tempfile.TemporaryDirectory() as folder:
+        said = run_script(model.to_r(frame, folder), "repeating the analysis")
+        if not (agreement := Path(folder, "agreement.csv")).exists():
+            raise RError(f"R stopped while repeating the analysis: {' '.join(said.split())}")
+        uses_mgcv = "base R alone" not in said
+        for name, difference, _ in pd.read_csv(agreement).fillna(np.inf).itertuples(index=False):
+            step, quantity = OF_THE_SCRIPT[name]
+            findings.compare(
+                step, "mgcv" if name == "predictions" and uses_mgcv else "R", [{quantity: difference}]
+            )
+        findings.notes += Path(folder, "remarks.txt").read_text("utf-8").splitlines()
+
+
+def _first_rows(model: Regression, frame: pd.DataFrame) -> pd.Series:
+    """Whole subjects at random. Where few would fit, their earliest visits."""
+    rows = model_of(model).schema.read(frame, responses=False, strict=False)
+    counts = np.bincount(rows.subject)
+    order = np.random.default_rng(0).permutation(len(counts))
+    n = max(np.searchsorted(counts[order].cumsum(), MOST_ROWS, side="right"), min(len(counts), 10))
+    time = pd.Series(rows.time, frame.index).where(np.isin(rows.subject, order[:n]))
+    return time.rank(method="first") <= MOST_ROWS

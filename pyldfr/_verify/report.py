@@ -9,11 +9,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from pyldfr._backends import Backend
-from pyldfr._files.atomic import atomic_write
+from pyldfr._export import r_adaptive
+from pyldfr._io.files.write import atomic_write
 from pyldfr._numerics.arrays import Floats
-from pyldfr._output import r_adaptive
 from pyldfr._r import session
+from pyldfr._r.backends import Backend
 from pyldfr.errors import BackendError, TooLargeError
 
 COMPONENTS, DYNAMICS, REGRESSION = "components", "dynamics", "regression"

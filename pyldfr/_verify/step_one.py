@@ -1,4 +1,7 @@
-"""Step 1 against refund: the components from the curves, and the dynamics from the model's raw scores."""
+"""Step 1 against refund: the components from the curves, and the dynamics from the model's raw scores.
+
+What a published fit keeps of its curves, on which its bootstrap and its tests rest, against the curves.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -6,45 +9,46 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyldfr._backends import Backend, FitLog
+from pyldfr._data.curve_table import CurveTable
+from pyldfr._data.schema import Visits
 from pyldfr._fpca import refund
 from pyldfr._fpca.components import plain_projections
-from pyldfr._fpca.dynamics import CannotCarry, Dynamics
+from pyldfr._fpca.dynamics import Dynamics, UnidentifiedDynamics
+from pyldfr._fpca.expansion import Expansion
+from pyldfr._fpca.fit import StepOne
 from pyldfr._fpca.gaps import fit_with_gaps
 from pyldfr._fpca.marginal import Marginal
 from pyldfr._fpca.nonparametric import Schedule, Smoothers, fit_nonparametric
-from pyldfr._fpca.options import FPCAOptions
 from pyldfr._fpca.parametric import fit_linear, linear_shortfall
-from pyldfr._fpca.step import smooth_components
-from pyldfr._model import Model
+from pyldfr._fpca.result import BY_REFUND, CREDITS
 from pyldfr._numerics.arrays import Floats, Ints
 from pyldfr._r import session
+from pyldfr._r.backends import Backend, FitLog
+from pyldfr._results.model import Model
 from pyldfr._verify.report import COMPONENTS, DYNAMICS, TOLERANCES, Findings, largest
-from pyldfr._visits.curve_table import CurveTable
-from pyldfr._visits.schema import Visits
 
 _SAME_FREEDOM = 0.01  # two searches that end this close have found one optimum
 
 
 def check_step_one(
-    model: Model, p: int, curves: CurveTable, rows: Visits, options: FPCAOptions, findings: Findings
+    model: Model, p: int, curves: CurveTable, rows: Visits, options: StepOne, findings: Findings
 ) -> None:
     """`rows` are the fitted visits in the order of the `curves`."""
     predictor, grid = model.predictors[p], model.schema.curves[p].unit_grid
     where, kind = f"For {predictor.name!r}, ", predictor.fpca.dynamics.kind
-    limit = refund.curve_limit(options, grid)
+    limit = refund.curve_limit(options.basis, grid)
     if findings.can_run(COMPONENTS, "refund", limit and where + limit):
         with findings.running(COMPONENTS, "refund"):
             _check_components(model, p, curves, rows, options, findings)
 
-    limit = refund.dynamics_limit(options, kind)
+    limit = options.dynamics_limit(kind)
     if findings.can_run(DYNAMICS, "refund", limit and where + limit):
         with findings.running(DYNAMICS, "refund"):
             _check_dynamics(model, p, options.pve, findings)
 
 
 def _check_components(
-    model: Model, p: int, table: CurveTable, rows: Visits, options: FPCAOptions, findings: Findings
+    model: Model, p: int, table: CurveTable, rows: Visits, options: StepOne, findings: Findings
 ) -> None:
     predictor, grid = model.predictors[p], model.schema.curves[p].unit_grid
     seen, n_components = np.flatnonzero(~np.isnan(rows.projections[p][:, 0])), predictor.n_principal
@@ -52,8 +56,8 @@ def _check_components(
     refund.check_memory(len(seen), len(grid), 0, 0)
     in_numpy, gap_model, *_ = fit_with_gaps(table, rows.time, grid)
     curves = np.vstack([block for _, block in gap_model.filled(table.take(seen), time, "to R")])
-    if options.method == "adaptive":
-        n_smooth = len(smooth_components(in_numpy, grid, options, predictor.name, FitLog())[0].eigenvalues)
+    if options.adds_rough_components:
+        n_smooth = len(options.components(in_numpy, grid, predictor.name, FitLog())[0].eigenvalues)
         if n_smooth < n_components:
             n_components = n_smooth
             findings.notes.append(
@@ -61,9 +65,9 @@ def _check_components(
                 f"those after number {n_smooth}."
             )
     in_numpy = in_numpy.first(n_components)
-    settings = refund.settings(options, time, len(grid), n_components)
+    settings = options.refund_arguments(time, len(grid), n_components)
     theirs = refund.run_refund(curves, subject, time, in_numpy, None, grid, **settings)[0]
-    if options.method == "adaptive":
+    if options.adds_rough_components:
         # The model's mean is flat in time along its rough components too.
         span = predictor.fpca.marginal
         in_numpy, theirs = (
@@ -142,8 +146,8 @@ def _check_dynamics(model: Model, p: int, pve: float, findings: Findings) -> Non
     seen = ~np.isnan(values[:, 0])
     scores = _Scores(pd.factorize(visits.subject[seen])[0], visits.time[seen], values[seen], own.grid, pve)
     result = scores.in_r(own.kind, list(range(predictor.n_components)))
-    theirs, by = result["trajectories"], refund.CREDITS[result["by"][0]]
-    by = "refund" if refund.is_refunds(by) else by
+    theirs, by = result["trajectories"], result["by"][0]
+    by = "refund" if by in BY_REFUND else CREDITS[by]
     findings.versions |= Backend.of(["refund"], None).versions
     if restarted := refund.restarted(result):
         findings.notes.append(refund.restart_note(predictor.name, own.kind, restarted))
@@ -153,7 +157,7 @@ def _check_dynamics(model: Model, p: int, pve: float, findings: Findings) -> Non
             processes = [fit_linear(scores.subject, scores.time, score) for score in scores.values.T]
         else:
             processes = fit_nonparametric(scores.schedule, scores.values, pve)
-    except CannotCarry as error:
+    except UnidentifiedDynamics as error:
         findings.notes.append(f"numpy cannot fit the dynamics of {predictor.name!r}: {error}.")
         return
     ours = scores.trajectories(Dynamics(own.kind, tuple(processes), own.rotation, own.grid))
@@ -186,3 +190,39 @@ def _two_optima(scores: _Scores, k: int, ours: Floats, theirs: Floats) -> str:
         f"smoothness, R agrees to {left:.0e}. That is a weaker check: it confirms the arithmetic, and not "
         "the search."
     )
+
+
+def check_stored(model: Model, p: int, curves: CurveTable, places: Ints, findings: Findings) -> None:
+    """`places` are those of the `curves` among the model's visits. Finding them has checked the scores."""
+    name, fpca, time = model.predictors[p].name, model.predictors[p].fpca, model.visits.time[places]
+    gap = 0.0
+    if model.kept and isinstance(kept := model.kept[p], Expansion):
+        filled = fpca.gap_model.filled(curves, time, "stored curves")
+        again = Expansion.of(filled, len(time), model.schema.curves[p].unit_grid, kept.basis)
+        pairs = zip(_parts(kept.take(places)), _parts(again), strict=True)
+        gap = max(_gap(stored, found) for stored, found in pairs)
+    elif model.kept and not isinstance(kept, Expansion):  # An older file has more components instead.
+        weights = kept.marginal.score_weights
+        scores = fpca.gap_model.project(curves, time, weights) - kept.marginal.mean.combine(weights)(time)
+        gap = _gap(kept.scores[places], scores)
+    gap /= fpca.marginal.total_variance**0.5
+    findings.compare(COMPONENTS, "python", [{"stored curves": gap}])
+    if gap <= TOLERANCES["stored curves"][0]:
+        findings.notes.append(f"numpy found all that the model stores of {name!r} again from these curves.")
+    else:
+        findings.notes.append(
+            f"What the model stores of {name!r} is not from these curves, and so its intervals and tests "
+            "are wrong. Fit it again."
+        )
+
+
+def _parts(expansion: Expansion) -> tuple[Floats, Floats, Floats]:
+    """In the curves' units."""
+    remainder = np.sqrt(np.maximum(expansion.remainder_squares, 0))
+    return expansion.coefficients, remainder, expansion.remainder_mean
+
+
+def _gap(stored: Floats, found: Floats) -> float:
+    """A visit without a curve must have none on both sides."""
+    absent = np.isnan(stored) & np.isnan(found)
+    return largest(stored[~absent], found[~absent])

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from pyldfr._files import read_visits
+from pyldfr._io.files import read_visits
 from pyldfr._r.installation import install_package, install_r
 from pyldfr.errors import BackendError, RError
 

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from pyldfr._checks import check_choice, check_count, require_memory
 from pyldfr._numerics.arrays import Floats, Ints, chunks
+from pyldfr._support.memory import require_memory
+from pyldfr._support.options import check_choice, check_count
 from pyldfr.datasets._simulation import Simulation, random_ranks, with_curves
 from pyldfr.errors import OptionError
 

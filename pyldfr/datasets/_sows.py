@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from pyldfr._checks import check_count, require_memory
+from pyldfr._data.curve_names import CLOCK_STARTS
 from pyldfr._mixed.markov import Precision
 from pyldfr._numerics.arrays import Floats
-from pyldfr._visits.curve_names import CLOCK_STARTS
+from pyldfr._support.memory import require_memory
+from pyldfr._support.options import check_count
 from pyldfr.datasets._simulation import Simulation, random_ranks, with_curves
 from pyldfr.errors import OptionError
 

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pyldfr._checks import check_choice, check_count, warn
-from pyldfr._estimators.internals import by_column, model_of, responses_in
-from pyldfr._estimators.regression import Regression
-from pyldfr._model import TimeExtrapolationWarning
+from pyldfr._data.columns import as_frame, subject_ids, with_column
+from pyldfr._models.internals import by_column, model_of, responses_in
+from pyldfr._models.regression import Regression
 from pyldfr._numerics.arrays import Flags, Ints
-from pyldfr._options import Table
-from pyldfr._visits.columns import as_frame, subject_ids, with_column
+from pyldfr._results.model import TimeExtrapolationWarning
+from pyldfr._support.messages import warn
+from pyldfr._support.options import Table, check_choice, check_count
 from pyldfr.errors import OptionError, PyldfrWarning
 from pyldfr.evaluation._criteria import band_length, coverage, deviance, prediction_error, true_positive_rate
 from pyldfr.evaluation._splits import (

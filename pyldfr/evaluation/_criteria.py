@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pyldfr._data.columns import get_column, to_numbers
 from pyldfr._numerics.arrays import Floats
-from pyldfr._visits.columns import get_column, to_numbers
 from pyldfr.errors import DataError
 
 

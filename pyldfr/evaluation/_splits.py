@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pyldfr._checks import check_count, check_share
+from pyldfr._data.clock import Clock
+from pyldfr._data.columns import as_frame, complete, get_column, subject_ids
 from pyldfr._numerics.arrays import Flags, Floats, Ints
-from pyldfr._options import Table
-from pyldfr._visits.clock import Clock
-from pyldfr._visits.columns import as_frame, complete, get_column, subject_ids
+from pyldfr._support.options import Table, check_count, check_share
 from pyldfr.errors import OptionError
 
 

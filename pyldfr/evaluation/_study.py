@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyldfr._checks import check_count
 from pyldfr._numerics.runtime import progress
+from pyldfr._support.options import check_count
 from pyldfr.errors import OptionError
 
 _CALLS_PER_WORKER = 4  # in a batch: enough to keep workers busy, and little to lose at an interruption

@@ -7,8 +7,7 @@ Pictures of the curves, and of gamma, refuse a model without curves.
 
 from pyldfr.plot._curves import curves, eigenfunctions, mean_surface, scores, scree
 from pyldfr.plot._effects import effect, exposure_response, gamma, gamma_slices, nonlinear
-from pyldfr.plot._residuals import autocorrelation, qq, residuals
-from pyldfr.plot._responses import intercept, responses, trajectories
+from pyldfr.plot._responses import autocorrelation, intercept, qq, residuals, responses, trajectories
 
 __all__ = [
     "autocorrelation",

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pyldfr._checks import import_extra, listing
-from pyldfr._model import CurveModel
+from pyldfr._data.curves import CurveLayout
+from pyldfr._data.spelling import find_labels
 from pyldfr._numerics.arrays import Floats, Ints
-from pyldfr._options import Window
-from pyldfr._visits.curves import CurveLayout
-from pyldfr._visits.spelling import find_labels
+from pyldfr._results.model import CurveModel
+from pyldfr._support.installers import import_extra
+from pyldfr._support.messages import listing
+from pyldfr._support.options import Window
 from pyldfr.errors import DataError
 
 if TYPE_CHECKING:

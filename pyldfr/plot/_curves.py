@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyldfr._checks import check_count, import_extra
-from pyldfr._estimators.base import Estimator
-from pyldfr._estimators.internals import fitted_arguments, model_of
-from pyldfr._options import Table
-from pyldfr._visits.columns import as_frame
+from pyldfr._data.columns import as_frame
+from pyldfr._models.base import Estimator
+from pyldfr._models.internals import fitted_arguments, model_of
+from pyldfr._support.installers import import_extra
+from pyldfr._support.options import Table, check_count
 from pyldfr.errors import DataError, OptionError
 from pyldfr.plot import _axes
 from pyldfr.plot._axes import FINE

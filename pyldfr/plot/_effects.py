@@ -7,17 +7,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pyldfr._checks import import_extra, suggest
-from pyldfr._designs.regressors import Regressor
-from pyldfr._estimates.estimates import chosen_levels
-from pyldfr._estimators.internals import fitted_arguments, model_of
-from pyldfr._estimators.ldfr import LDFR
-from pyldfr._estimators.regression import Regression
-from pyldfr._estimators.rivals import LFPCR, LPEER, LPFR
-from pyldfr._inference import exposure
-from pyldfr._model import Model
+from pyldfr._models.comparison import LFPCR, LPEER, LPFR
+from pyldfr._models.internals import fitted_arguments, model_of
+from pyldfr._models.ldfr import LDFR
+from pyldfr._models.regression import Regression
 from pyldfr._numerics.arrays import Floats
-from pyldfr._options import Part, Times, Window
+from pyldfr._results.estimates import chosen_levels
+from pyldfr._results.inference import exposure
+from pyldfr._results.model import Model
+from pyldfr._support.installers import import_extra
+from pyldfr._support.messages import suggest
+from pyldfr._support.options import Part, Times, Window
+from pyldfr._terms.regressors import Regressor
 from pyldfr.errors import OptionError
 from pyldfr.plot import _axes
 from pyldfr.plot._axes import FINE

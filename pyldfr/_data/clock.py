@@ -1,0 +1,114 @@
+"""The user's time, as a number, date, datetime or timedelta, to [0, 1] and back."""
+
+import datetime
+import re
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyldfr._data.columns import complete, holds_numbers, plain, refuse, to_numbers
+from pyldfr._numerics.arrays import Floats
+from pyldfr._support.messages import either
+from pyldfr.errors import DataError, OptionError
+
+TIME_ROUNDING = 1e-4  # of the span: times so close differ only by rounding
+_DAY = pd.Timedelta(days=1)
+
+
+@dataclass(frozen=True)
+class Clock:
+    kind: str  # "integer", "number", "date", "datetime" or "timedelta"
+    ends: pd.Index  # the first and the last time of the fit
+
+    @staticmethod
+    def learn(values: pd.Series) -> "Clock":
+        kind, times = _parse(values)
+        if times.min() == times.max():
+            raise DataError(f"Column {values.name!r} holds one time only. The model needs repeated visits.")
+        return Clock(kind, pd.Index([times.min(), times.max()]))
+
+    @property
+    def span(self) -> Any:
+        return self.ends[1] - self.ends[0]
+
+    def scale(self, values: pd.Series) -> Floats:
+        if values.empty:
+            return np.zeros(0)
+        _, times = _parse(values)
+        if _nature(times) != _nature(self.ends):
+            raise DataError(
+                f"Column {values.name!r} holds {_nature(times)}, and the fit had {_nature(self.ends)}."
+            )
+        # Rounding makes a time the same number in whichever unit it came.
+        return np.round(np.asarray((times - self.ends[0]) / self.span, dtype=float), 12)
+
+    def restore(self, scaled: Floats) -> pd.Index:
+        if self.kind in ("integer", "number"):
+            times = self.ends[0] + scaled * self.span
+            whole = self.kind == "integer" and np.allclose(
+                times, times.round(), rtol=0, atol=1e-11 * self.span
+            )
+            return pd.Index(times.round().astype(np.int64) if whole else times)
+        unit = "s" if self.span > _DAY else "us"
+        times = self.ends[0] + pd.to_timedelta(scaled * self.span.total_seconds(), unit="s").round(unit)
+        return pd.Index(times.date) if self.kind == "date" and times.is_normalized else times
+
+    def length(self, share: float) -> str:
+        """A share of the span, in words."""
+        length = share * self.span
+        if not isinstance(length, pd.Timedelta):
+            return f"{length:g}" if length >= 1000 else f"{length:.4g}"
+        unit = next((name for name in ("day", "hour", "minute") if length >= pd.Timedelta(1, name)), "second")
+        count = f"{length / pd.Timedelta(1, unit):.4g}"
+        return f"{count} {unit}" if count == "1" else f"{count} {unit}s"
+
+    def scale_lag(self, lag: Any, name: str = "lag", longest: float = 1) -> float:
+        """A length of time as a share of the span. On a calendar, a plain number is in days."""
+        try:
+            if self.kind in ("integer", "number"):
+                share = float(lag) / self.span
+            else:
+                share = (float(lag) * _DAY if isinstance(lag, Real) else pd.Timedelta(lag)) / self.span
+        except (TypeError, ValueError):
+            raise OptionError(
+                f"The {name} {lag!r} is not a length of time in the time column's units."
+            ) from None
+        if not 0 < share < longest:
+            raise OptionError(f"The {name} {lag!r} must be above 0 and below the study's span, {self.span}.")
+        return float(share)
+
+
+def _parse(values: pd.Series) -> tuple[str, pd.Index]:
+    values = plain(complete(values))
+    if isinstance(values.dtype, pd.PeriodDtype):
+        values = values.dt.to_timestamp()
+    first = values.iloc[0]
+    is_spelt = isinstance(first, str) and re.match(r"-?[\d.]+ (day|hour)s?\b", first)  # as by pandas or R
+    if is_spelt or isinstance(first, datetime.timedelta | np.timedelta64):
+        times = pd.to_timedelta(values.astype(object), errors="coerce")
+        refuse(values, times.isna().to_numpy(), "is not a timedelta", "Use one kind of time.")
+        return "timedelta", pd.TimedeltaIndex(times)
+    if holds_numbers(values) or (isinstance(first, str) and pd.notna(pd.to_numeric(first, errors="coerce"))):
+        return "integer" if values.dtype.kind in "iu" else "number", pd.Index(to_numbers(values))
+    if values.dtype.kind == "M" and not isinstance(values.dtype, pd.ArrowDtype):
+        return "datetime", pd.DatetimeIndex(values)
+    # Text and objects. Mixed offsets from UTC only fit one column once converted.
+    aware = getattr(pd.to_datetime(first, errors="coerce", format="ISO8601"), "tzinfo", None)
+    has_zone = values.astype(str).str.contains(r":\d\d(?:\.\d+)? ?(?:Z|[-+]\d[\d:]+)\s*$").to_numpy()
+    refuse(values, has_zone != has_zone[0], "differs in having a time zone", "Give all times one, or none.")
+    times = pd.to_datetime(values.astype(object), errors="coerce", format="ISO8601", utc=aware is not None)
+    remedy = "Use numbers, timedeltas or dates" + either(
+        "; read_visits() understands other spellings than 2024-12-31.", "."
+    )
+    refuse(values, times.isna().to_numpy(), "is not a time", remedy)
+    times = times if aware is None else times.dt.tz_convert(aware)
+    return "date" if type(first) is datetime.date else "datetime", pd.DatetimeIndex(times)
+
+
+def _nature(times: pd.Index) -> str:
+    if isinstance(times, pd.DatetimeIndex):
+        return "dates without a time zone" if times.tz is None else "dates with a time zone"
+    return "timedeltas" if isinstance(times, pd.TimedeltaIndex) else "numbers"

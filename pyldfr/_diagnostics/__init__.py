@@ -1,1 +1,0 @@
-"""A fitted model judges itself: its residuals, and the checks on them."""

@@ -1,0 +1,178 @@
+"""A file's bytes, unpacked, and never more of them than the memory holds.
+
+A table is limited by the memory that it needs, and by nothing else.
+
+From the bytes of a text file to its text.
+"""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import re
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from pyldfr._io.files.limits import check_bytes
+from pyldfr._io.files.options import Options
+from pyldfr._io.files.text import strings
+from pyldfr._numerics.runtime import progress
+from pyldfr._support.messages import listing, option, warn
+from pyldfr.errors import DataError, DataWarning, PyldfrError, PyldfrWarning
+
+_CHUNK = 2**22
+_CLUTTER = re.compile(r"/$|(?:^|/)(?:__MACOSX/|\.\w|readme|licen[cs]e)", re.IGNORECASE)
+_PACKERS: dict[bytes, Callable[[io.BytesIO], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh\d1AY&SY": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+    rb"\x28\xb5\x2f\xfd": lambda packed: pa.CompressedInputStream(pa.PythonFile(packed, "r"), "zstd"),
+}
+# UTF-32's mark begins with UTF-16's, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+# Western text has an accent here and there. Other scripts, and UTF-8, show as runs or as rare signs.
+_NOT_WESTERN = re.compile(
+    rb"[\x81-\x83\x86-\x89\x8b\x8d\x8f\x90\x98\x9b\x9d]"
+    rb"|[\x80-\xff]{3}"
+    rb"|[\xc2-\xdf][\x80-\xbf]"
+    rb"|(?<![A-Za-z])[\xc0-\xff]{2}(?![A-Za-z])"
+)
+
+
+def load_bytes(path: Path) -> bytes:
+    try:
+        if path.is_dir():
+            raise DataError("This is a folder. Name a file in it.")
+        check_bytes(size := path.stat().st_size, copies=1.25)
+        with path.open("rb") as stream:
+            content = stream.read() if size else _drain(stream, lambda: 1)  # A pipe does not tell its size.
+    except OSError as error:
+        raise DataError(f"The file cannot be opened: {error.strerror or error}.") from None
+    packed = io.BytesIO(content)
+    for magic, unpacker in _PACKERS.items():
+        if re.match(magic, content):
+            with failures_as_damage("compressed file"), unpacker(packed) as stream:
+                return _unzip(_drain(stream, lambda: packed.tell() / len(content)))
+    return _unzip(content)
+
+
+def _drain(stream: Any, share_done: Callable[[], float]) -> bytes:
+    """A small file may unpack to any size, so the size is forecast on the way."""
+    content = io.BytesIO()
+    for chunk in progress(iter(lambda: stream.read(_CHUNK), b""), "Unpacking"):
+        content.write(chunk)
+        if content.tell() % (16 * _CHUNK) == 0:
+            check_bytes(content.tell() / share_done(), copies=1.25)
+    return content.getvalue()
+
+
+def _unzip(content: bytes) -> bytes:
+    """The one file in a zip archive. A workbook is an archive too, and stays whole."""
+    if not content.startswith(b"PK\3\4"):
+        return content
+    with failures_as_damage("workbook or zip archive"), zipfile.ZipFile(io.BytesIO(content)) as archive:
+        names = [name for name in archive.namelist() if not _CLUTTER.search(name)]
+        if "[Content_Types].xml" in names:
+            return content
+        if len(names) != 1:
+            raise DataError(
+                f"This zip archive holds {listing(names) or 'nothing'}, and not one table or an .xlsx "
+                "workbook. Unpack it, or save it as .xlsx."
+            )
+        check_bytes(archive.getinfo(names[0]).file_size, copies=1.25)
+        with archive.open(names[0]) as stream:
+            return _drain(stream, lambda: 1)
+
+
+@contextmanager
+def failures_as_damage(kind: str) -> Iterator[None]:
+    """Parsers meet damaged bytes with errors of every type, so that no shorter list would do."""
+    try:
+        yield
+    except (PyldfrError, PyldfrWarning, MemoryError):
+        raise
+    except Exception as error:
+        reason = str(error).strip()[:200] or type(error).__name__
+        raise DataError(f"The {kind} is damaged or of an unknown kind ({reason}). Save it again.") from error
+
+
+def to_utf8(content: bytes, options: Options) -> bytes:
+    known = _marked(content) or options.encoding or _unmarked_utf16(content)
+    is_utf8 = _is_utf8(content)
+    if not is_utf8 and not _marked(content):
+        known = known or options.fallback.get("encoding")
+    if not is_utf8 or codecs.lookup(known or "utf-8").name != "utf-8":
+        check_bytes(len(content), copies=4)
+        try:
+            text = content.decode(known or "utf-8")
+        except UnicodeError as error:
+            text, known = _decode_western(content, known, getattr(error, "start", 0)), "cp1252"
+        if not (text.isascii() or _marked(content) or _unmarked_utf16(content)):
+            options.settled["encoding"] = known
+        content = text.encode(errors="replace")
+    _refuse_binary(content)
+    return content.rstrip(b"\x1a")  # DOS programs end a file with Ctrl-Z.
+
+
+def _is_utf8(content: bytes) -> bool:
+    try:
+        strings(np.array([0, len(content)]), content).validate(full=True)
+    except pa.ArrowInvalid:
+        return False
+    return True
+
+
+def _marked(content: bytes) -> str | None:
+    return next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+
+
+def _unmarked_utf16(content: bytes) -> str | None:
+    """In UTF-16, every other byte of Latin letters and of digits is zero."""
+    even, odd = content[0:400:2], content[1:400:2]
+    if odd.count(0) > len(odd) / 2 > 4 * even.count(0):
+        return "utf-16-le"
+    if even.count(0) > len(even) / 2 > 4 * odd.count(0):
+        return "utf-16-be"
+    return None
+
+
+def _decode_western(content: bytes, known: str | None, position: int) -> str:
+    if known is None:
+        _refuse_binary(content[:4096])
+    line = content.count(b"\n", 0, position) + 1
+    if known or _NOT_WESTERN.search(content):
+        raise DataError(
+            f"Line {line} is not valid {(known or 'utf-8').upper()}. Save the file as UTF-8, or name its "
+            f"encoding with {option('encoding')}, such as 'cp1252', 'cp1251', 'gbk' or 'cp932'."
+        )
+    text = content.decode("cp1252")
+    sample = text[max(position - 10, 0) : position + 10]
+    warn(
+        f"The file is not UTF-8, and was read as Western European text (cp1252): line {line} has "
+        f"{sample!r}. Set {option('encoding')} to confirm or to correct that.",
+        DataWarning,
+    )
+    return text
+
+
+def _refuse_binary(content: bytes) -> None:
+    if np.frombuffer(content, np.uint8).min(initial=9) < 9:
+        position = min(found for code in range(9) if (found := content.find(code)) >= 0)
+        line = content.count(b"\n", 0, position) + 1
+        raise DataError(
+            f"Line {line} holds the control character {chr(content[position])!r}, so this is not plain text. "
+            "The formats that can be read are CSV, TSV, Excel, Parquet, and those of R, Stata, SAS and SPSS."
+        )

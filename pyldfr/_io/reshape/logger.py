@@ -1,0 +1,241 @@
+"""From time-stamped readings to curves: a day's, or that of the time before a visit."""
+
+import datetime
+import re
+from collections.abc import Hashable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from pyldfr._data.columns import to_numbers
+from pyldfr._data.curve_names import CLOCK_STARTS, number_in
+from pyldfr._io.files.dates import Stamps
+from pyldfr._io.files.limits import check_shape
+from pyldfr._io.reshape.long import Grouping, cell_totals, group_rows, join, wide
+from pyldfr._io.reshape.readings import Roles
+from pyldfr._io.reshape.steps import MONTH, Times, long_step, on_edges, own_step, spell_step
+from pyldfr._io.reshape.times import EAST, offsets_near
+from pyldfr._numerics.arrays import Floats, Ints
+from pyldfr._support.messages import bare, listing, option, warn
+from pyldfr._support.options import check_choice
+from pyldfr.errors import DataError, DataWarning, OptionError
+
+_DAY, _SECOND = pd.Timedelta(days=1).as_unit("s"), pd.Timedelta(seconds=1).as_unit("s")
+_EPOCH = pd.Timestamp("1970-01-01").as_unit("s")
+_MONTH = MONTH * _SECOND
+_IN_MONTHS = re.compile(r"(\d{0,3}) ?(?:(months?|mo|MS|ME)|years?|YS|YE)")
+_THIN = 1 / 3  # of the usual number of readings: a mean of fewer speaks for too little of its step
+_REACH = (
+    0.05  # of a logger's step: how far a wavering stamp may move across the edge of a lag or a longer step
+)
+_UNITS = {"months": _MONTH, "days": _DAY, "hours": _DAY / 24, "minutes": 60 * _SECOND, "seconds": _SECOND}
+
+
+@dataclass(frozen=True)
+class Cut:
+    """How readings become a curve."""
+
+    start: pd.Timedelta  # of a day, after the midnight of its date
+    step: pd.Timedelta | None
+    lags: pd.Timedelta | None
+    combine: str
+
+    @staticmethod
+    def of(day_starts: object, every: object, lags: object, combine: str) -> "Cut":
+        check_choice("combine", combine, ("mean", "sum"))
+        step, reach = _length(every), _length(lags)
+        if every is not None and (
+            step is None or (_DAY % step and (lags is None or (step % _DAY and step % _MONTH)))
+        ):
+            raise OptionError(
+                f"{bare('every')} must be a second or more and divide 24 hours, such as '30s', '5min' or "
+                f"'1h', not {every!r}."
+            )
+        if lags is not None and reach is None:
+            raise OptionError(
+                f"{bare('lags')} must be a length of time with its unit, such as '20D' or '12h', not "
+                f"{lags!r}."
+            )
+        return Cut(_start(day_starts), step, reach, combine)
+
+
+def refuse_bare_dates(stamps: pd.Series) -> None:
+    if stamps.min() < stamps.max() and stamps.equals(stamps.dt.normalize()):
+        raise DataError(
+            f"{stamps.name!r} has dates without times of day. Name the column of times in the timestamp too, "
+            f"or make a curve of the days before each visit with {option('lags')}."
+        )
+
+
+def day_curves(
+    frame: pd.DataFrame, roles: Roles, cut: Cut, date: Hashable, notes: list[str], *, clock_names: bool
+) -> pd.DataFrame:
+    """One row for each owner and day, with the day in the column `date`."""
+    stamps, values = frame[roles.stamps[0]], {name: to_numbers(frame[name]) for name in roles.values}
+    times = _times(frame[roles.owner], stamps - cut.start, values)
+    own = own_step(times, quiet=cut.step is not None) * _SECOND
+    step = own if cut.step is None else cut.step
+    finer = min(own, step).total_seconds()
+    seconds = on_edges(times, finer, finer * (0.5 if step <= own else _REACH))
+    steps = (seconds // step.total_seconds()).astype(np.int64)
+    days, point = np.divmod(steps, _DAY // step)
+    grouping = _days(frame, roles, date, days)
+    shape = (len(grouping.visits), _DAY // step)
+    check_shape(shape[0], shape[1] * len(values), bytes_each=32)
+    minutes = (np.arange(shape[1]) * step.total_seconds() / 60).round(6)
+    clock = pd.date_range(_EPOCH + cut.start, periods=shape[1], freq=step)
+    curves = []
+    for name, readings in values.items():
+        totals, counts = cell_totals(grouping.visit_of_row, point, readings, shape)
+        curves.append(wide(name, _combined(name, totals, counts, grouping.visits[roles.owner], cut), minutes))
+        if clock_names:
+            curves[-1].columns = f"{name}_" + clock.strftime("%H:%M:%S" if clock.second.any() else "%H:%M")
+    notes.append(f"The curves have a point every {spell_step(step.total_seconds())}.")
+    visits = join(grouping.visits, curves)
+    if not clock_names:
+        visits.attrs[CLOCK_STARTS] = dict.fromkeys(map(str, values), cut.start % _DAY / _UNITS["minutes"])
+    return visits
+
+
+def lag_curves(
+    frame: pd.DataFrame,
+    roles: Roles,
+    cut: Cut,
+    asked: pd.DataFrame | None,
+    timed: pd.Series | None,
+    notes: list[str],
+) -> pd.DataFrame:
+    """One row for each owner and time that is `asked` for, or else for each day with readings.
+
+    Lag k holds the readings in (t - (k + 1) step, t - k step]. For a visit with only a date, t is the start
+    of its day; but if steps are days or months, lag 0 is that whole day or month. Shorter steps are of
+    elapsed time where the readings have a zone, so that daylight saving does not move them.
+    """
+    assert cut.lags is not None
+    keys, values = [roles.owner, roles.time], {name: to_numbers(frame[name]) for name in roles.values}
+    owner, stamps = frame[roles.owner], Stamps(frame[roles.stamps[0]], frame[EAST])
+    times = _times(owner, stamps.clock, values)
+    own = (long_step(times) or own_step(times, quiet=cut.step is not None)) * _SECOND
+    step = own if cut.step is None else cut.step
+    if cut.lags < step:
+        raise OptionError(
+            f"{bare('lags')} must reach back at least one step, which is {spell_step(step.total_seconds())}."
+        )
+    visits = _days(frame, roles, roles.time, ((stamps.clock - _EPOCH - cut.start) // _DAY).to_numpy()).visits
+    ends = (visits if asked is None else asked).reindex(columns=[*keys, EAST])
+    whole_day = _DAY - pd.Timedelta(microseconds=1) if step >= _DAY else pd.Timedelta(0)
+    end = ends[roles.time] + (cut.start + whole_day if step % _MONTH else pd.Timedelta(0))
+    end = end if timed is None else ends[roles.time].where(timed, end)
+    if step < _DAY and stamps.offsets.notna().all():
+        east = ends[EAST].fillna(offsets_near(end, ends[roles.owner], stamps.clock, owner, stamps.offsets))
+        end, times = Stamps(end, east).utc, _times(owner, stamps.utc, values)
+    if asked is not None:
+        first = ~asked.duplicated(keys).to_numpy()
+        asked, end = asked.loc[first, keys].reset_index(drop=True), end[first]
+        days = asked.assign(**{str(roles.time): asked[roles.time].dt.normalize()})
+        visits = pd.concat([asked, days.merge(visits, on=keys, how="left").drop(columns=keys)], axis=1)
+
+    lags = np.arange(cut.lags // step + 1)
+    check_shape(len(visits), len(lags) * len(values), bytes_each=64)
+    unit = next((unit for unit, length in _UNITS.items() if not step % length), "seconds")
+    at, edges, sizes = _lag_edges(times, end, step, min(own, step, _DAY).total_seconds(), len(lags))
+    curves = []
+    for name, readings in values.items():
+        totals, counts = _between(owner, at, readings, visits[roles.owner], edges)
+        combined = _combined(name, totals, counts, visits[roles.owner], cut, sizes)
+        curves.append(wide(name, combined, lags * (step / _UNITS[unit])))
+    notes.append(
+        f"The number in a curve's column is the lag in {unit}, in steps of "
+        f"{spell_step(step.total_seconds())}."
+    )
+    return join(visits, curves)
+
+
+def _lag_edges(
+    times: Times, end: pd.Series, step: pd.Timedelta, finer: float, n_lags: int
+) -> tuple[Ints, Ints, Floats | float]:
+    """The readings' times and the lags' edges, in microseconds; and each lag's length, in steps."""
+    # A lag ends on an edge, where a day's step begins on one. So time runs backwards for the wavering.
+    sign = 1 if step >= _DAY else -1
+    at = sign * on_edges(replace(times, seconds=sign * times.seconds), finer, _REACH * finer)
+    at, last, back = np.round(at * 1e6).astype(np.int64), end.to_numpy()[:, None], np.arange(n_lags + 1)
+    if step % _MONTH:
+        return at, last.astype("M8[us]").astype(np.int64) - back * (step // _SECOND * 10**6), 1.0
+    edges = (last.astype("M8[M]") + (1 - back * (step // _MONTH)).astype("m8[M]")).astype("M8[us]")
+    edges = edges.astype(np.int64) - 1
+    return at, edges, -np.diff(edges) / (step.total_seconds() * 1e6)
+
+
+def _between(
+    owner: pd.Series, time: Ints, values: Floats, whose: pd.Series, edges: Ints
+) -> tuple[Floats, Ints]:
+    """The total and the number of readings between each visit's edges, which run backwards."""
+    totals, counts = np.zeros((2, len(edges), edges.shape[1] - 1))
+    readings = owner.groupby(owner, observed=True).indices
+    for label, visits in whose.groupby(whose, observed=True).indices.items():
+        own = readings.get(label, np.zeros(0, int))
+        own = own[~np.isnan(values[own])]
+        own = own[np.argsort(time[own], kind="stable")]
+        at = np.searchsorted(time[own], edges[visits, ::-1], side="right")
+        counts[visits] = np.diff(at)[:, ::-1]
+        for visit, bounds in zip(visits, at, strict=True):
+            window = np.append(values[own[bounds[0] : bounds[-1]]], 0)
+            totals[visit] = np.add.reduceat(window, bounds[:-1] - bounds[0])[::-1]
+    return totals, counts.astype(int)
+
+
+def _combined(
+    name: Hashable, totals: Floats, counts: Ints, owner: pd.Series, cut: Cut, sizes: Floats | float = 1.0
+) -> Floats:
+    """The steps' means or sums. Those of fewer readings than their owner's steps usually have are told of."""
+    seen, is_mean = counts > 0, cut.combine == "mean"
+    if counts.max(initial=0) > 1:
+        rates = pd.Series(np.round(counts / sizes)[seen])
+        usual = rates.groupby(owner.to_numpy()[np.nonzero(seen)[0]]).transform("median") // 1
+        if (short := rates < usual * (_THIN if is_mean else 1)).any():
+            fault = "speak for a small part of their steps only" if is_mean else "may be too low"
+            warn(
+                f"{short.sum():,} of the {len(short):,} {cut.combine}s of {name!r} have "
+                f"{'far ' * is_mean}fewer readings than the usual {usual[short].iloc[0]:,.0f}, and "
+                f"{fault}.",
+                DataWarning,
+            )
+    return np.divide(totals, counts if is_mean else 1, out=np.full(totals.shape, np.nan), where=seen)
+
+
+def _days(frame: pd.DataFrame, roles: Roles, date: Hashable, days: Ints) -> Grouping:
+    dates = pd.Series(days.astype("M8[D]").astype(frame[roles.stamps[0]].dtype))
+    others = frame.drop(columns=[roles.owner, EAST, *roles.stamps, *roles.values])
+    if date in others.columns:
+        warn(f"The column {listing([date])} was replaced by the date on which each day begins.", DataWarning)
+    return group_rows(
+        {roles.owner: frame[roles.owner], date: dates}, others.drop(columns=date, errors="ignore")
+    )
+
+
+def _times(owner: pd.Series, clock: pd.Series, values: dict[Hashable, Floats]) -> Times:
+    measured = ~np.logical_and.reduce([np.isnan(readings) for readings in values.values()])
+    return Times(pd.factorize(owner)[0], ((clock - _EPOCH) / _SECOND).to_numpy(), measured)
+
+
+def _start(day_starts: object) -> pd.Timedelta:
+    hours = number_in(str(day_starts).strip()) / 60 if ":" in str(day_starts) else day_starts
+    if isinstance(hours, Real) and not isinstance(hours, bool) and abs(float(hours)) < 24:
+        return pd.Timedelta(seconds=round(3600 * float(hours)))
+    raise OptionError(
+        f"{bare('day_starts')} must be an hour of the day, such as 14 or '14:00', or -6 for 18:00 on the "
+        f"day before, not {day_starts!r}."
+    )
+
+
+def _length(given: object) -> pd.Timedelta | None:
+    if found := _IN_MONTHS.fullmatch(str(given).strip()):
+        return int(found[1] or 1) * (1 if found[2] else 12) * _MONTH or None
+    if isinstance(given, str | datetime.timedelta) and np.isnan(number_in(str(given).replace(":", "h"))):
+        with suppress(ValueError, OverflowError):
+            if (length := pd.Timedelta(given)) >= _SECOND:
+                return length
+    return None

@@ -1,1 +1,0 @@
-"""A fitted model as text, HTML, a file, or an R script."""

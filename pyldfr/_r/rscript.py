@@ -1,0 +1,89 @@
+"""Which R is started, and how. The probe and the embedded R share this, so they see the same packages.
+
+Run an exported script in an R of its own, as its reader would.
+"""
+
+import importlib
+import os
+import re
+import shutil
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from pyldfr._numerics.runtime import waiting
+
+OPTIONS = ("--no-restore", "--no-save")
+
+
+def profile_setting() -> dict[str, str]:
+    """Keeps R from preferring ./.Rprofile. No option would do, as rpy2 runs an Rscript of its own."""
+    return {"R_PROFILE_USER": os.environ.get("R_PROFILE_USER", "~/.Rprofile")}
+
+
+def skips_local_profile() -> bool:
+    local = Path(".Rprofile")
+    if "R_PROFILE_USER" in os.environ or not local.is_file():
+        return False
+    return local.resolve() != (Path.home() / local).resolve()
+
+
+def probe_environment() -> dict[str, str]:
+    """With the libraries of the user's own rpy2 session, if there is one, as that R will do the work."""
+    environment = os.environ | profile_setting()
+    embedded = sys.modules.get("rpy2.rinterface_lib.embedded")
+    if embedded is not None and embedded.isready():
+        from rpy2 import rinterface
+
+        environment["R_LIBS"] = os.pathsep.join(rinterface.baseenv[".libPaths"]())
+        environment["R_PROFILE_USER"] = os.devnull
+    return environment
+
+
+def find_rscript() -> str | None:
+    """In rpy2's order: R_HOME, the PATH, and then Windows's registry."""
+    if home := os.environ.get("R_HOME"):
+        return _rscript_in(home)
+    if on_path := shutil.which("Rscript"):
+        return on_path
+    home = _registered_home()
+    return _rscript_in(home) if home else None
+
+
+def _rscript_in(home: str) -> str | None:
+    places = (Path(home, "bin", name) for name in ("Rscript", "Rscript.exe", "x64/Rscript.exe"))
+    return next((str(place) for place in places if place.is_file()), None)
+
+
+def _registered_home() -> str | None:
+    """The newest R that was installed for this user, or else for the machine."""
+    try:
+        winreg = importlib.import_module("winreg")
+    except ImportError:
+        return None
+    for hive in (winreg.HKEY_CURRENT_USER, winreg.HKEY_LOCAL_MACHINE):
+        with suppress(OSError), winreg.OpenKeyEx(hive, r"Software\R-core\R") as key:
+            names = [winreg.EnumKey(key, j) for j in range(winreg.QueryInfoKey(key)[0])]
+            if releases := [name for name in names if re.fullmatch(r"\d+(\.\d+)*", name)]:
+                with winreg.OpenKeyEx(key, max(releases, key=version_key)) as newest:
+                    return str(winreg.QueryValueEx(newest, "InstallPath")[0])
+    return None
+
+
+def version_key(version: str) -> tuple[int, ...]:
+    return tuple(int(part) for part in re.findall(r"\d+", version)[:3])
+
+
+def run_script(script: Path, step: str) -> str:
+    """What R wrote to its standard error. `step` says what the script does."""
+    with waiting(f"R is {step}"):
+        return subprocess.run(
+            [str(find_rscript()), *OPTIONS, script.name],
+            cwd=script.parent,
+            env=probe_environment(),
+            capture_output=True,
+            text=True,
+            errors="replace",
+            input="",
+        ).stderr
