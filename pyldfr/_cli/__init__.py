@@ -1,4 +1,15 @@
-"""The command line. Exit codes: 0 for success, 1 for an error or a failed verification, 2 for bad usage."""
+"""The command line. Exit codes: 0 for success, 1 for an error or a failed verification, 2 for bad usage.
+
+Modules
+    commands      the list of commands, with `predict` and `verify`
+      fit           `fit`
+      inference     `tests`, `effect`, `exposure-response` and `gamma`
+      reshape       `reshape`
+      demo          `demo`
+      doctor        `doctor`
+    flags         the flags that commands share, and the parsing of their values
+    reading       a file of visits, read for a fit or as a saved model's own file was
+"""
 
 import io
 import sys

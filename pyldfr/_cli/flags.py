@@ -1,7 +1,4 @@
-"""The options about files that the commands share.
-
-What is typed after a flag, as the lists, times, lags and levels that a model takes.
-"""
+"""The flags that commands share: their declarations, and the checks and parsers of their values."""
 
 from collections.abc import Hashable
 from pathlib import Path
@@ -18,6 +15,12 @@ from pyldfr._io.files.text import NO_VALUE, Column
 from pyldfr._results.model import Model
 from pyldfr._support.installers import import_extra
 from pyldfr.errors import DataError, OptionError
+
+_EXAMPLES = {
+    "date": "a date such as 2024-12-31",
+    "datetime": "a date such as 2024-12-31 or 2024-12-31T14:00",
+    "timedelta": "a number of days, or a length such as 36h",
+}
 
 
 def in_panel(panel: str, description: str, *names: str) -> Any:
@@ -68,6 +71,12 @@ def check_csv_output(path: Path | None, *inputs: Path | None) -> None:
         raise OptionError(f"The table is written as CSV. Name the file {path.with_suffix('.csv')}.")
 
 
+def check_report(report: Path | None, *others: Path | None) -> None:
+    check_output(report, *others)
+    if report is not None:
+        import_extra("matplotlib", "plot")
+
+
 def reading_options(*values: object, codes: list[str] | None) -> dict[str, Any]:
     names = ("dayfirst", "date_order", "decimal", "encoding", "sheet", "header")
     return dict(zip(names, values, strict=True), codes=dict(map(_code, codes)) if codes else None)
@@ -81,19 +90,6 @@ def _code(text: str) -> tuple[str, float | None]:
             f"--codes takes a cell and its number, as High=400, or -9999= for a gap; not {text!r}."
         )
     return code, None if is_gap else number_in(meaning)
-
-
-def check_report(report: Path | None, *others: Path | None) -> None:
-    check_output(report, *others)
-    if report is not None:
-        import_extra("matplotlib", "plot")
-
-
-_EXAMPLES = {
-    "date": "a date such as 2024-12-31",
-    "datetime": "a date such as 2024-12-31 or 2024-12-31T14:00",
-    "timedelta": "a number of days, or a length such as 36h",
-}
 
 
 def split(values: list[str] | None) -> list[str]:

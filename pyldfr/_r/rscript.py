@@ -1,6 +1,6 @@
-"""Which R is started, and how. The probe and the embedded R share this, so they see the same packages.
+"""R as a child process: which Rscript is started, and with what environment.
 
-Run an exported script in an R of its own, as its reader would.
+The embedded R starts with the same options and profile, so that both see the same packages.
 """
 
 import importlib
@@ -15,6 +15,30 @@ from pathlib import Path
 from pyldfr._numerics.runtime import waiting
 
 OPTIONS = ("--no-restore", "--no-save")
+
+
+def run_script(script: Path, step: str) -> str:
+    """What R wrote to its standard error. `step` says what the script does."""
+    with waiting(f"R is {step}"):
+        return subprocess.run(
+            [str(find_rscript()), *OPTIONS, script.name],
+            cwd=script.parent,
+            env=probe_environment(),
+            capture_output=True,
+            text=True,
+            errors="replace",
+            input="",
+        ).stderr
+
+
+def find_rscript() -> str | None:
+    """In rpy2's order: R_HOME, the PATH, and then Windows's registry."""
+    if home := os.environ.get("R_HOME"):
+        return _rscript_in(home)
+    if on_path := shutil.which("Rscript"):
+        return on_path
+    home = _registered_home()
+    return _rscript_in(home) if home else None
 
 
 def profile_setting() -> dict[str, str]:
@@ -41,16 +65,6 @@ def probe_environment() -> dict[str, str]:
     return environment
 
 
-def find_rscript() -> str | None:
-    """In rpy2's order: R_HOME, the PATH, and then Windows's registry."""
-    if home := os.environ.get("R_HOME"):
-        return _rscript_in(home)
-    if on_path := shutil.which("Rscript"):
-        return on_path
-    home = _registered_home()
-    return _rscript_in(home) if home else None
-
-
 def _rscript_in(home: str) -> str | None:
     places = (Path(home, "bin", name) for name in ("Rscript", "Rscript.exe", "x64/Rscript.exe"))
     return next((str(place) for place in places if place.is_file()), None)
@@ -73,17 +87,3 @@ def _registered_home() -> str | None:
 
 def version_key(version: str) -> tuple[int, ...]:
     return tuple(int(part) for part in re.findall(r"\d+", version)[:3])
-
-
-def run_script(script: Path, step: str) -> str:
-    """What R wrote to its standard error. `step` says what the script does."""
-    with waiting(f"R is {step}"):
-        return subprocess.run(
-            [str(find_rscript()), *OPTIONS, script.name],
-            cwd=script.parent,
-            env=probe_environment(),
-            capture_output=True,
-            text=True,
-            errors="replace",
-            input="",
-        ).stderr
