@@ -1,9 +1,8 @@
-"""Values that are not measurements: missing-value codes, and values far from all the others.
+"""Outliers: values that are not measurements, and whole curves on which an effect may rest alone.
 
-A value is judged by the gap between it and the rest, and never by standard deviations, of which a real
-spike may have hundreds.
-
-Curves that are so unlike the others that an effect may rest on them alone.
+A value is a missing-value code, or lies far from all the others. It is judged by the gap between it and the
+rest, and never by standard deviations, of which a real spike may have hundreds. A curve is judged by the
+leverage of its scores.
 """
 
 import re
@@ -30,14 +29,8 @@ _MOST_SHARE, _FEWEST_CURVES = 0.02, 20
 
 def outlying_numbers(values: Floats, labels: pd.Index, name: object) -> list[str]:
     """A message if a column holds values that are not measurements. `labels` names its rows."""
-    bad = unlike_the_rest(values)
+    bad = is_outlier(values)
     return [_message(f"Column {name!r}", values[bad], labels[bad])] if bad.any() else []
-
-
-def unlike_the_rest(values: Floats) -> Flags:
-    seen = np.sort(values[~np.isnan(values)])
-    codes = _codes(seen)
-    return np.isin(values, codes) | _far(values, seen[~np.isin(seen, codes)])
 
 
 def outlying_curves(table: CurveTable, extremes: Floats | None = None) -> list[str]:
@@ -59,6 +52,21 @@ def outlying_curves(table: CurveTable, extremes: Floats | None = None) -> list[s
         return []
     labels = table.labels[np.sort(table.rows[bad.any(axis=1)])]
     return [_message(f"The curve {table.name!r}", ends[bad], labels)]
+
+
+def high_leverage(scores: Floats, subject: Ints) -> Ints:
+    """The rows that stand apart among all the scores, or else within their subjects."""
+    subject = np.unique(subject, return_inverse=True)[1]
+    own = group_sum(scores, subject, subject.max() + 1) / np.bincount(subject)[:, None]
+    among_all = _apart(scores - scores.mean(axis=0))
+    repeated = np.flatnonzero(np.bincount(subject)[subject] > 1)
+    return among_all if len(among_all) else repeated[_apart((scores - own[subject])[repeated])]
+
+
+def is_outlier(values: Floats) -> Flags:
+    seen = np.sort(values[~np.isnan(values)])
+    codes = _codes(seen)
+    return np.isin(values, codes) | _far(values, seen[~np.isin(seen, codes)])
 
 
 def row_extremes(table: CurveTable) -> Floats:
@@ -133,15 +141,6 @@ def _far(values: Floats, ordered: Floats) -> Flags:
     low, high = bulk(ordered, _FEW, _FAR * tails)
     # A zero for "not measured" needs no such distance.
     return np.asarray((values < low) | (values > high) | ((values == 0) & (rest[0] > 2 * np.ptp(rest))))
-
-
-def outlying(scores: Floats, subject: Ints) -> Ints:
-    """The rows that stand apart among all the scores, or else within their subjects."""
-    subject = np.unique(subject, return_inverse=True)[1]
-    own = group_sum(scores, subject, subject.max() + 1) / np.bincount(subject)[:, None]
-    among_all = _apart(scores - scores.mean(axis=0))
-    repeated = np.flatnonzero(np.bincount(subject)[subject] > 1)
-    return among_all if len(among_all) else repeated[_apart((scores - own[subject])[repeated])]
 
 
 def _apart(x: Floats) -> Ints:

@@ -154,7 +154,7 @@ class Schema:
 
 
 @dataclass(frozen=True)
-class Roles:
+class ColumnRoles:
     """The columns that the user named."""
 
     subject: Hashable
@@ -167,7 +167,7 @@ class Roles:
     variance_by: Sequence[Hashable] = ()  # those but the time are among the variables too
 
 
-def learn(frame: pd.DataFrame, roles: Roles) -> tuple[Schema, Visits, list[CurveTable], Ints]:
+def learn(frame: pd.DataFrame, roles: ColumnRoles) -> tuple[Schema, Visits, list[CurveTable], Ints]:
     """Read the frame of a fit. Visits come in an order that row order and ids do not affect, given last."""
     if frame.empty:
         raise DataError(f"The {table_word()} is empty. It needs one row for each visit.")
@@ -210,7 +210,7 @@ def learn(frame: pd.DataFrame, roles: Roles) -> tuple[Schema, Visits, list[Curve
     return schema, visits, [table.take(order) for table in tables], order
 
 
-def _learn_regression(frame: pd.DataFrame, roles: Roles, schema: Schema) -> Schema:
+def _learn_regression(frame: pd.DataFrame, roles: ColumnRoles, schema: Schema) -> Schema:
     response = get_column(frame, roles.response, "response")
     columns = [(get_column(frame, name, role), role) for name, role in roles.variables]
     if any(name == roles.response for name, _ in roles.variables):
@@ -266,7 +266,7 @@ def _spread(name: Hashable, schema: Schema, rows: Visits) -> DispersionModel:
     return DispersionModel.learn(name, None, rows.time, None)
 
 
-def _learn_groups(frame: pd.DataFrame, roles: Roles, usable: Flags) -> pd.Index:
+def _learn_groups(frame: pd.DataFrame, roles: ColumnRoles, usable: Flags) -> pd.Index:
     groups = complete(get_column(frame, roles.group, "group"))
     codes, ids = pd.factorize(subject_ids(frame, roles.subject))
     counts = groups.groupby(codes).nunique()

@@ -91,7 +91,7 @@ def label_key(label: Any, as_numbers: bool = False) -> tuple[str, ...]:
     return tuple(whole[1] if (whole := _WHOLE.fullmatch(part)) else part for part in parts)
 
 
-def look(label: str) -> str:
+def lookalike_key(label: str) -> str:
     """The same for labels that a reader would hardly tell apart, such as "male" and "Male."."""
     return unicodedata.normalize("NFKC", label).casefold().rstrip(".")
 

@@ -1,6 +1,7 @@
-"""The coding of the response and of the scalar columns.
+"""The coding of the scalar columns, which is learnt from the fitted frame and then applied to any other.
 
-What `variance_by` says: the columns along which the log of the residual variance changes.
+A `Variable` is a covariate or a factor, and the `Response` is coded as its family needs. A `DispersionModel`
+is the basis of a column in `variance_by`, along which the log of the residual variance changes.
 """
 
 from collections.abc import Hashable
@@ -169,8 +170,8 @@ class Response:
         if self.levels is not None:
             return Variable(self.name, "response", self.levels).read(values)
         y = to_numbers(values)
-        for violation in FAMILIES[self.family](trials=trials).violations(y):
-            refuse(values, *violation)
+        for impossible in FAMILIES[self.family](trials=trials).out_of_support(y):
+            refuse(values, *impossible)
         return y
 
 

@@ -1,12 +1,19 @@
-"""The response's distribution given the linear predictor eta.
+"""The response's distribution given the linear predictor.
 
-A family is one class in its own file, its name in FAMILIES, and its entry in r_scripts/design.R.
+A new family needs a subclass of `Distribution` in a file of its own, its name in FAMILIES, and its entry in
+r_scripts/design.R. `poisson.py` is the shortest example.
 
-base        what a family must say, and what follows from that
-kinds       what counts have in common, and what measurements do
-links       from the mean to eta and back
-slopes      derivatives in the family's own parameters
-predictive  the law of a new response whose eta is uncertain
+Notation
+    A response y has the linear predictor eta, the mean mu with g(mu) = eta for the link g, the dispersion
+    phi, and the log-likelihood l(eta). Its score is l', and its weight is -l''.
+
+Modules
+    base          what a family must provide, and what follows from that
+    kinds         what the families of counts share, and what those of measurements do
+    links         from the mean to eta and back
+    slopes        the likelihood's derivatives in the family's own parameters
+    predictive    the distribution of a new response whose eta is uncertain
+    gaussian, student_t, binomial, poisson, negative_binomial, gamma, tweedie, beta
 """
 
 from pyldfr._families.base import Distribution

@@ -26,7 +26,7 @@ class Derivatives(NamedTuple):
     weight_slope: Floats  # -l'''
 
 
-class Violation(NamedTuple):
+class OutOfSupport(NamedTuple):
     """Responses that a family cannot have."""
 
     rows: Flags
@@ -51,7 +51,7 @@ class Parameter(NamedTuple):
         return float(self.least + excess)
 
 
-class Estimates(Protocol):
+class FittedParameters(Protocol):
     @property
     def dispersion(self) -> float: ...
     @property
@@ -85,7 +85,7 @@ class Distribution(ABC):
     has_classes: ClassVar[bool] = False  # whether a response may be a label, and count successes
     longer_tails: ClassVar[tuple[str, object] | None] = None  # the argument and value that give them
 
-    def given(self, found: Estimates) -> Self:
+    def given(self, found: FittedParameters) -> Self:
         return replace(self, dispersion=found.dispersion, shape=found.shape, spread=found.spread)
 
     def take(self, rows: Ints | slice) -> Self:
@@ -156,7 +156,7 @@ class Distribution(ABC):
             )
 
     @abstractmethod
-    def violations(self, y: Floats) -> Iterator[Violation]: ...
+    def out_of_support(self, y: Floats) -> Iterator[OutOfSupport]: ...
 
     # For fitting
 

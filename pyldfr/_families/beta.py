@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from pyldfr._families import predictive
-from pyldfr._families.base import Derivatives, Distribution, Parameter, Violation
+from pyldfr._families.base import Derivatives, Distribution, OutOfSupport, Parameter
 from pyldfr._families.links import LOGIT
 from pyldfr._numerics.arrays import Floats
 from pyldfr._support.messages import quoted, setting
@@ -20,8 +20,8 @@ from pyldfr._support.messages import quoted, setting
 class Beta(Distribution):
     name, link, parameters, is_concave = "beta", LOGIT, (Parameter("precision"),), False
 
-    def violations(self, y: Floats) -> Iterator[Violation]:
-        yield Violation((y < 0) | (y > 1), "is not between 0 and 1", "Divide a percentage by 100.")
+    def out_of_support(self, y: Floats) -> Iterator[OutOfSupport]:
+        yield OutOfSupport((y < 0) | (y > 1), "is not between 0 and 1", "Divide a percentage by 100.")
         n, n_ends = np.count_nonzero(~np.isnan(y)), np.count_nonzero((y == 0) | (y == 1))
         if (y == 1).any() and (y == 0).any():
             amounts = ""
@@ -34,7 +34,7 @@ class Beta(Distribution):
             f"total, give the count with {setting('family', 'binomial')} and the total as {quoted('trials')}."
             f"{amounts} If they were only rounded, move them inwards by half of the last digit."
         )
-        yield Violation((y == 0) | (y == 1), "is exactly 0 or 1", remedy)
+        yield OutOfSupport((y == 0) | (y == 1), "is exactly 0 or 1", remedy)
 
     def starting(self, y: Floats, offset: Floats) -> Self:
         return replace(self, dispersion=float(max(y.mean() * (1 - y.mean()) / y.var() - 1, 1)))

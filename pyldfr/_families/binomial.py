@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from pyldfr._families.base import Derivatives, Violation
+from pyldfr._families.base import Derivatives, OutOfSupport
 from pyldfr._families.kinds import Counts, logit_of_beta
 from pyldfr._families.links import LOGIT
 from pyldfr._numerics.arrays import Floats
@@ -28,10 +28,10 @@ class Binomial(Counts):
                 "single trial cannot show it."
             )
 
-    def violations(self, y: Floats) -> Iterator[Violation]:
-        yield from super().violations(y)
+    def out_of_support(self, y: Floats) -> Iterator[OutOfSupport]:
+        yield from super().out_of_support(y)
         remedy = f"Use 0 and 1, or name a {quoted('trials')} column."
-        yield Violation(y > self.trials, "exceeds the number of trials", remedy)
+        yield OutOfSupport(y > self.trials, "exceeds the number of trials", remedy)
 
     def starting_eta(self, y: Floats) -> Floats:
         return special.logit((y + 0.5) / (self.trials + 1))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from pyldfr._families.base import Derivatives, Distribution, Parameter, Violation
+from pyldfr._families.base import Derivatives, Distribution, OutOfSupport, Parameter
 from pyldfr._numerics.arrays import Floats
 from pyldfr._support.messages import setting
 
@@ -13,9 +13,9 @@ from pyldfr._support.messages import setting
 class Gamma(Distribution):
     name, parameters, weights_are_precisions = "gamma", (Parameter("dispersion"),), True
 
-    def violations(self, y: Floats) -> Iterator[Violation]:
+    def out_of_support(self, y: Floats) -> Iterator[OutOfSupport]:
         remedy = f"Correct it, or choose another family. {setting('family', 'tweedie')} allows exact zeros."
-        yield Violation(y <= 0, "is not positive", remedy)
+        yield OutOfSupport(y <= 0, "is not positive", remedy)
 
     def log_likelihood(self, y: Floats, eta: Floats) -> Floats:
         k = 1 / self.phi

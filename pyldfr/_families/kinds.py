@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy import special
 
-from pyldfr._families.base import Distribution, Violation
+from pyldfr._families.base import Distribution, OutOfSupport
 from pyldfr._families.links import IDENTITY
 from pyldfr._families.predictive import NORMAL_REACH
 from pyldfr._numerics.arrays import Floats
@@ -31,9 +31,9 @@ class Counts(Distribution):
                 f"has nothing to change. Counts can use it with {setting('family', 'negative_binomial')}."
             )
 
-    def violations(self, y: Floats) -> Iterator[Violation]:
+    def out_of_support(self, y: Floats) -> Iterator[OutOfSupport]:
         remedy = f"Correct it, or choose another family than {self.name!r}."
-        yield Violation((y < 0) | (y % 1 > 0), "is not a count", remedy)
+        yield OutOfSupport((y < 0) | (y % 1 > 0), "is not a count", remedy)
 
     def _quantile(self, eta: Floats, sd: Floats, z: Floats) -> Floats:
         """By bisection on a log scale, from Markov's bound, until the bracket holds one count."""
@@ -70,7 +70,7 @@ class Measurements(Distribution):
         """As in lme, weights and ratios scale the whole error, its serial part too."""
         return np.sqrt(self.ratios / self.weights)
 
-    def violations(self, y: Floats) -> Iterator[Violation]:
+    def out_of_support(self, y: Floats) -> Iterator[OutOfSupport]:
         yield from ()
 
     def starting(self, y: Floats, offset: Floats) -> Self:

@@ -20,9 +20,6 @@ class Link:
     ratio: str | None = None  # what the exponential of a difference in eta is called
     multiplied: str = ""  # by that ratio, in a sentence about the response {}
 
-    def label(self, response: str) -> str:
-        return f"{self.name} {response}" if self.ratio else response
-
 
 def _exp(eta: Floats) -> Floats:
     return np.exp(np.minimum(eta, _LARGEST_EXPONENT))

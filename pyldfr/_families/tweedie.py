@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 from scipy import special
 
-from pyldfr._families.base import Derivatives, Distribution, Parameter, Violation
+from pyldfr._families.base import Derivatives, Distribution, OutOfSupport, Parameter
 from pyldfr._numerics.arrays import Floats
 from pyldfr._support.messages import quoted, setting
 from pyldfr.errors import MisfitWarning, PyldfrWarning
@@ -30,8 +30,8 @@ class Tweedie(Distribution):
     def p(self) -> float:
         return self.shape[0]
 
-    def violations(self, y: Floats) -> Iterator[Violation]:
-        yield Violation(y < 0, "is negative", "Correct it, or choose another family than 'tweedie'.")
+    def out_of_support(self, y: Floats) -> Iterator[OutOfSupport]:
+        yield OutOfSupport(y < 0, "is negative", "Correct it, or choose another family than 'tweedie'.")
 
     def starting(self, y: Floats, offset: Floats) -> Self:
         return replace(self, dispersion=float(y.var() / y.mean() ** 1.5), shape=(1.5,))

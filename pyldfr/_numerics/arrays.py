@@ -143,13 +143,11 @@ def null_space(rows: Floats) -> Floats:
     return np.linalg.qr(rows.T, mode="complete")[0][:, len(rows) :]
 
 
-def orthonormal(functions: Floats, weights: Floats, most: int | None = None) -> Floats:
+def orthonormal(functions: Floats, weights: Floats) -> Floats:
     """Gram and Schmidt's process under a quadrature. It passes over a function that adds next to nothing."""
     root, n = np.sqrt(weights), 0
-    kept = np.empty((min(most or functions.shape[1], functions.shape[1]), len(functions)))
+    kept = np.empty(functions.shape[::-1])
     for rest in functions.T * root:
-        if n == len(kept):
-            break
         for _ in range(2):  # A second pass removes the first one's rounding.
             rest -= (kept[:n] @ rest) @ kept[:n]
         if (norm := np.sqrt(rest @ rest)) > 1e-6:

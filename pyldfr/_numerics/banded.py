@@ -1,6 +1,6 @@
-"""Tridiagonal matrices, and their bidiagonal roots.
+"""Positive definite band matrices and their Cholesky factors, at a cost that is linear in their size.
 
-A sparse positive definite matrix whose entries lie near its diagonal.
+`Tridiagonal` and its factor, `Bidiagonal`, serve a single Markov process. `Banded` takes any width.
 """
 
 from dataclasses import dataclass

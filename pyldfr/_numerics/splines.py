@@ -8,6 +8,7 @@ from scipy.linalg import eigh
 
 from pyldfr._numerics.arrays import Floats, Ints, at_distinct, descending_eigen, null_space, peak_signs
 
+_SINGULAR, _RIDGE = 1e-7, 1e-6  # refund's test of a Gram matrix and its cure, so that the back ends agree
 _SAME_KNOT = 1e-9  # knots closer than this differ by rounding only
 _NODES_PER_SPLINE = 20  # of the midpoint rule under which the harmonics are orthonormal
 _LINE_ROUGHNESS = 0.13  # harmonic j's grows as (j + 1/2)^4, which extends to the line as (1.5 / 2.5)^4
@@ -87,6 +88,17 @@ def difference_penalty(size: int) -> Floats:
     return differences.T @ differences
 
 
+def diagonalise(gram: Floats) -> tuple[Floats, Floats]:
+    """The Demmler-Reinsch basis: T' gram T = I, and T' P T = diag(d) for the second-difference penalty P."""
+    values, vectors = np.linalg.eigh(gram)
+    if values[0] <= _SINGULAR:  # Some B-spline has no data under it.
+        values = values + _RIDGE
+    whitener = vectors / np.sqrt(values)
+    roughness, directions = np.linalg.eigh(whitener.T @ difference_penalty(len(gram)) @ whitener)
+    roughness[:2] = 0  # Straight lines have none, but for rounding.
+    return whitener @ directions, np.maximum(roughness, 0)
+
+
 def harmonics(size: int) -> tuple[Spline, Floats]:
     """Orthonormal cubic splines in order of roughness: a constant, a line, then ever faster waves.
 
@@ -102,13 +114,10 @@ def harmonics(size: int) -> tuple[Spline, Floats]:
     return basis.combine(functions[:, :size]), np.r_[0, 0, roughness[2:size] / roughness[2]][:size]
 
 
-def smooth_prior(size: int, first: int, order: int = 2) -> Spline:
-    """Harmonics from number `first` (1 or 2) on, scaled so that equal variances penalise a derivative.
-
-    The `order` is 2 for the curvature, or 1 for the slope, which makes the function a random walk.
-    """
+def smooth_prior(size: int, first: int) -> Spline:
+    """Harmonics from number `first` (1 or 2) on, scaled so that equal variances penalise the curvature."""
     basis, roughness = harmonics(size)
-    return basis.combine(np.diag(np.maximum(roughness, _LINE_ROUGHNESS) ** (-order / 4))[:, first:])
+    return basis.combine(np.diag(np.maximum(roughness, _LINE_ROUGHNESS) ** -0.5)[:, first:])
 
 
 def thin_plate(x: Floats, counts: Ints, rank: int) -> tuple[Floats, Floats]:

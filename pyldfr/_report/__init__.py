@@ -1,17 +1,17 @@
 """One self-contained HTML page about a fit, for a reader who is not a statistician.
 
-changes     which changes of a curve the data can speak of
-findings    the tests and the checks, in sentences
-sizes       the effects, likewise
-pictures    the plots, each with its caption
-drawing     makes each an image
-privacy     leaves out subject ids and folders
-trouble     keeps warnings and failures for the reader
-page        puts them in order, as HTML
+Modules
+    page         `write_report`, which puts the rest in order as HTML
+    findings     the tests and the checks, in sentences
+    sizes        the sizes of the effects, in sentences
+    pictures     the plots, each with its caption
+    contrasts    the changes of a curve whose effects are quoted
+    privacy      leaves out subject ids and folders
+    capture      keeps warnings and failures for the reader
 """
 
+from pyldfr._report.capture import recorded_warnings
 from pyldfr._report.page import write_report
 from pyldfr._report.privacy import command_line
-from pyldfr._report.trouble import recorded_warnings
 
 __all__ = ["command_line", "recorded_warnings", "write_report"]

@@ -8,15 +8,15 @@ import pandas as pd
 
 from pyldfr._models.internals import analysis_of, model_of, tested
 from pyldfr._models.ldfr import LDFR
-from pyldfr._report import changes, sizes
-from pyldfr._report.changes import EVIDENCE
-from pyldfr._report.trouble import attempt
+from pyldfr._report import contrasts, sizes
+from pyldfr._report.capture import attempt
+from pyldfr._report.contrasts import EVIDENCE
 from pyldfr._results.checks.departures import DEPARTURES
 from pyldfr._results.checks.residual_checks import SHARED_OCCASIONS
 from pyldfr._results.inference.hypotheses import CONSTANT_IN_TIME, NO_EFFECT
 from pyldfr._support.messages import setting
 from pyldfr._verify import Verification, report
-from pyldfr.plot._responses import response_label
+from pyldfr.plot._axes import response_label
 
 _STRONG, _FLOOR = 0.001, 1e-4  # p-values; the tests give none below the floor
 _CURVES_HELP = "curves help"
@@ -148,8 +148,8 @@ def _of_curve(model: LDFR, curve: str, tests: dict[str, float]) -> Finding:
 
     finding = Finding(headline, sentences)
     with attempt("The size of the association", finding.points):
-        quoted = changes.leading(model)
-        change = changes.overall(quoted, curve)
+        quoted = contrasts.quoted_fit(model)
+        change = contrasts.overall(quoted, curve)
         finding.remark = sizes.remark(quoted, change)
         if quoted is not model:
             sentences.append(

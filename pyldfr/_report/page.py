@@ -15,11 +15,11 @@ from pyldfr import _verify
 from pyldfr._io.files.write import atomic_write
 from pyldfr._models.internals import analysis_of, model_of
 from pyldfr._models.ldfr import LDFR
-from pyldfr._report import changes, findings, pictures
+from pyldfr._report import contrasts, findings, pictures
+from pyldfr._report.capture import FAILURES, attempt, recorded_warnings
 from pyldfr._report.findings import Finding
 from pyldfr._report.pictures import Picture
 from pyldfr._report.privacy import Redactor, without_ids_as_levels
-from pyldfr._report.trouble import FAILURES, attempt, recorded_warnings
 from pyldfr._support import __version__
 from pyldfr.plot._axes import time_names
 
@@ -111,13 +111,13 @@ def _verdict_of_r(model: LDFR, visits: pd.DataFrame) -> Finding:
 
 def _pictures(model: LDFR, visits: pd.DataFrame, redactor: Redactor, *, hide_ids: bool) -> list[str]:
     curves = [predictor.name for predictor in model_of(model).predictors]
-    leading = model
+    quoted = model
     with suppress(*FAILURES):  # The findings tell of it, and so will each picture.
-        leading = changes.leading(model)
-    method = "" if leading is model else f", by the {leading.method} method"
+        quoted = contrasts.quoted_fit(model)
+    method = "" if quoted is model else f", by the {quoted.method} method"
     groups = [
-        *((f"{curve} and {model.response}{method}", pictures.of_effects(leading, curve)) for curve in curves),
-        ("The response and the fit", pictures.of_response(model, leading)),
+        *((f"{curve} and {model.response}{method}", pictures.of_effects(quoted, curve)) for curve in curves),
+        ("The response and the fit", pictures.of_response(model, quoted)),
         ("How well the model fits", pictures.of_residuals(model)),
         *((f"The curves of {curve}", pictures.of_curves(model, visits, curve)) for curve in curves),
     ]

@@ -1,6 +1,6 @@
-"""The report's plots, in its order.
+"""The report's pictures, each with its title and caption, and drawn as PNG.
 
-A plot as PNG. Titles are left to the page, where they wrap at any width.
+Titles are left to the page, where they wrap at any width.
 """
 
 import io
@@ -17,13 +17,13 @@ from pyldfr import plot
 from pyldfr._models.internals import model_of
 from pyldfr._models.ldfr import LDFR
 from pyldfr._numerics.arrays import Flags
-from pyldfr._report import changes
+from pyldfr._report import contrasts
 from pyldfr._results.prediction.predict import Band
 from pyldfr._support.installers import import_extra
 from pyldfr._support.messages import setting
 from pyldfr._support.options import Part, as_list
 from pyldfr.errors import OptionError
-from pyldfr.plot._responses import response_label
+from pyldfr.plot._axes import response_label
 
 _ABOUT = {
     "departure": "This map is for a curve that departs, at one visit, from what is usual for its subject. ",
@@ -69,7 +69,7 @@ def of_effects(model: LDFR, curve: str) -> Iterator[Picture]:
     fitted, response = model_of(model), response_label(model_of(model))
     levels: list[Hashable] = list(fitted.schema.levels("curves_by")) or [None]
     suffix = {by: "" if by is None else f", for {model.curves_by} {by}" for by in levels}
-    visit, is_lags = changes.visit_word(fitted), fitted.schema.curves[fitted.find(curve)].is_lags
+    visit, is_lags = contrasts.visit_word(fitted), fitted.schema.curves[fitted.find(curve)].is_lags
     across = "the lag" if is_lags else "the place along the curve"
     reading = (
         f"Across is {across}, and upwards is {fitted.schema.time}. Red means that more "
@@ -78,7 +78,7 @@ def of_effects(model: LDFR, curve: str) -> Iterator[Picture]:
         "The map, called gamma, tells only of ways in which the curves really vary: "
         "read broad areas, not single points."
     )
-    part, *others = changes.parts(model, curve)
+    part, *others = contrasts.parts(model, curve)
     title = f"Where and when {curve} goes with {response}"
     maps: list[tuple[str, str, dict[str, Any]]] = [(title, "", {"part": part})]
     if part == "departure":
@@ -110,7 +110,7 @@ def of_effects(model: LDFR, curve: str) -> Iterator[Picture]:
         "are consistent with no association at that time.",
         partial(_effect_over_time, model, curve),
     )
-    if len(levels) == 1 and not np.ndim(changes.overall(model, curve).amount):
+    if len(levels) == 1 and not np.ndim(contrasts.overall(model, curve).amount):
         yield Picture(
             "The exposure-response curve",
             f"The {ratio or 'difference'} for {response} at each average of {curve}, against the usual one, "
@@ -130,21 +130,21 @@ def of_effects(model: LDFR, curve: str) -> Iterator[Picture]:
 
 
 def _along_curve(model: LDFR, curve: str, by: Hashable, part: Part, ax: Any) -> Any:
-    varies = changes.varies(model, curve)
-    times = changes.extremes(model, changes.overall(model, curve), by, part) if varies else None
+    varies = contrasts.varies(model, curve)
+    times = contrasts.extremes(model, contrasts.overall(model, curve), by, part) if varies else None
     return plot.gamma_slices(model, times, curve=curve, by=by, part=part, average=not varies, ax=ax)
 
 
 def _effect_over_time(model: LDFR, curve: str, ax: Any) -> Any:
-    change = changes.overall(model, curve)
+    change = contrasts.overall(model, curve)
     if not change.occurs(model):
         raise OptionError("the curves vary too little, beside their noise")
     ratio = model_of(model).family.link.ratio is not None
-    part = changes.parts(model, curve)[0]
+    part = contrasts.parts(model, curve)[0]
     return plot.effect(model, change.amount, curve=curve, part=part, ratio=ratio, ax=ax)
 
 
-def of_response(model: LDFR, leading: LDFR) -> Iterator[Picture]:
+def of_response(model: LDFR, quoted: LDFR) -> Iterator[Picture]:
     fitted, response = model_of(model), response_label(model_of(model))
     scale = f" It is on the {fitted.family.link.name} scale." if fitted.family.link.ratio else ""
     band = (
@@ -155,17 +155,17 @@ def of_response(model: LDFR, leading: LDFR) -> Iterator[Picture]:
     is_series = len(fitted.schema.subjects) == 1
     yield Picture(
         f"{response}, as observed",
-        f"Each point is one {changes.visit_word(fitted)}."
+        f"Each point is one {contrasts.visit_word(fitted)}."
         if is_series
         else "Each line joins one subject's visits. In a large study, only those with the most are shown.",
         partial(plot.responses, model),
     )
     yield Picture(
         "The common course over time",
-        f"The {leading.method} model's baseline for {response}, with a 95% interval: an average curve, any "
+        f"The {quoted.method} model's baseline for {response}, with a 95% interval: an average curve, any "
         f"numeric covariate at 0 and any factor at its first level. "
         f"Read its shape more than its height.{scale}",
-        partial(plot.intercept, leading),
+        partial(plot.intercept, quoted),
     )
     yield Picture(
         "The fit" if is_series else "The fit for two subjects",
@@ -177,7 +177,7 @@ def of_response(model: LDFR, leading: LDFR) -> Iterator[Picture]:
 
 
 def of_residuals(model: LDFR) -> Iterator[Picture]:
-    visit = changes.visit_word(model_of(model))
+    visit = contrasts.visit_word(model_of(model))
     yield Picture(
         "Are the misses of the expected sizes?",
         "A residual is how far the model misses a response. Here they are sorted, and set against what the "
@@ -200,7 +200,7 @@ def of_residuals(model: LDFR) -> Iterator[Picture]:
 
 
 def of_curves(model: LDFR, visits: pd.DataFrame, curve: str) -> Iterator[Picture]:
-    visit, is_series = changes.visit_word(model_of(model)), len(model_of(model).schema.subjects) == 1
+    visit, is_series = contrasts.visit_word(model_of(model)), len(model_of(model).schema.subjects) == 1
     yield Picture(
         f"The curves of {curve}" if is_series else f"One subject's curves of {curve}",
         f"The data as measured: each line is one {visit}, from early (dark) to late (yellow).",

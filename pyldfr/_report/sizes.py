@@ -7,13 +7,12 @@ import pandas as pd
 
 from pyldfr._models.internals import model_of
 from pyldfr._models.ldfr import LDFR
-from pyldfr._report import changes
-from pyldfr._report.changes import Change
+from pyldfr._report import contrasts
+from pyldfr._report.contrasts import Contrast
 from pyldfr._results.inference import exposure
 from pyldfr._results.model import Model
 from pyldfr._support.options import Part
-from pyldfr.plot._axes import time_names, window_label
-from pyldfr.plot._responses import response_label
+from pyldfr.plot._axes import response_label, time_names, window_label
 
 _HIGH = 0.99  # the quantile of the curves' averages that is quoted from the exposure-response curve
 _VAGUE = 1000  # a ratio whose limits differ so many times over has no size worth quoting
@@ -24,7 +23,7 @@ _UNSEEN = {
 }
 
 
-def remark(model: LDFR, change: Change) -> str:
+def remark(model: LDFR, change: Contrast) -> str:
     if np.ndim(change.amount):
         text = (
             "These curves hardly rise or fall as a whole, so their commonest change of shape is quoted. "
@@ -43,23 +42,23 @@ def remark(model: LDFR, change: Change) -> str:
     return text
 
 
-def answer(model: LDFR, change: Change) -> list[str]:
-    """The average effect of a lasting change, which is the one question that both methods can be asked."""
+def answer(model: LDFR, change: Contrast) -> list[str]:
+    """The average between-subject effect, which is the one that both methods estimate."""
     fitted, found = model_of(model), []
     if not any(term.size for term in fitted.formula.terms if term.regressor.is_of_curve):
         return ["It gives no estimate, as nothing of these curves lasts."]
     for by in list(fitted.schema.levels("curves_by")) or [None]:
         size = _in_words(fitted, *_numbers(model, change, by, None, "trajectory"))
         level = "" if by is None else f" and for {model.curves_by} {by}"
-        found.append(f"With {change.words} at every {changes.visit_word(fitted)}{level}, {size}.")
+        found.append(f"With {change.words} at every {contrasts.visit_word(fitted)}{level}, {size}.")
     return found
 
 
-def points(model: LDFR, change: Change, by: Hashable, *, matters: bool, varies: bool) -> list[str]:
+def points(model: LDFR, change: Contrast, by: Hashable, *, matters: bool, varies: bool) -> list[str]:
     """`matters` and `varies` are the tests' verdicts, with which the sentences must agree."""
     if not change.occurs(model):
         return [_window(model, change.curve, by)] if matters else []
-    part, *others = parts = changes.parts(model, change.curve)
+    part, *others = parts = contrasts.parts(model, change.curve)
     overall = {each: _numbers(model, change, by, None, each) for each in parts}
     size = _in_words(model_of(model), *overall[part])
     found = [f"With {change.words}{_ONCE[part]}, {size}, on average over the study."]
@@ -71,7 +70,7 @@ def points(model: LDFR, change: Change, by: Hashable, *, matters: bool, varies: 
     ]
     if model.nonlinear and matters and by is None and not np.ndim(change.amount):
         found.append(_exposure(model, change.curve))
-    if changes.has_two_parts(model, change.curve):
+    if contrasts.has_two_parts(model, change.curve):
         found += [sentence for each, sentence in _UNSEEN.items() if each not in parts]
 
     is_clear = any(not _holds_no_change(model_of(model), *limits) for _, *limits in overall.values())
@@ -87,9 +86,9 @@ def points(model: LDFR, change: Change, by: Hashable, *, matters: bool, varies: 
     return [*found, _window(model, change.curve, by)] if matters else found
 
 
-def _course(model: LDFR, change: Change, by: Hashable, part: Part) -> tuple[bool, list[str]]:
+def _course(model: LDFR, change: Contrast, by: Hashable, part: Part) -> tuple[bool, list[str]]:
     """For an association that the test found to change: whether its sign does, and its two extremes."""
-    fitted, times = model_of(model), changes.extremes(model, change, by, part)
+    fitted, times = model_of(model), contrasts.extremes(model, change, by, part)
     sizes = [_numbers(model, change, by, times[[j]], part) for j in range(len(times))]
     found = [
         f"At {_when(model, times[[j]])}, with {change.words}{_ONCE[part]}, {_in_words(fitted, *size)}."
@@ -115,8 +114,8 @@ def _exposure(model: LDFR, curve: str) -> str:
 
 
 def _window(model: LDFR, curve: str, by: Hashable) -> str:
-    for part in changes.parts(model, curve):
-        if (clearest := changes.clearest_window(model, curve, by, part)) is None:
+    for part in contrasts.parts(model, curve):
+        if (clearest := contrasts.clearest_window(model, curve, by, part)) is None:
             continue
         rise, time = clearest
         layout = model_of(model).schema.curves[model_of(model).find(curve)]
@@ -137,7 +136,7 @@ def _when(model: LDFR, time: pd.Index) -> str:
     return f"{model.time} {time_names(time)[0]}"
 
 
-def _numbers(model: LDFR, change: Change, by: Hashable, time: pd.Index | None, part: Part) -> list[float]:
+def _numbers(model: LDFR, change: Contrast, by: Hashable, time: pd.Index | None, part: Part) -> list[float]:
     """The estimate and its limits at one time, or else on average."""
     table = change.effect(model, time, by=by, average=time is None, part=part)
     return table.iloc[0, [-4, -2, -1]].astype(float).tolist()

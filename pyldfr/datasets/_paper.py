@@ -75,13 +75,13 @@ def simulate_paper(
     s, t = np.linspace(0, 1, n_points), np.linspace(0, 1, n_times)
     eigenfunctions = np.sqrt(2) * np.array([np.cos(2 * np.pi * s), np.sin(2 * np.pi * s)])
     factors = rng.normal(0, np.sqrt(_FACTOR_VARIANCES), (n_subjects, 4))
-    scores = np.array([factors[:, :2] @ _waves(t, 1), factors[:, 2:] @ _waves(t, 2)])  # (2, I, T)
+    scores = np.array([factors[:, :2] @ _harmonic(t, 1), factors[:, 2:] @ _harmonic(t, 2)])  # (2, I, T)
     if effect == "trigonometric":
         beta = np.array([np.exp(-delta * t), delta * t * np.sin(delta * t)])
     else:
         beta = np.array([1 + delta * t, 1 - delta * t + delta * t**2])
     alpha = 7 * np.sin(3 * np.pi * t) if family == "gaussian" else np.full(n_times, 2.0)
-    # The mean curve, 1 + 2s + 3t + 4st, meets gamma only through the sine.
+    # The mean curve, 1 + 2s + 3t + 4st, is orthogonal to all of gamma but its sine.
     of_mean_curve = -(2 + 4 * t) / (np.sqrt(2) * np.pi) * beta[1]
     covariance, residual = _ERRORS[errors]
     own = rng.multivariate_normal(np.zeros(2), covariance, n_subjects, method="eigh") @ np.array([t**0, t])
@@ -127,5 +127,5 @@ def simulate_paper(
     )
 
 
-def _waves(t: Floats, frequency: int) -> Floats:
+def _harmonic(t: Floats, frequency: int) -> Floats:
     return np.array([np.cos(2 * np.pi * frequency * t), np.sin(2 * np.pi * frequency * t)])

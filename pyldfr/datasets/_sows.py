@@ -58,8 +58,8 @@ def simulate_sows(
     rng = np.random.default_rng(seed)
     minutes, t = np.arange(0, _DAY, _DAY // n_points), np.linspace(0, 1, _N_DAYS)
     phase = 2 * np.pi * minutes / _DAY
-    waves = [np.sqrt(2) * wave(k * phase) for k in (1, 2, 3) for wave in (np.cos, np.sin)]
-    eigenfunctions = np.array([np.ones(n_points), *waves])
+    harmonics = [np.sqrt(2) * wave(k * phase) for k in (1, 2, 3) for wave in (np.cos, np.sin)]
+    eigenfunctions = np.array([np.ones(n_points), *harmonics])
     in_time = np.array([t**0, np.sqrt(2) * np.cos(np.pi * t), np.sqrt(2) * np.cos(2 * np.pi * t)])
     spread = np.sqrt(np.outer(_EIGENVALUES * (1 - _VISIT_SHARE), _IN_TIME))
     scores = np.einsum("ikl,lt->itk", rng.normal(0, spread, (n_sows, *spread.shape)), in_time)
@@ -70,8 +70,8 @@ def simulate_sows(
     group, old = np.arange(n_sows) * n_groups // n_sows, rng.integers(0, 2, n_sows)
     date, shock = _DAYS_APART * group[:, None] + np.arange(_N_DAYS), 0.0
     if barn:
-        scores = _lasting(rng, date.max() + 1, np.sqrt(_EIGENVALUES))[date]
-        shock = _lasting(rng, date.max() + 1, np.array([_SHOCK_SD]))[date, 0]
+        scores = _autoregressions(rng, date.max() + 1, np.sqrt(_EIGENVALUES))[date]
+        shock = _autoregressions(rng, date.max() + 1, np.array([_SHOCK_SD]))[date, 0]
     mean = (
         alpha[old]
         + (scores * beta).sum(axis=2)
@@ -123,7 +123,7 @@ def simulate_sows(
     )
 
 
-def _lasting(rng: np.random.Generator, n_dates: int, sd: Floats) -> Floats:
+def _autoregressions(rng: np.random.Generator, n_dates: int, sd: Floats) -> Floats:
     """A stationary autoregression for each standard deviation."""
     return Precision(np.r_[np.inf, np.ones(n_dates - 1)], -1 / np.log(_NEXT_DAY)).draw(rng, len(sd)) * sd
 

@@ -81,7 +81,7 @@ def compare(
     folds = _folds(split, frame, next(iter(models.values())), size, n_splits, seed)
 
     labels = [{"model": name, "split": r} for name in models for r in range(len(folds))]
-    calls = (delayed(_judge)(_copy(m), frame, fold, level) for m in models.values() for fold in folds)
+    calls = (delayed(_score_fold)(_copy(m), frame, fold, level) for m in models.values() for fold in folds)
     rows, raised = zip(*in_parallel(calls, n_jobs, "comparing", len(labels)), strict=True)
     for category, message in dict.fromkeys(item for items in raised for item in items):
         warn(message, category)
@@ -132,7 +132,7 @@ def _split(kind: str, frame: pd.DataFrame, model: Regression, size: float, seed:
     return split(frame, subject=model.subject, size=size, seed=seed)
 
 
-def _judge(
+def _score_fold(
     model: Regression, frame: pd.DataFrame, fold: Fold, level: float
 ) -> tuple[dict[str, float], list[tuple[type[PyldfrWarning], str]]]:
     """The criteria, and the warnings, which a worker process could not show."""

@@ -5,6 +5,12 @@ time zone. `curve` names the predictor where there are several.
 Pictures of the curves, and of gamma, refuse a model without curves.
 """
 
+# Modules
+#     _curves       the curves, their components and their scores
+#     _effects      gamma, and the effects of a change in a curve
+#     _responses    the responses, their fitted trajectories and the residuals
+#     _axes         the axes, labels and legends that all share
+
 from pyldfr.plot._curves import curves, eigenfunctions, mean_surface, scores, scree
 from pyldfr.plot._effects import effect, exposure_response, gamma, gamma_slices, nonlinear
 from pyldfr.plot._responses import autocorrelation, intercept, qq, residuals, responses, trajectories

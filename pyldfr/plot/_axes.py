@@ -10,7 +10,7 @@ import pandas as pd
 from pyldfr._data.curves import CurveLayout
 from pyldfr._data.spelling import find_labels
 from pyldfr._numerics.arrays import Floats, Ints
-from pyldfr._results.model import CurveModel
+from pyldfr._results.model import CurveModel, Model
 from pyldfr._support.installers import import_extra
 from pyldfr._support.messages import listing
 from pyldfr._support.options import Window
@@ -108,6 +108,17 @@ def time_label(model: CurveModel) -> str:
     )
 
 
+def response_label(model: Model) -> str:
+    response = model.schema.response
+    assert response is not None
+    return str(response.name) if response.levels is None else f"{response.name} = {response.levels[1]}"
+
+
+def link_label(model: Model) -> str:
+    link = model.family.link
+    return f"{link.name} {response_label(model)}" if link.ratio else response_label(model)
+
+
 def times(model: CurveModel, scaled: Floats) -> Any:
     """Times as matplotlib can place them. Those with a time zone are in UTC, where no hour comes twice."""
     values = model.schema.clock.restore(scaled)
@@ -136,6 +147,14 @@ def whole_ticks(axis: Any) -> None:
     axis.set_major_locator(
         import_extra("matplotlib.ticker", "plot").MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10])
     )
+
+
+def time_band(ax: "Axes", model: Model, table: pd.DataFrame, centre: str, time: Floats = FINE) -> Any:
+    x = times(model, time)
+    (line,) = ax.plot(x, table[centre].to_numpy())
+    ax.fill_between(x, table["lower"], table["upper"], color=line.get_color(), alpha=0.2, linewidth=0)
+    mark_times(ax.xaxis, model)
+    return line
 
 
 def time_map(ax: "Axes", model: CurveModel, grid: Floats, values: Floats, label: str, **style: Any) -> "Axes":

@@ -21,8 +21,7 @@ from pyldfr._support.options import Part, Times, Window
 from pyldfr._terms.regressors import Regressor
 from pyldfr.errors import OptionError
 from pyldfr.plot import _axes
-from pyldfr.plot._axes import FINE
-from pyldfr.plot._responses import link_label, response_label, time_band
+from pyldfr.plot._axes import FINE, link_label, response_label, time_band
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,6 +1,6 @@
-"""Pictures of the responses, their intercept and their trajectories.
+"""Pictures of the responses: as observed, as fitted, and the residuals between the two.
 
-Plots of the quantile residuals, which are standard normal if the model is right.
+The quantile residuals are standard normal if the model is right.
 """
 
 from collections.abc import Hashable
@@ -24,10 +24,11 @@ from pyldfr._support.messages import suggest
 from pyldfr._support.options import IntervalKind, check_count
 from pyldfr.errors import OptionError
 from pyldfr.plot import _axes
-from pyldfr.plot._axes import FINE
+from pyldfr.plot._axes import FINE, link_label, response_label, time_band
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
 _SIMULATED_CELLS = 2_000_000  # for the band of the autocorrelation
 
 
@@ -42,7 +43,7 @@ def responses(model: Regression, *, n: int = 40, ax: "Axes | None" = None) -> "A
         response_label(fitted),
     )
     for code in codes:
-        own = _answered(fitted, code)
+        own = _visits_with_response(fitted, code)
         ax.plot(
             _axes.times(fitted, own.time),
             _observed(fitted, own),
@@ -94,7 +95,7 @@ def trajectories(
     )
     ax, lines = _axes.prepare(ax, title, _axes.time_label(fitted), response_label(fitted)), []
     for code in codes:
-        own = _answered(fitted, code)
+        own = _visits_with_response(fitted, code)
         # One series has no trajectory of its curves, which are known only at its own times.
         time = FINE if len(fitted.schema.subjects) > 1 else np.unique(own.time)
         query = along_times(fitted, fitted.schema.clock.restore(time), subjects=np.array([code]))
@@ -108,37 +109,6 @@ def trajectories(
         )
     _axes.subjects_legend(ax, fitted, lines, codes)
     return ax
-
-
-def link_label(model: Model) -> str:
-    label = response_label(model)
-    return model.family.link.label(label)
-
-
-def response_label(model: Model) -> str:
-    response = model.schema.response
-    assert response is not None
-    return str(response.name) if response.levels is None else f"{response.name} = {response.levels[1]}"
-
-
-def time_band(ax: "Axes", model: Model, table: pd.DataFrame, centre: str, time: Floats = FINE) -> Any:
-    x = _axes.times(model, time)
-    (line,) = ax.plot(x, table[centre].to_numpy())
-    ax.fill_between(x, table["lower"], table["upper"], color=line.get_color(), alpha=0.2, linewidth=0)
-    _axes.mark_times(ax.xaxis, model)
-    return line
-
-
-def _answered(model: Model, code: int) -> Visits:
-    return model.visits.take((model.visits.subject == code) & ~np.isnan(model.visits.response))
-
-
-def _observed(model: Model, rows: Visits) -> Floats:
-    return rows.response / model.schema.role(rows, "trials", 1.0)
-
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 def qq(model: Regression, *, ax: "Axes | None" = None) -> "Axes":
@@ -186,3 +156,11 @@ def autocorrelation(model: Regression, *, n_lags: int = 10, ax: "Axes | None" = 
     ax.use_sticky_edges = False
     _axes.whole_ticks(ax.xaxis)
     return ax
+
+
+def _visits_with_response(model: Model, code: int) -> Visits:
+    return model.visits.take((model.visits.subject == code) & ~np.isnan(model.visits.response))
+
+
+def _observed(model: Model, rows: Visits) -> Floats:
+    return rows.response / model.schema.role(rows, "trials", 1.0)

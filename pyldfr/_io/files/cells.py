@@ -8,11 +8,11 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from pyldfr._data.spelling import look
+from pyldfr._data.spelling import lookalike_key
 from pyldfr._io.files.dates import DATE_IN_NAME, is_date, parse_times
-from pyldfr._io.files.layout import Sheet, check_names
+from pyldfr._io.files.layout import Sheet
 from pyldfr._io.files.limits import check_shape
-from pyldfr._io.files.names import tidy
+from pyldfr._io.files.names import check_names, tidy
 from pyldfr._io.files.numbers import PlainNumbers, as_number, is_number, parse_numbers, possible_marks
 from pyldfr._io.files.options import Options, Table
 from pyldfr._io.files.text import MISSING, Column, among
@@ -33,7 +33,7 @@ def to_table(
 ) -> Table:
     """Give each column its type. `stored_as_numbers` are those that a workbook did not hold as text."""
     wanted = {i: name for i, name in sheet.names.items() if options.wants(name)}
-    verbatim = {i for i, name in wanted.items() if options.keeps_text(name)}
+    verbatim = {i for i, name in wanted.items() if name in options.text}
     textual = verbatim | {i for i, name in wanted.items() if DATE_IN_NAME.search(name)}
     plain, texts = sheet.scan([i for i in wanted if i not in textual], list(textual))
     wanted = {i: name for i, name in wanted.items() if i in sheet.names}
@@ -44,7 +44,7 @@ def to_table(
     shown: set[str] = set()
 
     def look_at(columns: dict[int, Column]) -> None:
-        marks.update({i: _marks(c) for i, c in columns.items() if not options.keeps_text(c.name)})
+        marks.update({i: _marks(c) for i, c in columns.items() if c.name not in options.text})
         shown.update(found[0] for i, found in marks.items() if len(found) == 1 and i not in stored_as_numbers)
 
     def choose(i: int, has_commas: bool) -> str | None:
@@ -217,7 +217,7 @@ def _warn_of_lookalikes(column: Column) -> None:
     """Labels are never merged, but "male" and "Male." are seldom meant as two levels."""
     first_spelling: dict[str, str] = {}
     for value in column.values:
-        twin = first_spelling.setdefault(look(value), value)
+        twin = first_spelling.setdefault(lookalike_key(value), value)
         if tidy(twin) != tidy(value):
             warn(
                 f"{column.quote(value)} and {twin!r} count as different labels. Spell them alike if they "

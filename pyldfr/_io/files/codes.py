@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from pyldfr._io.files.names import Names, fold
+from pyldfr._io.files.names import NamePatterns, fold
 from pyldfr._io.files.numbers import is_number
 from pyldfr._io.files.text import Column, among
 from pyldfr._support.messages import quoted
 from pyldfr.errors import OptionError
 
 
-class Codes:
+class ValueCodes:
     """Words match in any case. Text such as "-9999" counts as that number."""
 
     def __init__(self, codes: object = None) -> None:
@@ -49,7 +49,7 @@ class Codes:
         cells = pc.if_else(among(column.cells, list(found)), "", column.cells).cast(column.cells.type)
         return replace(column, cells=cells), column.spread(found, float)
 
-    def decode(self, frame: pd.DataFrame, only: Names | None = None) -> pd.DataFrame:
+    def decode(self, frame: pd.DataFrame, only: NamePatterns | None = None) -> pd.DataFrame:
         """With the coded numbers replaced, in every column of numbers or `only` in some."""
         if self._numbers:
             numeric = frame.select_dtypes("number", exclude="timedelta")

@@ -1,6 +1,6 @@
-"""From the parts of a column's dates to days. It decides in which order 01/02/24 is read.
+"""The one parser of dates, times of day and spans of time, in their usual spellings.
 
-The one parser of dates and times of day, in their usual spellings; and spans of time.
+A cell is split into its parts. The column as a whole then decides in which order 01/02/24 is read.
 """
 
 import re
@@ -19,15 +19,12 @@ from pyldfr._io.files.text import Column, among, strings, unpack
 from pyldfr._support.messages import either, option, setting, warn
 from pyldfr.errors import DataError, DataWarning
 
-MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _SCATTERED = 10  # times as long a span as another order would give
-
-Parts = dict[str, str]
-Quote = Callable[[int], str]  # a date, by its number, with its place in the file
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
 _FULL_YEAR = r"(?:1[89]|2[01])\d\d"
 _YEAR = rf"(?P<year>{_FULL_YEAR}|\d\d)"
-_MONTH = rf"(?P<name>{'|'.join(MONTHS)})[a-z]{{0,6}}\.?"
+_MONTH = rf"(?P<name>{'|'.join(_MONTHS)})[a-z]{{0,6}}\.?"
 _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
 _BEFORE_HOUR = r"(?:[Tt]|,? +|:)"
 _TIME = (
@@ -59,122 +56,15 @@ _SPAN = re.compile(
     re.ASCII,
 )
 
+Parts = dict[str, str]  # of a date, by the names in its spelling
+Quote = Callable[[int], str]  # a date, by its number, with its place in the file
+
 
 class OpenOrderError(DataError):
     """The dates do not show their order."""
 
 
-def read_days(
-    parts: dict[int, Parts], quote: Quote, options: Options, *, is_log: bool
-) -> tuple[pd.DatetimeIndex, str]:
-    """NaT for one that cannot be; and the order. A logger's days follow each other closely."""
-    unordered = {index: part for index, part in parts.items() if "first" in part}
-    order = _find_order(unordered, quote, options) if unordered else "ymd"
-    days = _days(list(parts.values()), order)
-    if unordered and options.checks_order and not days.hasnans:
-        _check_order(unordered, order, quote, is_told=options.order is not None, is_log=is_log)
-        if (swapped := _half_converted(list(parts.values()), days)) is not None:
-            warn(
-                f"{quote(list(parts)[swapped])} may have its day and month swapped: dates up to the 12th "
-                "are stored in one way and later ones in another, as when a spreadsheet set to the other "
-                "order converts only those that it can. Read the original file, or write all dates alike.",
-                DataWarning,
-            )
-    return days, order
-
-
-def or_as_text(options: Options) -> str:
-    return f" If these are not dates, name the column in {option('text')}." if options.may_be_text else ""
-
-
-def _find_order(parts: dict[int, Parts], quote: Quote, options: Options) -> str:
-    """As told, or as some date past the 12th shows, or as remembered."""
-    day_first = [index for index, part in parts.items() if int(part["first"]) > 12]
-    month_first = [index for index, part in parts.items() if int(part["next"]) > 12]
-    unequal = [index for index, part in parts.items() if int(part["first"]) != int(part["next"])]
-    short = [index for index, part in parts.items() if part["mark"] == "-" and len(part["year"]) == 2]
-    order, remembered = options.order, order_of(options.fallback)
-    told = either("Set the option dayfirst to True or False", "Give --dayfirst or --monthfirst")
-    remedy = f"{told}, or else {option('date_order')}.{or_as_text(options)}"
-    if order is None and remembered == "ymd" and not _days(list(parts.values()), "ymd").hasnans:
-        order = remembered
-    if order is None:
-        if short and remembered is None:
-            raise OpenOrderError(f"{quote(short[0])} could be day-first, month-first or year-first. {remedy}")
-        if day_first and month_first:
-            raise DataError(
-                f"{quote(day_first[0])} is day-first, but {_spelt(parts[month_first[0]])!r} is month-first. "
-                f"Write all dates in one order.{or_as_text(options)}"
-            )
-        order = "dmy" if day_first else "mdy" if month_first else remembered
-        if order is None and unequal:
-            raise OpenOrderError(f"{quote(unequal[0])} could be day-first or month-first. {remedy}")
-        if order is not None and remembered not in (None, order):
-            warn(
-                f"{quote([*day_first, *month_first][0])} is {ORDERS[order]}, "
-                "unlike the dates that the model was fitted to. The column was read in its own order.",
-                DataWarning,
-            )
-    if order is not None:
-        options.settled.update({"date_order": order} if order == "ymd" else {"dayfirst": order == "dmy"})
-    return order or "mdy"  # Day and month are the same in every date.
-
-
-def _check_order(parts: dict[int, Parts], order: str, quote: Quote, *, is_told: bool, is_log: bool) -> None:
-    """Warns if another order is possible too, and would bring the dates far closer together."""
-    days = _days(list(parts.values()), order)
-    for other in [name for name in ORDERS if name != order and (is_log or (name == "ymd" and not is_told))]:
-        theirs = _days(list(parts.values()), other)
-        if not theirs.hasnans and days.max() - days.min() > _SCATTERED * (theirs.max() - theirs.min()):
-            ours_run, theirs_run = (f"{x.min():%Y-%m-%d} to {x.max():%Y-%m-%d}" for x in (days, theirs))
-            warn(
-                f"{quote(next(iter(parts)))} was read as {ORDERS[order]}, which scatters the dates from "
-                f"{ours_run}. As {ORDERS[other]} they run from {theirs_run}. If that is right, use "
-                f"{setting('date_order', other)}.",
-                DataWarning,
-            )
-            return
-
-
-def _spelt(part: Parts) -> str:
-    return part["mark"].join([part["first"], part["next"], part["year"]])
-
-
-def _days(parts: list[Parts], order: str) -> pd.DatetimeIndex:
-    return pd.to_datetime([_iso(part, order) for part in parts], format="%Y-%m-%d", errors="coerce").as_unit(
-        "us"
-    )
-
-
-def _iso(part: Parts, order: str) -> str:
-    if "first" in part:
-        found = dict(zip(order, (part["first"], part["next"], part["year"]), strict=True))
-    else:
-        found = {
-            "d": part["day"],
-            "m": part.get("month") or str(MONTHS.index(part["name"].lower()) + 1),
-            "y": part["year"],
-        }
-    year = int(found["y"])
-    if year < 100:
-        year += 2000 if year < 69 else 1900  # POSIX's rule, which R follows too
-    return f"{year}-{found['m']:0>2}-{found['d']:0>2}"
-
-
-def _half_converted(parts: list[Parts], dates: pd.DatetimeIndex) -> int | None:
-    """A date that may be swapped, if the spelling changes just where a date stops being ambiguous."""
-    early = [part for part, day in zip(parts, dates.day, strict=True) if day <= 12]
-    late = [part for part, day in zip(parts, dates.day, strict=True) if day > 12]
-    swappable = np.flatnonzero((dates.day <= 12) & (dates.day != dates.month))
-    if not (late and len(swappable) and all("first" in part for part in late)):
-        return None
-    styles = [{("first" in p, p.get("mark"), len(p["year"])) for p in group} for group in (early, late)]
-    fields = [[p.get(name, "") for p in group for name in ("first", "next")] for group in (early, late)]
-    padded = min(map(len, fields[0])) == 2 and min(fields[0]) < "1" and min(map(len, fields[1])) == 1
-    return int(swappable[0]) if padded or styles[0].isdisjoint(styles[1]) else None
-
-
-class Stamps(NamedTuple):
+class Timestamps(NamedTuple):
     """The moments of a column's rows, whether they came as text, as numbers or as datetimes."""
 
     clock: pd.Series  # as it is written, whatever the zone; NaT where the cell is no time
@@ -182,14 +72,14 @@ class Stamps(NamedTuple):
     counted: bool = False  # since 1970, so that the clock is UTC's and not the writer's
 
     @staticmethod
-    def of(times: pd.Series) -> "Stamps":
+    def of(times: pd.Series) -> "Timestamps":
         if isinstance(times.dtype, pd.ArrowDtype):
             times = pd.Series(pd.to_datetime(times.astype(object)))
         times = times if times.dt.unit == "ns" else times.dt.as_unit("us")
         if times.dt.tz is None:
-            return Stamps(times)
+            return Timestamps(times)
         clock = times.dt.tz_localize(None)
-        return Stamps(clock, ((clock - times.dt.tz_convert(None)) / pd.Timedelta(minutes=1)).to_numpy())
+        return Timestamps(clock, ((clock - times.dt.tz_convert(None)) / pd.Timedelta(minutes=1)).to_numpy())
 
     @property
     def offsets(self) -> pd.Series:
@@ -199,14 +89,6 @@ class Stamps(NamedTuple):
     def utc(self) -> pd.Series:
         """A clock without a zone stays as it is."""
         return self.clock - self.offsets.fillna(0).to_numpy(int).astype("m8[m]")
-
-
-def is_date(cell: str) -> bool:
-    return any(spelling.fullmatch(cell) for spelling in _SPELLINGS)
-
-
-def is_clock(cell: str) -> bool:
-    return bool(re.fullmatch(_TIME, cell, re.IGNORECASE))
 
 
 def parse_times(column: Column, options: Options) -> pd.Series | None:
@@ -232,7 +114,7 @@ def parse_times(column: Column, options: Options) -> pd.Series | None:
     return None
 
 
-def read_stamps(column: Column, options: Options) -> Stamps:
+def read_stamps(column: Column, options: Options) -> Timestamps:
     """Of a column that is known to hold times. Its numbers are times too, and its other words are none."""
     cells, first = (
         column.cells,
@@ -247,14 +129,14 @@ def read_stamps(column: Column, options: Options) -> Stamps:
         )
 
     if holds(f"^{_SERIAL.pattern}$"):
-        return Stamps(_from_serial(column))
+        return Timestamps(_from_serial(column))
     if holds(_DIGITS_WITH_HOUR):
         cells = pc.replace_substring_regex(cells, _DIGITS_WITH_HOUR, r"\1 \2:\3:\4")
         cells = pc.replace_substring_regex(pc.replace_substring(cells, "::", ":00"), ":$", "")
     elif unit := next((unit for unit, pattern in _SINCE_1970.items() if holds(pattern)), None):
         counts = pc.if_else(_matching(cells, _SINCE_1970[unit]), cells, None).cast("float64")
         clock = pd.to_datetime(pd.Series(counts.to_numpy(zero_copy_only=False)), unit=unit).dt.round("us")
-        return Stamps(clock.dt.as_unit("us"), 0.0, counted=True)
+        return Timestamps(clock.dt.as_unit("us"), 0.0, counted=True)
     stamps = _read_spelt(
         replace(column, cells=cells),
         [*_SPELLINGS, _DIGITS_ONLY],
@@ -265,7 +147,7 @@ def read_stamps(column: Column, options: Options) -> Stamps:
     return stamps
 
 
-def read_clocks(column: Column) -> Stamps:
+def read_clocks(column: Column) -> Timestamps:
     """Times of day, as lengths of time. A spreadsheet may have put a date before them."""
     coded = column.cells.dictionary_encode()
     fields = pc.extract_regex(
@@ -278,7 +160,15 @@ def read_clocks(column: Column) -> Stamps:
             "it."
         )
     since += _days_in(fields.field("before").filter(fields.is_valid()), fields.field("before"))
-    return Stamps(pd.Series(since[codes]), _offsets(fields.field("zone"))[codes])
+    return Timestamps(pd.Series(since[codes]), _offsets(fields.field("zone"))[codes])
+
+
+def is_date(cell: str) -> bool:
+    return any(spelling.fullmatch(cell) for spelling in _SPELLINGS)
+
+
+def is_clock(cell: str) -> bool:
+    return bool(re.fullmatch(_TIME, cell, re.IGNORECASE))
 
 
 def _days_in(read: pa.Array, before: pa.Array) -> Any:
@@ -294,7 +184,7 @@ def _days_in(read: pa.Array, before: pa.Array) -> Any:
 
 def _read_spelt(
     column: Column, spellings: list[re.Pattern[str]], options: Options, *, strict: bool
-) -> Stamps | None:
+) -> Timestamps | None:
     """A million stamps have few distinct days and few distinct clock times, so the two are read apart.
 
     If `strict`, every cell must be a gap or a date, with no zone but an offset. Otherwise the result is None.
@@ -325,7 +215,9 @@ def _read_spelt(
     parts = {index: match.groupdict("") for index, match in enumerate(matches) if match}
     is_log = len(clocks.dictionary) > 1 and len(cells) > 2 * len(parts)
     dates = np.full(len(matches), np.datetime64("NaT", "us"))
-    dates[list(parts)], order = read_days(parts, lambda index: quote(day_of == index), options, is_log=is_log)
+    dates[list(parts)], order = _read_days(
+        parts, lambda index: quote(day_of == index), options, is_log=is_log
+    )
     stamps = np.where(is_read, dates[day_of] + _since_midnight(clock)[clock_of], np.datetime64("NaT", "us"))
     if (wrong := np.isnat(stamps) & is_read).any():
         told = (
@@ -336,12 +228,12 @@ def _read_spelt(
         how = f" with {told}" if "first" in parts[day_of[wrong.argmax()]] else ""
         raise DataError(
             f"{quote(wrong)} is not a possible date{how}. Correct it, or set "
-            f"{option('date_order')}.{or_as_text(options)}"
+            f"{option('date_order')}.{_or_as_text(options)}"
         )
-    return Stamps(pd.Series(stamps), _offsets(clock.field("zone"))[clock_of])
+    return Timestamps(pd.Series(stamps), _offsets(clock.field("zone"))[clock_of])
 
 
-def _with_zone(column: Column, stamps: Stamps) -> pd.Series:
+def _with_zone(column: Column, stamps: Timestamps) -> pd.Series:
     """One offset is kept, and several are converted to UTC."""
     east = stamps.offsets[stamps.clock.notna()]
     if east.isna().all():
@@ -400,3 +292,113 @@ def _from_serial(column: Column) -> pd.Series:
 
 def _matching(cells: pa.Array, pattern: str) -> Any:
     return pc.match_substring_regex(cells, pattern).to_numpy(zero_copy_only=False)
+
+
+def _read_days(
+    parts: dict[int, Parts], quote: Quote, options: Options, *, is_log: bool
+) -> tuple[pd.DatetimeIndex, str]:
+    """NaT for one that cannot be; and the order. A logger's days follow each other closely."""
+    unordered = {index: part for index, part in parts.items() if "first" in part}
+    order = _find_order(unordered, quote, options) if unordered else "ymd"
+    days = _days(list(parts.values()), order)
+    if unordered and options.checks_order and not days.hasnans:
+        _check_order(unordered, order, quote, is_told=options.order is not None, is_log=is_log)
+        if (swapped := _half_converted(list(parts.values()), days)) is not None:
+            warn(
+                f"{quote(list(parts)[swapped])} may have its day and month swapped: dates up to the 12th "
+                "are stored in one way and later ones in another, as when a spreadsheet set to the other "
+                "order converts only those that it can. Read the original file, or write all dates alike.",
+                DataWarning,
+            )
+    return days, order
+
+
+def _find_order(parts: dict[int, Parts], quote: Quote, options: Options) -> str:
+    """As told, or as some date past the 12th shows, or as remembered."""
+    day_first = [index for index, part in parts.items() if int(part["first"]) > 12]
+    month_first = [index for index, part in parts.items() if int(part["next"]) > 12]
+    unequal = [index for index, part in parts.items() if int(part["first"]) != int(part["next"])]
+    short = [index for index, part in parts.items() if part["mark"] == "-" and len(part["year"]) == 2]
+    order, remembered = options.order, order_of(options.fallback)
+    told = either("Set the option dayfirst to True or False", "Give --dayfirst or --monthfirst")
+    remedy = f"{told}, or else {option('date_order')}.{_or_as_text(options)}"
+    if order is None and remembered == "ymd" and not _days(list(parts.values()), "ymd").hasnans:
+        order = remembered
+    if order is None:
+        if short and remembered is None:
+            raise OpenOrderError(f"{quote(short[0])} could be day-first, month-first or year-first. {remedy}")
+        if day_first and month_first:
+            raise DataError(
+                f"{quote(day_first[0])} is day-first, but {_spelt(parts[month_first[0]])!r} is month-first. "
+                f"Write all dates in one order.{_or_as_text(options)}"
+            )
+        order = "dmy" if day_first else "mdy" if month_first else remembered
+        if order is None and unequal:
+            raise OpenOrderError(f"{quote(unequal[0])} could be day-first or month-first. {remedy}")
+        if order is not None and remembered not in (None, order):
+            warn(
+                f"{quote([*day_first, *month_first][0])} is {ORDERS[order]}, "
+                "unlike the dates that the model was fitted to. The column was read in its own order.",
+                DataWarning,
+            )
+    if order is not None:
+        options.settled.update({"date_order": order} if order == "ymd" else {"dayfirst": order == "dmy"})
+    return order or "mdy"  # Day and month are the same in every date.
+
+
+def _check_order(parts: dict[int, Parts], order: str, quote: Quote, *, is_told: bool, is_log: bool) -> None:
+    """Warns if another order is possible too, and would bring the dates far closer together."""
+    days = _days(list(parts.values()), order)
+    for other in [name for name in ORDERS if name != order and (is_log or (name == "ymd" and not is_told))]:
+        theirs = _days(list(parts.values()), other)
+        if not theirs.hasnans and days.max() - days.min() > _SCATTERED * (theirs.max() - theirs.min()):
+            ours_run, theirs_run = (f"{x.min():%Y-%m-%d} to {x.max():%Y-%m-%d}" for x in (days, theirs))
+            warn(
+                f"{quote(next(iter(parts)))} was read as {ORDERS[order]}, which scatters the dates from "
+                f"{ours_run}. As {ORDERS[other]} they run from {theirs_run}. If that is right, use "
+                f"{setting('date_order', other)}.",
+                DataWarning,
+            )
+            return
+
+
+def _spelt(part: Parts) -> str:
+    return part["mark"].join([part["first"], part["next"], part["year"]])
+
+
+def _days(parts: list[Parts], order: str) -> pd.DatetimeIndex:
+    return pd.to_datetime([_iso(part, order) for part in parts], format="%Y-%m-%d", errors="coerce").as_unit(
+        "us"
+    )
+
+
+def _iso(part: Parts, order: str) -> str:
+    if "first" in part:
+        found = dict(zip(order, (part["first"], part["next"], part["year"]), strict=True))
+    else:
+        found = {
+            "d": part["day"],
+            "m": part.get("month") or str(_MONTHS.index(part["name"].lower()) + 1),
+            "y": part["year"],
+        }
+    year = int(found["y"])
+    if year < 100:
+        year += 2000 if year < 69 else 1900  # POSIX's rule, which R follows too
+    return f"{year}-{found['m']:0>2}-{found['d']:0>2}"
+
+
+def _half_converted(parts: list[Parts], dates: pd.DatetimeIndex) -> int | None:
+    """A date that may be swapped, if the spelling changes just where a date stops being ambiguous."""
+    early = [part for part, day in zip(parts, dates.day, strict=True) if day <= 12]
+    late = [part for part, day in zip(parts, dates.day, strict=True) if day > 12]
+    swappable = np.flatnonzero((dates.day <= 12) & (dates.day != dates.month))
+    if not (late and len(swappable) and all("first" in part for part in late)):
+        return None
+    styles = [{("first" in p, p.get("mark"), len(p["year"])) for p in group} for group in (early, late)]
+    fields = [[p.get(name, "") for p in group for name in ("first", "next")] for group in (early, late)]
+    padded = min(map(len, fields[0])) == 2 and min(fields[0]) < "1" and min(map(len, fields[1])) == 1
+    return int(swappable[0]) if padded or styles[0].isdisjoint(styles[1]) else None
+
+
+def _or_as_text(options: Options) -> str:
+    return f" If these are not dates, name the column in {option('text')}." if options.may_be_text else ""

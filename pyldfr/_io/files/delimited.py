@@ -16,7 +16,7 @@ from pyldfr._io.files.cells import to_table
 from pyldfr._io.files.layout import Sheet
 from pyldfr._io.files.options import Options, Table
 from pyldfr._io.files.source import to_utf8
-from pyldfr._io.files.text import Rows, strings
+from pyldfr._io.files.text import RowChunk, strings
 from pyldfr._support.messages import option
 from pyldfr.errors import DataError
 
@@ -73,7 +73,7 @@ def _regularity(widths: list[int]) -> tuple[int, int]:
     return max(((count, width) for width, count in Counter(widths).items() if width > 1), default=(0, 0))
 
 
-def _split(text: bytes, start: int, line: int, separator: str) -> Iterator[Rows]:
+def _split(text: bytes, start: int, line: int, separator: str) -> Iterator[RowChunk]:
     stop = start
     while stop < len(text):
         stop = next(_LINE_END.finditer(text, stop + _CHUNK)).end()
@@ -85,7 +85,7 @@ def _split(text: bytes, start: int, line: int, separator: str) -> Iterator[Rows]
             yield rows
 
 
-def _split_plain(part: bytes, line: int, separator: str) -> tuple[Rows, int] | None:
+def _split_plain(part: bytes, line: int, separator: str) -> tuple[RowChunk, int] | None:
     """The rows and the next line's number, if quotes do no more than wrap whole cells.
 
     Arrow's own CSV reader tells no line numbers, refuses short rows, and is slow on thousands of columns.
@@ -114,10 +114,12 @@ def _split_plain(part: bytes, line: int, separator: str) -> tuple[Rows, int] | N
     if np.count_nonzero(codes.view(np.int8) <= ord(" ")) > len(ends if separator <= " " else stops):
         cells = pc.utf8_trim_whitespace(cells)
     widths = np.diff(stops, prepend=0)
-    return Rows(cells, 2 * (stops - widths), widths, line + np.arange(len(stops)), step=2), line + len(stops)
+    return RowChunk(cells, 2 * (stops - widths), widths, line + np.arange(len(stops)), step=2), line + len(
+        stops
+    )
 
 
-def _split_any(part: bytes, line: int, separator: str, is_last: bool) -> tuple[Rows, int] | None:
+def _split_any(part: bytes, line: int, separator: str, is_last: bool) -> tuple[RowChunk, int] | None:
     """The same for any quotes. None if `part` ends inside a quoted cell."""
     # Strict, or a quote that is never closed would swallow the rest of the file.
     lines = io.StringIO(part.decode(), newline="").readlines()
@@ -136,4 +138,4 @@ def _split_any(part: bytes, line: int, separator: str, is_last: bool) -> tuple[R
                     f"{option('header')} if the table starts below it."
                 ) from None
             rows[line + done] = [lines[done]]
-    return Rows.of(rows), line + len(lines)
+    return RowChunk.of(rows), line + len(lines)

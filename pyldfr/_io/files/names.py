@@ -1,10 +1,12 @@
 """Names of columns, which match despite their case and outer spaces, and may be patterns."""
 
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable
 from fnmatch import fnmatchcase
 
-from pyldfr.errors import OptionError
+from pyldfr._support.messages import listing
+from pyldfr.errors import DataError, OptionError
 
 
 def tidy(text: str) -> str:
@@ -16,7 +18,12 @@ def fold(name: object) -> str:
     return tidy(str(name)).casefold()
 
 
-class Names:
+def check_names(names: Iterable[str]) -> None:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise DataError(f"More than one column is named {listing(repeated)}. Give each its own name.")
+
+
+class NamePatterns:
     def __init__(self, names: object = (), option: str = "") -> None:
         if not isinstance(names, Iterable):
             raise OptionError(f"{option} must be a list of column names, not {names!r}.")

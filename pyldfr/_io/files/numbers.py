@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from pyldfr._io.files.limits import check_shape
-from pyldfr._io.files.text import MISSING, NO_VALUE, Column, Rows, among, strings, unpack
+from pyldfr._io.files.text import MISSING, NO_VALUE, Column, RowChunk, among, strings, unpack
 
 _MINUS = "\N{MINUS SIGN}\N{EN DASH}\N{FULLWIDTH HYPHEN-MINUS}"
 _SPACERS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
@@ -78,7 +78,7 @@ class PlainNumbers:
         self.failed, self.like_ids = np.zeros((2, len(positions)), bool)
         self.has = {sign: np.zeros(len(positions), bool) for sign in ".,eE"}
 
-    def add(self, rows: Rows) -> None:
+    def add(self, rows: RowChunk) -> None:
         start, self.n_rows = self.n_rows, self.n_rows + len(rows.numbers)
         if not len(live := np.flatnonzero(~self.failed)):
             return

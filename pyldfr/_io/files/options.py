@@ -7,8 +7,8 @@ from typing import Any
 import pandas as pd
 from numpy.typing import NDArray
 
-from pyldfr._io.files.codes import Codes
-from pyldfr._io.files.names import Names, fold
+from pyldfr._io.files.codes import ValueCodes
+from pyldfr._io.files.names import NamePatterns, fold
 from pyldfr._support.messages import listing, option, quoted, setting, suggest
 from pyldfr._support.options import check_choice, check_count
 from pyldfr.errors import DataError, OptionError
@@ -36,13 +36,13 @@ class Options:
     encoding: str | None = None
     sheet: str | None = None
     header: int | None = None
-    codes: Codes = field(default_factory=Codes)
-    text: Names = field(default_factory=Names)
-    columns: Names | None = None
+    codes: ValueCodes = field(default_factory=ValueCodes)
+    text: NamePatterns = field(default_factory=NamePatterns)
+    columns: NamePatterns | None = None
     fallback: Mapping[str, Any] = field(default_factory=dict)  # for what neither caller nor content settles
     # For a file of readings: its measured columns, and the one with its dates. It may then hold remarks.
-    values: Names | None = None
-    stamp: Names = field(default_factory=Names)
+    values: NamePatterns | None = None
+    stamp: NamePatterns = field(default_factory=NamePatterns)
     may_be_text: bool = True  # False for a column that has to hold times
     checks_order: bool = True  # whether to warn of dates that another order would suit better
     settled: dict[str, Any] = field(default_factory=dict)
@@ -74,9 +74,6 @@ class Options:
     @property
     def order(self) -> str | None:
         return order_of({"date_order": self.date_order, "dayfirst": self.dayfirst})
-
-    def keeps_text(self, column: str) -> bool:
-        return column in self.text
 
     def wants(self, column: str) -> bool:
         return self.columns is None or column in self.columns

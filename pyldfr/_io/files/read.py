@@ -9,10 +9,10 @@ from typing import Any
 
 import pandas as pd
 
-from pyldfr._io.files.codes import Codes
+from pyldfr._io.files.codes import ValueCodes
 from pyldfr._io.files.delimited import read_delimited
 from pyldfr._io.files.limits import REMEDY, plain_allocator
-from pyldfr._io.files.names import Names
+from pyldfr._io.files.names import NamePatterns
 from pyldfr._io.files.options import Options, Table
 from pyldfr._io.files.r_data import read_r_data
 from pyldfr._io.files.source import load_bytes
@@ -77,8 +77,8 @@ def read_table(
     """As `read_visits`, with any of the other `Options`."""
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
         raise OptionError(f"path must be the name of a file, not {path!r:.60}.")
-    wanted = None if columns is None else Names(columns, "columns")
-    options = Options(text=Names(text, "text"), columns=wanted, codes=Codes(codes), **others)
+    wanted = None if columns is None else NamePatterns(columns, "columns")
+    options = Options(text=NamePatterns(text, "text"), columns=wanted, codes=ValueCodes(codes), **others)
     try:
         with plain_allocator():
             # Path.expanduser raises for a name such as Excel's "~$visits.xlsx".

@@ -1,9 +1,4 @@
-"""A file's bytes, unpacked, and never more of them than the memory holds.
-
-A table is limited by the memory that it needs, and by nothing else.
-
-From the bytes of a text file to its text.
-"""
+"""From a path to the file's content: read, unpacked and, if it is text, decoded to UTF-8."""
 
 import bz2
 import codecs
@@ -69,6 +64,36 @@ def load_bytes(path: Path) -> bytes:
     return _unzip(content)
 
 
+def to_utf8(content: bytes, options: Options) -> bytes:
+    known = _marked(content) or options.encoding or _unmarked_utf16(content)
+    is_utf8 = _is_utf8(content)
+    if not is_utf8 and not _marked(content):
+        known = known or options.fallback.get("encoding")
+    if not is_utf8 or codecs.lookup(known or "utf-8").name != "utf-8":
+        check_bytes(len(content), copies=4)
+        try:
+            text = content.decode(known or "utf-8")
+        except UnicodeError as error:
+            text, known = _decode_western(content, known, getattr(error, "start", 0)), "cp1252"
+        if not (text.isascii() or _marked(content) or _unmarked_utf16(content)):
+            options.settled["encoding"] = known
+        content = text.encode(errors="replace")
+    _refuse_binary(content)
+    return content.rstrip(b"\x1a")  # DOS programs end a file with Ctrl-Z.
+
+
+@contextmanager
+def failures_as_damage(kind: str) -> Iterator[None]:
+    """Parsers raise errors of every type on damaged bytes, so that no shorter list would do."""
+    try:
+        yield
+    except (PyldfrError, PyldfrWarning, MemoryError):
+        raise
+    except Exception as error:
+        reason = str(error).strip()[:200] or type(error).__name__
+        raise DataError(f"The {kind} is damaged or of an unknown kind ({reason}). Save it again.") from error
+
+
 def _drain(stream: Any, share_done: Callable[[], float]) -> bytes:
     """A small file may unpack to any size, so the size is forecast on the way."""
     content = io.BytesIO()
@@ -95,36 +120,6 @@ def _unzip(content: bytes) -> bytes:
         check_bytes(archive.getinfo(names[0]).file_size, copies=1.25)
         with archive.open(names[0]) as stream:
             return _drain(stream, lambda: 1)
-
-
-@contextmanager
-def failures_as_damage(kind: str) -> Iterator[None]:
-    """Parsers meet damaged bytes with errors of every type, so that no shorter list would do."""
-    try:
-        yield
-    except (PyldfrError, PyldfrWarning, MemoryError):
-        raise
-    except Exception as error:
-        reason = str(error).strip()[:200] or type(error).__name__
-        raise DataError(f"The {kind} is damaged or of an unknown kind ({reason}). Save it again.") from error
-
-
-def to_utf8(content: bytes, options: Options) -> bytes:
-    known = _marked(content) or options.encoding or _unmarked_utf16(content)
-    is_utf8 = _is_utf8(content)
-    if not is_utf8 and not _marked(content):
-        known = known or options.fallback.get("encoding")
-    if not is_utf8 or codecs.lookup(known or "utf-8").name != "utf-8":
-        check_bytes(len(content), copies=4)
-        try:
-            text = content.decode(known or "utf-8")
-        except UnicodeError as error:
-            text, known = _decode_western(content, known, getattr(error, "start", 0)), "cp1252"
-        if not (text.isascii() or _marked(content) or _unmarked_utf16(content)):
-            options.settled["encoding"] = known
-        content = text.encode(errors="replace")
-    _refuse_binary(content)
-    return content.rstrip(b"\x1a")  # DOS programs end a file with Ctrl-Z.
 
 
 def _is_utf8(content: bytes) -> bool:

@@ -43,7 +43,7 @@ def among(cells: pa.Array, words: Any) -> NDArray[np.bool_]:
 
 
 @dataclass(frozen=True)
-class Rows:
+class RowChunk:
     """A chunk of a file's rows, with their trimmed cells end to end."""
 
     cells: pa.Array
@@ -53,7 +53,7 @@ class Rows:
     step: int = 1  # 2 if the separators lie between the cells
 
     @classmethod
-    def of(cls, rows: Mapping[int, Sequence[str]]) -> "Rows":
+    def of(cls, rows: Mapping[int, Sequence[str]]) -> "RowChunk":
         cells = pc.utf8_trim_whitespace(pa.array(list(chain(*rows.values())), pa.large_string()))
         widths = np.array([len(row) for row in rows.values()], int)
         return cls(cells, widths.cumsum() - widths, widths, np.array(list(rows), int))
@@ -62,10 +62,10 @@ class Rows:
         for number, start, width in zip(self.numbers, self.starts, self.widths, strict=True):
             yield int(number), self.cells.slice(start, width * self.step).to_pylist()[:: self.step]
 
-    def where(self, chosen: Any) -> "Rows":
-        return Rows(self.cells, self.starts[chosen], self.widths[chosen], self.numbers[chosen], self.step)
+    def where(self, chosen: Any) -> "RowChunk":
+        return RowChunk(self.cells, self.starts[chosen], self.widths[chosen], self.numbers[chosen], self.step)
 
-    def with_values(self) -> "Rows":
+    def with_values(self) -> "RowChunk":
         blank = MISSING | {"-", "--"}
         if not among(self.cells.take(self.starts), blank).any():
             return self

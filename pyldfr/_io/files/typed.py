@@ -1,8 +1,6 @@
-"""The last step for formats that store their own types.
+"""The formats that store their columns' types: Parquet, and those of Stata, SAS and SPSS.
 
-Parquet files.
-
-The files of Stata, SAS and SPSS.
+Each reader ends in `assemble`, as that of R's files does.
 """
 
 import re
@@ -18,9 +16,8 @@ import pyarrow.compute as compute
 
 from pyldfr._io.files.cells import to_numbers
 from pyldfr._io.files.dates import parse_times
-from pyldfr._io.files.layout import check_names
 from pyldfr._io.files.limits import check_bytes, check_cells, check_shape
-from pyldfr._io.files.names import tidy
+from pyldfr._io.files.names import check_names, tidy
 from pyldfr._io.files.options import Options, Table
 from pyldfr._io.files.source import failures_as_damage
 from pyldfr._io.files.text import Column
@@ -46,30 +43,6 @@ _DATETIME_FORMAT = re.compile(r"%-?tc|(DATETIME|DATEAMPM|[BE]8601DT)[\d.]*$")
 _STATA_PERIOD = re.compile(r"%-?t?([hqmw])")  # which are counted from 1960
 _MONTHS_IN = {"m": 1, "q": 3, "h": 6}
 _NO_ANSWER = re.compile(r"missing|refused|unknown|n.t know|not (applicable|asked)|no answer", re.IGNORECASE)
-
-
-def assemble(columns: Sequence[tuple[str, Any]], options: Options, names: Sequence[str] = ()) -> Table:
-    """`names` are all the file's columns, if only the wanted ones were read."""
-    if not columns or not len(columns[0][1]):
-        raise DataError("The table has no rows.")
-    wanted = [(tidy(name), values) for name, values in columns if options.wants(name)]
-    check_names(name for name, _ in wanted)
-    finished = {
-        name: _finish(pd.Series(values, name=name, copy=False), options).array for name, values in wanted
-    }
-    frame = pd.DataFrame(finished, pd.RangeIndex(len(columns[0][1])))
-    return Table(frame, [tidy(name) for name in names or dict(columns)], options.settled)
-
-
-def _finish(values: pd.Series, options: Options) -> pd.Series:
-    if options.keeps_text(str(values.name)):
-        return Column.of(values).labels()
-    if pd.api.types.infer_dtype(values) != "string":
-        return values
-    # Dates and coded numbers that came from a CSV file were often saved on as text.
-    column, meanings = options.codes.split(Column.of(values))
-    parsed = parse_times(column, options) if meanings is None else to_numbers(Column.of(values), options)
-    return values if parsed is None else parsed
 
 
 def read_parquet(content: bytes, options: Options) -> Table:
@@ -99,11 +72,67 @@ def read_parquet(content: bytes, options: Options) -> Table:
             elif arrow.types.is_decimal(field.type):
                 column = column.cast(arrow.string()).cast(arrow.float64())  # A direct cast rounds twice.
             # Objects keep long ids exact where a gap would turn them into floats.
-            exact = options.keeps_text(field.name)
+            exact = field.name in options.text
             values = column.to_pandas(date_as_object=False, integer_object_nulls=exact, use_threads=False)
             columns.append((names[field.name], values))
         index = _range_index(stored.pandas_metadata)
         return assemble(columns + index, options, [*names.values(), *dict(index)])
+
+
+def read_statistical(content: bytes, function: str, options: Options) -> Table:
+    read = getattr(import_extra("pyreadstat", "files"), function)
+    check_bytes(len(content), copies=8)
+    with failures_as_damage("Stata, SAS or SPSS file"), tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "table")).write_bytes(content)
+        _, about = read(str(path), metadataonly=True, encoding=options.encoding)
+        names = about.column_names
+        wanted = list(filter(options.wants, names)) or names[:1]
+        check_shape(about.number_rows or 0, len(wanted), bytes_each=64)
+        formats = set(filter(None, about.original_variable_types.values()))
+        frame, about = read(
+            str(path),
+            usecols=wanted,
+            encoding=options.encoding,
+            dates_as_pandas_datetime=True,
+            extra_date_formats=list(filter(_DATE_FORMAT.match, formats)),
+            extra_datetime_formats=list(filter(_DATETIME_FORMAT.match, formats)),
+        )
+        for name in frame:
+            if period := _STATA_PERIOD.match(about.original_variable_types[name] or ""):
+                frame[name] = _first_days(frame[name].astype(float), period[1])
+            elif pd.api.types.infer_dtype(frame[name]) == "time":  # pyreadstat drops a duration's days.
+                raw = read(
+                    str(path), usecols=[name], encoding=options.encoding, disable_datetime_conversion=True
+                )
+                lengths = pd.to_timedelta(raw[0][name], "ms" if function == "read_dta" else "s")
+                frame[name] = lengths if lengths.dt.days.any() else frame[name]
+        labels = about.variable_value_labels
+        columns = [(name, _decode(frame[name], labels.get(name, {}))) for name in frame]
+        return assemble(columns, options, names)
+
+
+def assemble(columns: Sequence[tuple[str, Any]], options: Options, names: Sequence[str] = ()) -> Table:
+    """`names` are all the file's columns, if only the wanted ones were read."""
+    if not columns or not len(columns[0][1]):
+        raise DataError("The table has no rows.")
+    wanted = [(tidy(name), values) for name, values in columns if options.wants(name)]
+    check_names(name for name, _ in wanted)
+    finished = {
+        name: _finish(pd.Series(values, name=name, copy=False), options).array for name, values in wanted
+    }
+    frame = pd.DataFrame(finished, pd.RangeIndex(len(columns[0][1])))
+    return Table(frame, [tidy(name) for name in names or dict(columns)], options.settled)
+
+
+def _finish(values: pd.Series, options: Options) -> pd.Series:
+    if values.name in options.text:
+        return Column.of(values).labels()
+    if pd.api.types.infer_dtype(values) != "string":
+        return values
+    # Dates and coded numbers that came from a CSV file were often saved on as text.
+    column, meanings = options.codes.split(Column.of(values))
+    parsed = parse_times(column, options) if meanings is None else to_numbers(Column.of(values), options)
+    return values if parsed is None else parsed
 
 
 def _name(field: Any, taken: list[str]) -> Any:
@@ -137,38 +166,6 @@ def _range_index(pandas_metadata: dict[str, Any] | None) -> list[tuple[str, Any]
             check_cells(len(values), bytes_each=32)
             columns.append((str(index["name"]), values))
     return columns
-
-
-def read_statistical(content: bytes, function: str, options: Options) -> Table:
-    read = getattr(import_extra("pyreadstat", "files"), function)
-    check_bytes(len(content), copies=8)
-    with failures_as_damage("Stata, SAS or SPSS file"), tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "table")).write_bytes(content)
-        _, about = read(str(path), metadataonly=True, encoding=options.encoding)
-        names = about.column_names
-        wanted = list(filter(options.wants, names)) or names[:1]
-        check_shape(about.number_rows or 0, len(wanted), bytes_each=64)
-        formats = set(filter(None, about.original_variable_types.values()))
-        frame, about = read(
-            str(path),
-            usecols=wanted,
-            encoding=options.encoding,
-            dates_as_pandas_datetime=True,
-            extra_date_formats=list(filter(_DATE_FORMAT.match, formats)),
-            extra_datetime_formats=list(filter(_DATETIME_FORMAT.match, formats)),
-        )
-        for name in frame:
-            if period := _STATA_PERIOD.match(about.original_variable_types[name] or ""):
-                frame[name] = _first_days(frame[name].astype(float), period[1])
-            elif pd.api.types.infer_dtype(frame[name]) == "time":  # pyreadstat drops a duration's days.
-                raw = read(
-                    str(path), usecols=[name], encoding=options.encoding, disable_datetime_conversion=True
-                )
-                lengths = pd.to_timedelta(raw[0][name], "ms" if function == "read_dta" else "s")
-                frame[name] = lengths if lengths.dt.days.any() else frame[name]
-        labels = about.variable_value_labels
-        columns = [(name, _decode(frame[name], labels.get(name, {}))) for name in frame]
-        return assemble(columns, options, names)
 
 
 def _first_days(counts: pd.Series, period: str) -> pd.Series:

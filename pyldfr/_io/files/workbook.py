@@ -13,7 +13,7 @@ from pyldfr._io.files.layout import Sheet
 from pyldfr._io.files.limits import check_bytes, check_shape
 from pyldfr._io.files.options import Options, Table
 from pyldfr._io.files.source import failures_as_damage
-from pyldfr._io.files.text import Rows
+from pyldfr._io.files.text import RowChunk
 from pyldfr._numerics.runtime import progress
 from pyldfr._support.installers import import_extra
 from pyldfr._support.messages import warn
@@ -70,7 +70,7 @@ class _Cell(NamedTuple):
     number_format: str
 
 
-def _to_table(read: tuple[Rows, set[int]], options: Options) -> Table:
+def _to_table(read: tuple[RowChunk, set[int]], options: Options) -> Table:
     rows, fractional = read
     return to_table(
         Sheet(lambda: [rows], len(rows.numbers), "row", options), options, stored_as_numbers=fractional
@@ -97,7 +97,7 @@ def _shows_data(sheet: Any) -> bool:
     return sheet.sheet_state == "visible" and any(value is not None for value in cells)
 
 
-def _read_rows(sheet: Iterable[Any]) -> tuple[Rows, set[int]]:
+def _read_rows(sheet: Iterable[Any]) -> tuple[RowChunk, set[int]]:
     """The cells as a CSV file would spell them, and the columns that hold fractional numbers."""
     rows: dict[int, list[str]] = {}
     fractional: set[int] = set()
@@ -112,7 +112,7 @@ def _read_rows(sheet: Iterable[Any]) -> tuple[Rows, set[int]]:
             fractional.update(i for i, cell in enumerate(row) if isinstance(cell.value, float))
     check_shape(len(rows), width, bytes_each=100)
     # A sheet does not store the empty cells that end a row.
-    return Rows.of(
+    return RowChunk.of(
         {number: cells + [""] * (width - len(cells)) for number, cells in rows.items()}
     ), fractional
 

@@ -1,7 +1,4 @@
-"""Writing a file so that a reader sees the old one or the new one, and never half of either.
-
-CSV that is safe to open in a spreadsheet.
-"""
+"""Writing files safely: none is ever seen half written, and no cell of a CSV file runs as a formula."""
 
 import os
 import re
@@ -17,6 +14,29 @@ import pandas as pd
 
 _FORMULA = re.compile(r"[\t\r]|\s*[-=+@]")
 _NEGATIVE_NUMBER = re.compile(r"-(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
+
+
+def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str] | None) -> None:
+    """Write the frame without its index as UTF-8, to standard output if `path` is None.
+
+    Text that a spreadsheet would run as a formula gets an apostrophe in front. OSError passes through.
+    """
+    safe = frame.copy()
+    for position, dtype in enumerate(frame.dtypes):
+        if dtype.kind in "OSU":
+            cells = [_defuse(cell) for cell in frame.iloc[:, position]]
+            safe.isetitem(position, pd.Series(cells, frame.index, dtype=object))
+    text = safe.to_csv(index=False, header=list(map(_defuse, frame.columns)), lineterminator="\n")
+    content = text.encode("utf-8", errors="backslashreplace")
+    if path is not None:
+        with atomic_write(path) as stream:
+            stream.write(content)
+    elif hasattr(sys.stdout, "buffer"):  # Bytes, whatever the locale's encoding.
+        sys.stdout.flush()
+        sys.stdout.buffer.write(content)
+        sys.stdout.buffer.flush()
+    else:
+        sys.stdout.write(text)
 
 
 @contextmanager
@@ -46,29 +66,6 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             ) from None
     finally:
         draft.unlink(missing_ok=True)
-
-
-def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str] | None) -> None:
-    """Write the frame without its index as UTF-8, to standard output if `path` is None.
-
-    Text that a spreadsheet would run as a formula gets an apostrophe in front. OSError passes through.
-    """
-    safe = frame.copy()
-    for position, dtype in enumerate(frame.dtypes):
-        if dtype.kind in "OSU":
-            cells = [_defuse(cell) for cell in frame.iloc[:, position]]
-            safe.isetitem(position, pd.Series(cells, frame.index, dtype=object))
-    text = safe.to_csv(index=False, header=list(map(_defuse, frame.columns)), lineterminator="\n")
-    content = text.encode("utf-8", errors="backslashreplace")
-    if path is not None:
-        with atomic_write(path) as stream:
-            stream.write(content)
-    elif hasattr(sys.stdout, "buffer"):  # Bytes, whatever the locale's encoding.
-        sys.stdout.flush()
-        sys.stdout.buffer.write(content)
-        sys.stdout.buffer.flush()
-    else:
-        sys.stdout.write(text)
 
 
 def _defuse(cell: object) -> object:

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from pyldfr._data.spelling import as_text, label_key, look
+from pyldfr._data.spelling import as_text, label_key, lookalike_key
 from pyldfr._io.files.names import fold
-from pyldfr._io.reshape.sources import Source, Stack
+from pyldfr._io.reshape.sources import Source, StackedTable
 from pyldfr._support.messages import bare, listing, option, setting, warn
 from pyldfr.errors import DataError, DataWarning, OptionError
 
@@ -22,7 +22,11 @@ Key = tuple[str, ...]
 
 
 def with_ids(
-    sources: list[Source], owner: Hashable, outcomes: Stack | None, pattern: str | None, notes: list[str]
+    sources: list[Source],
+    owner: Hashable,
+    outcomes: StackedTable | None,
+    pattern: str | None,
+    notes: list[str],
 ) -> list[Source]:
     """Files without the column take their ids from their names."""
     files = [source.name for source in sources if source.is_file and owner not in source.frame.columns]
@@ -44,8 +48,8 @@ def with_ids(
 
 
 def with_one_spelling(
-    rows: Stack, outcomes: Stack | None, owner: Hashable, notes: list[str]
-) -> tuple[Stack, Stack | None]:
+    rows: StackedTable, outcomes: StackedTable | None, owner: Hashable, notes: list[str]
+) -> tuple[StackedTable, StackedTable | None]:
     """Ids take the outcomes' spelling. They become text, unless they are numbers throughout."""
     if all(table.frame[owner].dtype.kind in "iuf" for table in (rows, outcomes) if table):
         return rows, outcomes
@@ -68,7 +72,7 @@ def with_one_spelling(
             )
     else:
         alike = ids.drop_duplicates()
-        alike = alike[alike.map(look).duplicated(keep=False)]
+        alike = alike[alike.map(lookalike_key).duplicated(keep=False)]
         if len(alike):
             message = (
                 f"The ids {listing(alike)} count as different subjects. Spell them alike if they are one."
@@ -77,7 +81,9 @@ def with_one_spelling(
     return rows.assign(owner, ids), outcomes
 
 
-def check_owners(rows: Stack, outcomes: pd.DataFrame, subject: Hashable, values: Sequence[Hashable]) -> None:
+def check_owners(
+    rows: StackedTable, outcomes: pd.DataFrame, subject: Hashable, values: Sequence[Hashable]
+) -> None:
     """Loggers whose ids are in another column, or that seem to be those of pens, or one for all."""
     loggers, subjects = (set(map(label_key, table[subject].unique())) for table in (rows.frame, outcomes))
     for name in rows.frame.select_dtypes(exclude=["float", "datetime"]) if not loggers & subjects else ():
@@ -165,9 +171,9 @@ def _ids_from_names(
     best = max(hits, key=lambda place: len(hits[place]), default=None)
     if best is None or not hits[best]:
         return stems
-    for place, rival in hits.items():
-        disputed = [number for number, key in rival.items() if hits[best].get(number, key) != key]
-        if disputed and 2 * len(rival) > len(hits[best]):
+    for place, candidate in hits.items():
+        disputed = [number for number, key in candidate.items() if hits[best].get(number, key) != key]
+        if disputed and 2 * len(candidate) > len(hits[best]):
             either = listing(places[at][disputed[0]] for at in (best, place))
             raise DataError(
                 f"The name of {files[disputed[0]]} holds more than one of the outcomes' ids: {either}. "

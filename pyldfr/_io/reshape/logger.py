@@ -1,4 +1,4 @@
-"""From time-stamped readings to curves: a day's, or that of the time before a visit."""
+"""From time-stamped readings to curves: a day's, or the lags before a visit or a fixed day of the year."""
 
 import datetime
 import re
@@ -12,14 +12,14 @@ import pandas as pd
 
 from pyldfr._data.columns import to_numbers
 from pyldfr._data.curve_names import CLOCK_STARTS, number_in
-from pyldfr._io.files.dates import Stamps
+from pyldfr._io.files.dates import Timestamps
 from pyldfr._io.files.limits import check_shape
-from pyldfr._io.reshape.long import Grouping, cell_totals, group_rows, join, wide
-from pyldfr._io.reshape.readings import Roles
-from pyldfr._io.reshape.steps import MONTH, Times, long_step, on_edges, own_step, spell_step
-from pyldfr._io.reshape.times import EAST, offsets_near
+from pyldfr._io.reshape.long import RowsByVisit, cell_totals, group_rows, join, wide
+from pyldfr._io.reshape.readings import ReadingColumns
+from pyldfr._io.reshape.steps import MONTH, ReadingTimes, logger_step, long_step, on_edges, spell_step
+from pyldfr._io.reshape.times import UTC_OFFSET, offsets_near
 from pyldfr._numerics.arrays import Floats, Ints
-from pyldfr._support.messages import bare, listing, option, warn
+from pyldfr._support.messages import bare, listing, option, setting, warn
 from pyldfr._support.options import check_choice
 from pyldfr.errors import DataError, DataWarning, OptionError
 
@@ -28,15 +28,14 @@ _EPOCH = pd.Timestamp("1970-01-01").as_unit("s")
 _MONTH = MONTH * _SECOND
 _IN_MONTHS = re.compile(r"(\d{0,3}) ?(?:(months?|mo|MS|ME)|years?|YS|YE)")
 _THIN = 1 / 3  # of the usual number of readings: a mean of fewer speaks for too little of its step
-_REACH = (
-    0.05  # of a logger's step: how far a wavering stamp may move across the edge of a lag or a longer step
-)
+_REACH = 0.05  # of a logger's step: how far a wavering stamp may cross the edge of a lag or a longer step
 _UNITS = {"months": _MONTH, "days": _DAY, "hours": _DAY / 24, "minutes": 60 * _SECOND, "seconds": _SECOND}
+_FEWEST_YEARS, _LONGEST_SEASON = 3, 30  # days: the SD of the dates of something that happens once a year
 
 
 @dataclass(frozen=True)
-class Cut:
-    """How readings become a curve."""
+class Binning:
+    """The bins of time in which readings are combined into the points of a curve."""
 
     start: pd.Timedelta  # of a day, after the midnight of its date
     step: pd.Timedelta | None
@@ -44,7 +43,7 @@ class Cut:
     combine: str
 
     @staticmethod
-    def of(day_starts: object, every: object, lags: object, combine: str) -> "Cut":
+    def of(day_starts: object, every: object, lags: object, combine: str) -> "Binning":
         check_choice("combine", combine, ("mean", "sum"))
         step, reach = _length(every), _length(lags)
         if every is not None and (
@@ -59,25 +58,23 @@ class Cut:
                 f"{bare('lags')} must be a length of time with its unit, such as '20D' or '12h', not "
                 f"{lags!r}."
             )
-        return Cut(_start(day_starts), step, reach, combine)
-
-
-def refuse_bare_dates(stamps: pd.Series) -> None:
-    if stamps.min() < stamps.max() and stamps.equals(stamps.dt.normalize()):
-        raise DataError(
-            f"{stamps.name!r} has dates without times of day. Name the column of times in the timestamp too, "
-            f"or make a curve of the days before each visit with {option('lags')}."
-        )
+        return Binning(_start(day_starts), step, reach, combine)
 
 
 def day_curves(
-    frame: pd.DataFrame, roles: Roles, cut: Cut, date: Hashable, notes: list[str], *, clock_names: bool
+    frame: pd.DataFrame,
+    roles: ReadingColumns,
+    bins: Binning,
+    date: Hashable,
+    notes: list[str],
+    *,
+    clock_names: bool,
 ) -> pd.DataFrame:
     """One row for each owner and day, with the day in the column `date`."""
     stamps, values = frame[roles.stamps[0]], {name: to_numbers(frame[name]) for name in roles.values}
-    times = _times(frame[roles.owner], stamps - cut.start, values)
-    own = own_step(times, quiet=cut.step is not None) * _SECOND
-    step = own if cut.step is None else cut.step
+    times = _times(frame[roles.owner], stamps - bins.start, values)
+    own = logger_step(times, quiet=bins.step is not None) * _SECOND
+    step = own if bins.step is None else bins.step
     finer = min(own, step).total_seconds()
     seconds = on_edges(times, finer, finer * (0.5 if step <= own else _REACH))
     steps = (seconds // step.total_seconds()).astype(np.int64)
@@ -86,24 +83,26 @@ def day_curves(
     shape = (len(grouping.visits), _DAY // step)
     check_shape(shape[0], shape[1] * len(values), bytes_each=32)
     minutes = (np.arange(shape[1]) * step.total_seconds() / 60).round(6)
-    clock = pd.date_range(_EPOCH + cut.start, periods=shape[1], freq=step)
+    clock = pd.date_range(_EPOCH + bins.start, periods=shape[1], freq=step)
     curves = []
     for name, readings in values.items():
         totals, counts = cell_totals(grouping.visit_of_row, point, readings, shape)
-        curves.append(wide(name, _combined(name, totals, counts, grouping.visits[roles.owner], cut), minutes))
+        curves.append(
+            wide(name, _combined(name, totals, counts, grouping.visits[roles.owner], bins), minutes)
+        )
         if clock_names:
             curves[-1].columns = f"{name}_" + clock.strftime("%H:%M:%S" if clock.second.any() else "%H:%M")
     notes.append(f"The curves have a point every {spell_step(step.total_seconds())}.")
     visits = join(grouping.visits, curves)
     if not clock_names:
-        visits.attrs[CLOCK_STARTS] = dict.fromkeys(map(str, values), cut.start % _DAY / _UNITS["minutes"])
+        visits.attrs[CLOCK_STARTS] = dict.fromkeys(map(str, values), bins.start % _DAY / _UNITS["minutes"])
     return visits
 
 
 def lag_curves(
     frame: pd.DataFrame,
-    roles: Roles,
-    cut: Cut,
+    roles: ReadingColumns,
+    bins: Binning,
     asked: pd.DataFrame | None,
     timed: pd.Series | None,
     notes: list[str],
@@ -114,38 +113,40 @@ def lag_curves(
     of its day; but if steps are days or months, lag 0 is that whole day or month. Shorter steps are of
     elapsed time where the readings have a zone, so that daylight saving does not move them.
     """
-    assert cut.lags is not None
+    assert bins.lags is not None
     keys, values = [roles.owner, roles.time], {name: to_numbers(frame[name]) for name in roles.values}
-    owner, stamps = frame[roles.owner], Stamps(frame[roles.stamps[0]], frame[EAST])
+    owner, stamps = frame[roles.owner], Timestamps(frame[roles.stamps[0]], frame[UTC_OFFSET])
     times = _times(owner, stamps.clock, values)
-    own = (long_step(times) or own_step(times, quiet=cut.step is not None)) * _SECOND
-    step = own if cut.step is None else cut.step
-    if cut.lags < step:
+    own = (long_step(times) or logger_step(times, quiet=bins.step is not None)) * _SECOND
+    step = own if bins.step is None else bins.step
+    if bins.lags < step:
         raise OptionError(
             f"{bare('lags')} must reach back at least one step, which is {spell_step(step.total_seconds())}."
         )
-    visits = _days(frame, roles, roles.time, ((stamps.clock - _EPOCH - cut.start) // _DAY).to_numpy()).visits
-    ends = (visits if asked is None else asked).reindex(columns=[*keys, EAST])
+    visits = _days(frame, roles, roles.time, ((stamps.clock - _EPOCH - bins.start) // _DAY).to_numpy()).visits
+    ends = (visits if asked is None else asked).reindex(columns=[*keys, UTC_OFFSET])
     whole_day = _DAY - pd.Timedelta(microseconds=1) if step >= _DAY else pd.Timedelta(0)
-    end = ends[roles.time] + (cut.start + whole_day if step % _MONTH else pd.Timedelta(0))
+    end = ends[roles.time] + (bins.start + whole_day if step % _MONTH else pd.Timedelta(0))
     end = end if timed is None else ends[roles.time].where(timed, end)
     if step < _DAY and stamps.offsets.notna().all():
-        east = ends[EAST].fillna(offsets_near(end, ends[roles.owner], stamps.clock, owner, stamps.offsets))
-        end, times = Stamps(end, east).utc, _times(owner, stamps.utc, values)
+        east = ends[UTC_OFFSET].fillna(
+            offsets_near(end, ends[roles.owner], stamps.clock, owner, stamps.offsets)
+        )
+        end, times = Timestamps(end, east).utc, _times(owner, stamps.utc, values)
     if asked is not None:
         first = ~asked.duplicated(keys).to_numpy()
         asked, end = asked.loc[first, keys].reset_index(drop=True), end[first]
         days = asked.assign(**{str(roles.time): asked[roles.time].dt.normalize()})
         visits = pd.concat([asked, days.merge(visits, on=keys, how="left").drop(columns=keys)], axis=1)
 
-    lags = np.arange(cut.lags // step + 1)
+    lags = np.arange(bins.lags // step + 1)
     check_shape(len(visits), len(lags) * len(values), bytes_each=64)
     unit = next((unit for unit, length in _UNITS.items() if not step % length), "seconds")
     at, edges, sizes = _lag_edges(times, end, step, min(own, step, _DAY).total_seconds(), len(lags))
     curves = []
     for name, readings in values.items():
         totals, counts = _between(owner, at, readings, visits[roles.owner], edges)
-        combined = _combined(name, totals, counts, visits[roles.owner], cut, sizes)
+        combined = _combined(name, totals, counts, visits[roles.owner], bins, sizes)
         curves.append(wide(name, combined, lags * (step / _UNITS[unit])))
     notes.append(
         f"The number in a curve's column is the lag in {unit}, in steps of "
@@ -154,8 +155,72 @@ def lag_curves(
     return join(visits, curves)
 
 
+def yearly_curves(
+    frame: pd.DataFrame,
+    roles: ReadingColumns,
+    bins: Binning,
+    outcomes: pd.DataFrame,
+    day: str,
+    notes: list[str],
+) -> pd.DataFrame:
+    """For yearly events, such as laying or flowering: the lags before `day` of each outcome's year."""
+    keys = [roles.owner, roles.time]
+    if not re.fullmatch(r"\d\d?-\d\d?", str(day)) or pd.isna(
+        pd.to_datetime(f"2001-{day}", format="%Y-%m-%d", errors="coerce")
+    ):
+        raise OptionError(
+            f"{bare('lags_from')} must be a month and a day of every year, such as '05-15', not {day!r}."
+        )
+    asked = outcomes[keys].drop_duplicates().reset_index(drop=True)
+    times = asked[roles.time]
+    years = times.dt.year if times.dtype.kind == "M" else times
+    if not (years.between(1000, 2999) & (years % 1 == 0)).all():
+        raise DataError(f"With {bare('lags_from')}, the outcomes' {roles.time!r} must hold years or dates.")
+    ends = asked.copy()
+    ends[roles.time] = pd.to_datetime(years.astype(int).astype(str) + f"-{day}").astype(
+        frame[roles.stamps[0]].dtype
+    )
+    notes.append(f"Lag 0 is {ends[roles.time].iloc[0]:%d %B} of each outcome's year.")
+    curves = ends.merge(lag_curves(frame, roles, bins, ends, None, notes), on=keys, how="left")
+    curves[roles.time] = times
+    return curves
+
+
+def refuse_bare_dates(stamps: pd.Series) -> None:
+    if stamps.min() < stamps.max() and stamps.equals(stamps.dt.normalize()):
+        raise DataError(
+            f"{stamps.name!r} has dates without times of day. Name the column of times in the timestamp too, "
+            f"or make a curve of the days before each visit with {option('lags')}."
+        )
+
+
+def check_events(outcomes: pd.DataFrame, time: Hashable, notes: list[str]) -> None:
+    """Lags before a date that is itself the response find only that later days are warmer."""
+    dates = outcomes[time]
+    day = dates.dt.day_of_year.astype(float)
+    spread = min(day.std(), ((day + 182) % 365).std())
+    if dates.dt.year.nunique() < _FEWEST_YEARS or not 1 < spread < _LONGEST_SEASON:
+        return
+    numbers = outcomes.drop(columns=time).apply(pd.to_numeric, errors="coerce").astype(float)
+    others = [
+        column
+        for _, column in numbers.items()
+        if column.std() > 0 and not np.array_equal(column, dates.dt.year)
+    ]
+    is_response = not others or any(abs(column.corr(day)) > 0.99 for column in others)
+    advice = (
+        f"The lags count back from each {time!r}, and those fall in one season of each year. If that date is "
+        "the response, its curve depends on it, and a false effect follows. Count back from a fixed day "
+        f"instead, as with {setting('lags_from', f'{dates.iloc[int(day.argmax())]:%m-%d}')}."
+    )
+    if is_response:
+        warn(advice, DataWarning)
+    else:
+        notes.append(advice)
+
+
 def _lag_edges(
-    times: Times, end: pd.Series, step: pd.Timedelta, finer: float, n_lags: int
+    times: ReadingTimes, end: pd.Series, step: pd.Timedelta, finer: float, n_lags: int
 ) -> tuple[Ints, Ints, Floats | float]:
     """The readings' times and the lags' edges, in microseconds; and each lag's length, in steps."""
     # A lag ends on an edge, where a day's step begins on one. So time runs backwards for the wavering.
@@ -188,17 +253,17 @@ def _between(
 
 
 def _combined(
-    name: Hashable, totals: Floats, counts: Ints, owner: pd.Series, cut: Cut, sizes: Floats | float = 1.0
+    name: Hashable, totals: Floats, counts: Ints, owner: pd.Series, bins: Binning, sizes: Floats | float = 1.0
 ) -> Floats:
     """The steps' means or sums. Those of fewer readings than their owner's steps usually have are told of."""
-    seen, is_mean = counts > 0, cut.combine == "mean"
+    seen, is_mean = counts > 0, bins.combine == "mean"
     if counts.max(initial=0) > 1:
         rates = pd.Series(np.round(counts / sizes)[seen])
         usual = rates.groupby(owner.to_numpy()[np.nonzero(seen)[0]]).transform("median") // 1
         if (short := rates < usual * (_THIN if is_mean else 1)).any():
             fault = "speak for a small part of their steps only" if is_mean else "may be too low"
             warn(
-                f"{short.sum():,} of the {len(short):,} {cut.combine}s of {name!r} have "
+                f"{short.sum():,} of the {len(short):,} {bins.combine}s of {name!r} have "
                 f"{'far ' * is_mean}fewer readings than the usual {usual[short].iloc[0]:,.0f}, and "
                 f"{fault}.",
                 DataWarning,
@@ -206,9 +271,9 @@ def _combined(
     return np.divide(totals, counts if is_mean else 1, out=np.full(totals.shape, np.nan), where=seen)
 
 
-def _days(frame: pd.DataFrame, roles: Roles, date: Hashable, days: Ints) -> Grouping:
+def _days(frame: pd.DataFrame, roles: ReadingColumns, date: Hashable, days: Ints) -> RowsByVisit:
     dates = pd.Series(days.astype("M8[D]").astype(frame[roles.stamps[0]].dtype))
-    others = frame.drop(columns=[roles.owner, EAST, *roles.stamps, *roles.values])
+    others = frame.drop(columns=[roles.owner, UTC_OFFSET, *roles.stamps, *roles.values])
     if date in others.columns:
         warn(f"The column {listing([date])} was replaced by the date on which each day begins.", DataWarning)
     return group_rows(
@@ -216,9 +281,9 @@ def _days(frame: pd.DataFrame, roles: Roles, date: Hashable, days: Ints) -> Grou
     )
 
 
-def _times(owner: pd.Series, clock: pd.Series, values: dict[Hashable, Floats]) -> Times:
+def _times(owner: pd.Series, clock: pd.Series, values: dict[Hashable, Floats]) -> ReadingTimes:
     measured = ~np.logical_and.reduce([np.isnan(readings) for readings in values.values()])
-    return Times(pd.factorize(owner)[0], ((clock - _EPOCH) / _SECOND).to_numpy(), measured)
+    return ReadingTimes(pd.factorize(owner)[0], ((clock - _EPOCH) / _SECOND).to_numpy(), measured)
 
 
 def _start(day_starts: object) -> pd.Timedelta:

@@ -1,6 +1,6 @@
-"""From one row a measurement to one row a visit.
+"""From a long table, with one row a measurement, to a wide one, with one row a visit.
 
-What long tables and loggers share: visits as groups of rows, and curves as wide columns.
+A logger's readings are a long table too once they have their steps, and are widened by the same functions.
 """
 
 from collections.abc import Hashable, Sequence
@@ -12,29 +12,74 @@ from numpy.typing import ArrayLike
 
 from pyldfr._data.columns import to_numbers
 from pyldfr._data.curve_names import number_in
-from pyldfr._io.files.layout import check_names
 from pyldfr._io.files.limits import check_shape
-from pyldfr._io.reshape.readings import Roles
-from pyldfr._io.reshape.times import EAST
+from pyldfr._io.files.names import check_names
+from pyldfr._io.reshape.readings import ReadingColumns
+from pyldfr._io.reshape.times import UTC_OFFSET
 from pyldfr._numerics.arrays import Floats, Ints
 from pyldfr._support.messages import bare, listing, warn
 from pyldfr.errors import DataError, DataWarning, OptionError
 
 
 @dataclass(frozen=True)
-class Grouping:
+class RowsByVisit:
     visits: pd.DataFrame  # one row a visit, with everything but its curves
     visit_of_row: Ints
 
 
-def long_curves(frame: pd.DataFrame, roles: Roles, grid: ArrayLike | None = None) -> pd.DataFrame:
+def long_curves(frame: pd.DataFrame, roles: ReadingColumns, grid: ArrayLike | None = None) -> pd.DataFrame:
     positions, common = _read_positions(frame[roles.position]), None if grid is None else _read_grid(grid)
     keys = {name: frame[name] for name in (roles.owner, roles.time)}
-    grouping = group_rows(keys, frame.drop(columns=[*keys, EAST, roles.position, *roles.values]))
+    grouping = group_rows(keys, frame.drop(columns=[*keys, UTC_OFFSET, roles.position, *roles.values]))
     return join(
         grouping.visits,
         [_curves(name, grouping, positions, to_numbers(frame[name]), common) for name in roles.values],
     )
+
+
+def group_rows(keys: dict[Hashable, pd.Series], others: pd.DataFrame) -> RowsByVisit:
+    """Sort the rows into visits, and keep those of the other columns that describe a whole visit."""
+    table = pd.DataFrame({name: column.array for name, column in keys.items()})
+    visit_of_row = table.groupby(list(keys), observed=True).ngroup().to_numpy()
+    visits = table.iloc[np.unique(visit_of_row, return_index=True)[1]].reset_index(drop=True)
+
+    by_visit = others.reset_index(drop=True).groupby(visit_of_row)
+    kept = [name for name in others.columns if _is_constant(by_visit[name])]
+    if dropped := [name for name in others.columns if name not in kept]:
+        warn(
+            f"These columns vary within a visit, and were left out: {listing(dropped, 20)}. Name them in "
+            f"{bare('value')} to make curves of them, or summarise them for each visit first.",
+            DataWarning,
+        )
+    if kept:
+        visits = pd.concat([visits, by_visit[kept].first().reset_index(drop=True)], axis=1)
+    return RowsByVisit(visits, visit_of_row)
+
+
+def cell_totals(visit: Ints, point: Ints, values: Floats, shape: tuple[int, int]) -> tuple[Floats, Ints]:
+    """The sum and the number of the values at each visit and point."""
+    seen = ~np.isnan(values)
+    cells = np.ravel_multi_index((visit[seen], point[seen]), shape)
+    totals = np.bincount(cells, values[seen], minlength=shape[0] * shape[1]).astype(float, copy=False)
+    return totals.reshape(shape), np.bincount(cells, minlength=totals.size).reshape(shape)
+
+
+def wide(name: Hashable, curves: Floats, grid: Floats) -> pd.DataFrame:
+    points = (np.format_float_positional(point, trim="-") for point in grid)
+    return pd.DataFrame(curves, columns=[f"{name}_{point}" for point in points])
+
+
+def join(visits: pd.DataFrame, curves: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    joined = pd.concat([visits, *curves], axis=1)
+    check_names(map(str, joined.columns))
+    return joined.copy()  # Copying gathers columns of one type into one block.
+
+
+def _is_constant(by_visit: pd.api.typing.SeriesGroupBy) -> bool:
+    try:
+        return bool(by_visit.nunique().max() <= 1)
+    except TypeError:  # Lists and arrays cannot be counted.
+        return False
 
 
 def _read_positions(column: pd.Series) -> Floats:
@@ -67,7 +112,7 @@ def _read_grid(grid: ArrayLike) -> Floats:
 
 
 def _curves(
-    name: Hashable, grouping: Grouping, positions: Floats, values: Floats, grid: Floats | None
+    name: Hashable, grouping: RowsByVisit, positions: Floats, values: Floats, grid: Floats | None
 ) -> pd.DataFrame:
     seen, n_visits = ~np.isnan(values), len(grouping.visits)
     if not seen.any():
@@ -113,48 +158,3 @@ def _interpolate(name: Hashable, means: pd.Series, n_visits: int, grid: Floats) 
             DataWarning,
         )
     return curves
-
-
-def group_rows(keys: dict[Hashable, pd.Series], others: pd.DataFrame) -> Grouping:
-    """Sort the rows into visits, and keep those of the other columns that describe a whole visit."""
-    table = pd.DataFrame({name: column.array for name, column in keys.items()})
-    visit_of_row = table.groupby(list(keys), observed=True).ngroup().to_numpy()
-    visits = table.iloc[np.unique(visit_of_row, return_index=True)[1]].reset_index(drop=True)
-
-    by_visit = others.reset_index(drop=True).groupby(visit_of_row)
-    kept = [name for name in others.columns if _is_constant(by_visit[name])]
-    if dropped := [name for name in others.columns if name not in kept]:
-        warn(
-            f"These columns vary within a visit, and were left out: {listing(dropped, 20)}. Name them in "
-            f"{bare('value')} to make curves of them, or summarise them for each visit first.",
-            DataWarning,
-        )
-    if kept:
-        visits = pd.concat([visits, by_visit[kept].first().reset_index(drop=True)], axis=1)
-    return Grouping(visits, visit_of_row)
-
-
-def _is_constant(by_visit: pd.api.typing.SeriesGroupBy) -> bool:
-    try:
-        return bool(by_visit.nunique().max() <= 1)
-    except TypeError:  # Lists and arrays cannot be counted.
-        return False
-
-
-def cell_totals(visit: Ints, point: Ints, values: Floats, shape: tuple[int, int]) -> tuple[Floats, Ints]:
-    """The sum and the number of the values at each visit and point."""
-    seen = ~np.isnan(values)
-    cells = np.ravel_multi_index((visit[seen], point[seen]), shape)
-    totals = np.bincount(cells, values[seen], minlength=shape[0] * shape[1]).astype(float, copy=False)
-    return totals.reshape(shape), np.bincount(cells, minlength=totals.size).reshape(shape)
-
-
-def wide(name: Hashable, curves: Floats, grid: Floats) -> pd.DataFrame:
-    points = (np.format_float_positional(point, trim="-") for point in grid)
-    return pd.DataFrame(curves, columns=[f"{name}_{point}" for point in points])
-
-
-def join(visits: pd.DataFrame, curves: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    joined = pd.concat([visits, *curves], axis=1)
-    check_names(map(str, joined.columns))
-    return joined.copy()  # Copying gathers columns of one type into one block.

@@ -1,6 +1,6 @@
-"""`reshape`: from files of readings and a table of outcomes to one row a visit.
+"""The three ways in: `reshape`, and `visits_from_logger` and `visits_from_long`, which take no outcomes.
 
-`reshape` without outcomes, for those who join tables themselves. Ids and times keep their types.
+The last two are for those who join tables themselves, and keep the types of ids and times.
 """
 
 import datetime
@@ -12,24 +12,32 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pyldfr._data.curve_names import DISCRETE
-from pyldfr._io.files.dates import Stamps
+from pyldfr._io.files.dates import Timestamps
 from pyldfr._io.reshape.ids import check_owners, in_order, with_one_spelling
-from pyldfr._io.reshape.logger import Cut, day_curves, lag_curves, refuse_bare_dates
+from pyldfr._io.reshape.logger import (
+    Binning,
+    check_events,
+    day_curves,
+    lag_curves,
+    refuse_bare_dates,
+    yearly_curves,
+)
 from pyldfr._io.reshape.long import long_curves
-from pyldfr._io.reshape.outcomes import join_outcomes, one_row_a_visit, read_outcomes
-from pyldfr._io.reshape.readings import ALL, Reading, Roles, read_readings, without_repeats
-from pyldfr._io.reshape.sources import Stack
-from pyldfr._io.reshape.times import (
-    EAST,
+from pyldfr._io.reshape.outcomes import (
+    at_visit_times,
     check_alike,
     have_clocks,
+    join_outcomes,
     logger_dates,
     on_readings_clock,
+    one_row_a_visit,
     outcome_times,
+    read_outcomes,
     study_days,
-    with_visit_times,
 )
-from pyldfr._io.reshape.yearly import check_events, yearly_curves
+from pyldfr._io.reshape.readings import ALL, FileOptions, ReadingColumns, read_readings, without_repeats
+from pyldfr._io.reshape.sources import StackedTable
+from pyldfr._io.reshape.times import UTC_OFFSET
 from pyldfr._support.messages import bare, either, listing, setting
 from pyldfr._support.options import Combine, DateOrder, as_list
 from pyldfr.errors import DataError, OptionError
@@ -114,27 +122,27 @@ def reshape(
             f"{bare('shared')} needs outcomes, and is {setting('shared', True)} or the name of one of their "
             "columns."
         )
-    roles = Roles(
+    roles = ReadingColumns(
         ALL if shared is True else shared or who, time, as_list(value), as_list(timestamp), position
     )
-    cut = Cut.of(day_starts, every, lags, combine)
-    if position is not None and cut != Cut.of(0, None, None, "mean"):
+    bins = Binning.of(day_starts, every, lags, combine)
+    if position is not None and bins != Binning.of(0, None, None, "mean"):
         raise OptionError(
             "day_starts, every, lags and combine cut a logger's readings, and do not go with position."
         )
-    if cut.step is not None and cut.step.total_seconds() % 1:
+    if bins.step is not None and bins.step.total_seconds() % 1:
         raise OptionError(f"{bare('every')} must be a whole number of seconds, not {every!r}.")
     if lags_from is not None and (lags is None or outcomes is None):
         raise OptionError(f"{bare('lags_from')} needs {bare('lags')} and {bare('outcomes')}.")
-    reading = Reading(dayfirst, date_order, decimal, encoding, sheet, header, codes, id_pattern)
+    settings = FileOptions(dayfirst, date_order, decimal, encoding, sheet, header, codes, id_pattern)
     notes: list[str] = []
 
     results = (
         None
         if outcomes is None
-        else read_outcomes(outcomes, list(dict.fromkeys([who, roles.owner, time])), reading)
+        else read_outcomes(outcomes, list(dict.fromkeys([who, roles.owner, time])), settings)
     )
-    rows, roles = read_readings(readings, roles, reading, results, notes)
+    rows, roles = read_readings(readings, roles, settings, results, notes)
     if roles.stamps and lags is None:
         refuse_bare_dates(rows.frame[roles.stamps[0]])
     rows, results = with_one_spelling(rows, results, roles.owner, notes)
@@ -142,13 +150,13 @@ def reshape(
         check_owners(rows, results.frame, subject, roles.values)
     frame = without_repeats(rows, roles, combine)
     if lags_from is not None and results is not None:
-        results = results.assign(time, outcome_times(results, time, reading.options).clock)
-        visits = yearly_curves(frame, roles, cut, results.frame, lags_from, notes)
+        results = results.assign(time, outcome_times(results, time, settings.options).clock)
+        visits = yearly_curves(frame, roles, bins, results.frame, lags_from, notes)
     elif position is None:
-        visits, results = _from_logger(frame, roles, cut, results, reading, notes)
+        visits, results = _from_logger(frame, roles, bins, results, settings, notes)
     else:
         visits = long_curves(frame, roles)
-        results = results and _at_visits(frame, roles, results, reading, notes)
+        results = results and at_visit_times(frame, roles, results, settings, notes)
     curves = [name for name in visits.columns[2:] if name not in frame.columns]
     if not visits[curves].notna().any(axis=None):
         raise DataError(
@@ -184,79 +192,6 @@ def reshape(
         )
     visits.attrs.update(notes=notes, curves=roles.values)
     return visits
-
-
-def _from_logger(
-    frame: pd.DataFrame, roles: Roles, cut: Cut, results: Stack | None, reading: Reading, notes: list[str]
-) -> tuple[pd.DataFrame, Stack | None]:
-    """The curves, and the outcomes with the times by which they meet them."""
-    time, keys, asked, timed = roles.time, [roles.owner, roles.time], None, None
-    if results is not None:
-        stamps = outcome_times(results, time, reading.options)
-        if (times := stamps.clock).dtype.kind != "M":  # Both tables must then number their visits.
-            if time not in frame.columns or time in roles.stamps or cut.lags:
-                raise DataError(
-                    f"The outcomes' {time!r} holds numbers, such as {times.iloc[0]}, but a logger's days "
-                    "are dates. Name a column of dates as the time"
-                    + ("." if cut.lags else f", or give the readings a column {time!r} too.")
-                )
-            visits = day_curves(frame, roles, cut, _DAY_BEGINS, notes, clock_names=True)
-            visits[time] = study_days(visits, keys)
-            return visits, results.assign(time, times)
-        timed = have_clocks(results, time, times)
-        readings = Stamps(frame[roles.stamps[0]], frame[EAST])
-        times, east, _ = on_readings_clock(
-            stamps, results.frame[roles.owner], timed, readings, frame[roles.owner], notes
-        )
-        results = results.assign(
-            time, times if cut.lags else logger_dates(results, times, timed, cut.start, notes)
-        )
-        asked = results.assign(EAST, east).frame[[*keys, EAST]]
-        if cut.lags:
-            check_events(results.frame, time, notes)
-    if cut.lags:
-        return lag_curves(frame, roles, cut, asked, timed, notes), results
-    return day_curves(frame, roles, cut, time, notes, clock_names=True), results
-
-
-def _at_visits(
-    frame: pd.DataFrame, roles: Roles, results: Stack, reading: Reading, notes: list[str]
-) -> Stack:
-    """The outcomes, with their times as a long table has them."""
-    read = with_visit_times(results.sources[0], roles.time, reading.options).frame.loc[results.frame.index]
-    times, own = read[roles.time], frame[roles.time]
-    if times.dtype.kind == own.dtype.kind == "M":
-        timed = (times != times.dt.normalize()).any() or (own != own.dt.normalize()).any()
-        stamps = Stamps(times, read[EAST])
-        readings = Stamps(own, frame[EAST])
-        whose = results.frame[roles.owner]
-        timed = pd.Series(timed, times.index)
-        times = on_readings_clock(stamps, whose, timed, readings, frame[roles.owner], notes).clock
-    return results.assign(roles.time, times)
-
-
-def _name_occasions(visits: pd.DataFrame, roles: Roles, notes: list[str]) -> list[Hashable]:
-    """Subjects with one curve share that day's shock as well. Adds the columns that the model needs."""
-    crossed = [_DAY_BEGINS if _DAY_BEGINS in visits.columns else roles.time]
-    if roles.owner != ALL and (name := f"{roles.owner}_{crossed[0]}") not in visits.columns:
-        labels = visits[roles.owner].astype(str) + " on " + visits[crossed[0]].astype(str)
-        visits.insert(2, name, labels)
-        crossed.append(name)
-    flags = either(f"crossed={crossed}", " ".join(setting("crossed", name) for name in crossed))
-    notes.append(
-        f"The subjects share their curves. Fit with {flags}, so that the tests allow for what else they "
-        "share."
-    )
-    return crossed
-
-
-def _in_order(visits: pd.DataFrame, subject: str, time: str) -> pd.DataFrame:
-    ids = visits[subject].unique()
-    ordered = sorted(ids) if visits[subject].dtype.kind in "iuf" else in_order(ids)
-    rank = visits[subject].map({label: number for number, label in enumerate(ordered)})
-    order = pd.DataFrame({"rank": rank, "time": visits[time]}).sort_values(["rank", "time"]).index
-    names = [name for name in dict.fromkeys([subject, time, *visits.columns]) if name != ALL]
-    return visits.loc[order, names].reset_index(drop=True)
 
 
 def visits_from_logger(
@@ -300,15 +235,15 @@ def visits_from_logger(
     Returns:
         The days that have readings, sorted by subject and by `date`, the date on which a day begins.
     """
-    cut = Cut.of(day_starts, every, lags, combine)
-    told = Reading(codes=codes, date_order=date_order, strict=True, **reading)
+    bins = Binning.of(day_starts, every, lags, combine)
+    told = FileOptions(codes=codes, date_order=date_order, strict=True, **reading)
     rows, roles = read_readings(
-        frame, Roles(subject, "date", as_list(value), as_list(timestamp)), told, None, []
+        frame, ReadingColumns(subject, "date", as_list(value), as_list(timestamp)), told, None, []
     )
     readings = without_repeats(rows, roles, combine)
     if lags is not None:
-        return lag_curves(readings, roles, cut, None, None, [])
-    return day_curves(readings, roles, cut, "date", [], clock_names=False)
+        return lag_curves(readings, roles, bins, None, None, [])
+    return day_curves(readings, roles, bins, "date", [], clock_names=False)
 
 
 def visits_from_long(
@@ -341,6 +276,68 @@ def visits_from_long(
     Returns:
         The visits, sorted by subject and time.
     """
-    roles = Roles(subject, time, as_list(value), [], position)
-    rows, roles = read_readings(frame, roles, Reading(strict=True, **reading), None, [])
+    roles = ReadingColumns(subject, time, as_list(value), [], position)
+    rows, roles = read_readings(frame, roles, FileOptions(strict=True, **reading), None, [])
     return long_curves(without_repeats(rows, roles, "mean"), roles, grid)
+
+
+def _from_logger(
+    frame: pd.DataFrame,
+    roles: ReadingColumns,
+    bins: Binning,
+    results: StackedTable | None,
+    settings: FileOptions,
+    notes: list[str],
+) -> tuple[pd.DataFrame, StackedTable | None]:
+    """The curves, and the outcomes with the times on which the two are joined."""
+    time, keys, asked, timed = roles.time, [roles.owner, roles.time], None, None
+    if results is not None:
+        stamps = outcome_times(results, time, settings.options)
+        if (times := stamps.clock).dtype.kind != "M":  # Both tables must then number their visits.
+            if time not in frame.columns or time in roles.stamps or bins.lags:
+                raise DataError(
+                    f"The outcomes' {time!r} holds numbers, such as {times.iloc[0]}, but a logger's days "
+                    "are dates. Name a column of dates as the time"
+                    + ("." if bins.lags else f", or give the readings a column {time!r} too.")
+                )
+            visits = day_curves(frame, roles, bins, _DAY_BEGINS, notes, clock_names=True)
+            visits[time] = study_days(visits, keys)
+            return visits, results.assign(time, times)
+        timed = have_clocks(results, time, times)
+        readings = Timestamps(frame[roles.stamps[0]], frame[UTC_OFFSET])
+        times, east, _ = on_readings_clock(
+            stamps, results.frame[roles.owner], timed, readings, frame[roles.owner], notes
+        )
+        results = results.assign(
+            time, times if bins.lags else logger_dates(results, times, timed, bins.start, notes)
+        )
+        asked = results.assign(UTC_OFFSET, east).frame[[*keys, UTC_OFFSET]]
+        if bins.lags:
+            check_events(results.frame, time, notes)
+    if bins.lags:
+        return lag_curves(frame, roles, bins, asked, timed, notes), results
+    return day_curves(frame, roles, bins, time, notes, clock_names=True), results
+
+
+def _name_occasions(visits: pd.DataFrame, roles: ReadingColumns, notes: list[str]) -> list[Hashable]:
+    """Subjects with one curve share that day's shock as well. Adds the columns that the model needs."""
+    crossed = [_DAY_BEGINS if _DAY_BEGINS in visits.columns else roles.time]
+    if roles.owner != ALL and (name := f"{roles.owner}_{crossed[0]}") not in visits.columns:
+        labels = visits[roles.owner].astype(str) + " on " + visits[crossed[0]].astype(str)
+        visits.insert(2, name, labels)
+        crossed.append(name)
+    flags = either(f"crossed={crossed}", " ".join(setting("crossed", name) for name in crossed))
+    notes.append(
+        f"The subjects share their curves. Fit with {flags}, so that the tests allow for what else they "
+        "share."
+    )
+    return crossed
+
+
+def _in_order(visits: pd.DataFrame, subject: str, time: str) -> pd.DataFrame:
+    ids = visits[subject].unique()
+    ordered = sorted(ids) if visits[subject].dtype.kind in "iuf" else in_order(ids)
+    rank = visits[subject].map({label: number for number, label in enumerate(ordered)})
+    order = pd.DataFrame({"rank": rank, "time": visits[time]}).sort_values(["rank", "time"]).index
+    names = [name for name in dict.fromkeys([subject, time, *visits.columns]) if name != ALL]
+    return visits.loc[order, names].reset_index(drop=True)

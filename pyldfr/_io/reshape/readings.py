@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 
 from pyldfr._data.columns import plain
-from pyldfr._data.outliers import unlike_the_rest
+from pyldfr._data.outliers import is_outlier
 from pyldfr._io.files.cells import to_numbers
-from pyldfr._io.files.codes import Codes
-from pyldfr._io.files.dates import Stamps
-from pyldfr._io.files.names import Names
+from pyldfr._io.files.codes import ValueCodes
+from pyldfr._io.files.dates import Timestamps
+from pyldfr._io.files.names import NamePatterns
 from pyldfr._io.files.numbers import is_number
 from pyldfr._io.files.options import Options
 from pyldfr._io.reshape.ids import with_ids
-from pyldfr._io.reshape.sources import Source, Stack, find_files, read_source
-from pyldfr._io.reshape.times import EAST, offsets_of, stamps_of_all, with_visit_times
+from pyldfr._io.reshape.sources import Source, StackedTable, find_files, read_source
+from pyldfr._io.reshape.times import UTC_OFFSET, offsets_of, stamps_of_all, with_visit_times
 from pyldfr._support.messages import either, gathered, listing, option, warn
 from pyldfr.errors import DataError, DataWarning, OptionError
 
@@ -28,7 +28,9 @@ _MOMENT = "(moment)"  # a reading's time in UTC if that is known, so that the re
 
 
 @dataclass(frozen=True)
-class Roles:
+class ReadingColumns:
+    """The columns of the readings that the user named."""
+
     owner: Hashable  # whose readings they are: the subject, or what the subjects share
     time: Hashable
     values: list[Hashable]
@@ -52,7 +54,7 @@ class Roles:
 
 
 @dataclass(frozen=True)
-class Reading:
+class FileOptions:
     """The caller's options about files."""
 
     dayfirst: bool | None = None
@@ -67,28 +69,28 @@ class Reading:
 
     @property
     def options(self) -> Options:
-        return Options(self.dayfirst, self.date_order, self.decimal, codes=Codes(self.codes))
+        return Options(self.dayfirst, self.date_order, self.decimal, codes=ValueCodes(self.codes))
 
     def pick(self, *names: str) -> dict[str, Any]:
         return {name: getattr(self, name) for name in names}
 
 
 def read_readings(
-    given: Any, roles: Roles, reading: Reading, outcomes: Stack | None, notes: list[str]
-) -> tuple[Stack, Roles]:
+    given: Any, roles: ReadingColumns, settings: FileOptions, outcomes: StackedTable | None, notes: list[str]
+) -> tuple[StackedTable, ReadingColumns]:
     """The roles come back with one column of stamps, and with names in place of patterns."""
-    files, options = find_files(given), reading.options
+    files, options = find_files(given), settings.options
     if outcomes is not None:
         own = Path(outcomes.sources[0].name).resolve()  # A pattern such as *.csv finds the outcomes too.
         files = [file for file in files if not isinstance(file, Path) or file.resolve() != own] or files
     text = [roles.owner, roles.time, *roles.stamps]
-    told = reading.pick("decimal", "encoding", "header", "codes") | {
+    told = settings.pick("decimal", "encoding", "header", "codes") | {
         "text": text,
-        "values": Names(roles.values),
-        "stamp": Names(roles.stamps[:1]),
-        "fallback": reading.pick("dayfirst", "date_order", "sheet"),
+        "values": NamePatterns(roles.values),
+        "stamp": NamePatterns(roles.stamps[:1]),
+        "fallback": settings.pick("dayfirst", "date_order", "sheet"),
     }
-    if reading.header is None and all(str(name).isdecimal() for name in [*roles.place, *roles.values]):
+    if settings.header is None and all(str(name).isdecimal() for name in [*roles.place, *roles.values]):
         told["header"] = 0
     sources = []
     with gathered() as about:
@@ -103,15 +105,15 @@ def read_readings(
             sources.append(source)
     if roles.owner == ALL:
         sources = [source.assign(ALL, 1) for source in sources]
-    sources = with_ids(sources, roles.owner, outcomes, reading.id_pattern, notes)
+    sources = with_ids(sources, roles.owner, outcomes, settings.id_pattern, notes)
     if roles.stamps:
-        rows = _with_stamps(sources, roles.stamps, reading, notes).complete_in(
-            [roles.owner], strict=reading.strict
+        rows = _with_stamps(sources, roles.stamps, settings, notes).complete_in(
+            [roles.owner], strict=settings.strict
         )
         _check_values(rows, roles.values)
     else:
-        sources = [with_visit_times(one, roles.time, options, as_given=reading.strict) for one in sources]
-        rows = Stack.of(sources).complete_in([roles.owner, *roles.place], strict=reading.strict)
+        sources = [with_visit_times(one, roles.time, options, as_given=settings.strict) for one in sources]
+        rows = StackedTable.of(sources).complete_in([roles.owner, *roles.place], strict=settings.strict)
     matched = {name for source in sources for name in source.headers}
     names = {
         name: re.sub(r"[*?]", "", str(name)).strip(" ,_(") or name if name in matched else name
@@ -121,11 +123,11 @@ def read_readings(
     return replace(rows, frame=rows.frame.rename(columns=names)), roles
 
 
-def without_repeats(rows: Stack, roles: Roles, combine: str) -> pd.DataFrame:
+def without_repeats(rows: StackedTable, roles: ReadingColumns, combine: str) -> pd.DataFrame:
     """A reading that two downloads both hold counts once. Two values for one moment are told of."""
     keys = [roles.owner, _MOMENT] if roles.stamps else [roles.owner, *roles.place]
     if roles.stamps:
-        rows = rows.assign(_MOMENT, Stamps(rows.frame[roles.stamps[0]], rows.frame[EAST]).utc)
+        rows = rows.assign(_MOMENT, Timestamps(rows.frame[roles.stamps[0]], rows.frame[UTC_OFFSET]).utc)
     if _is_ordered(rows.frame, keys) or not (again := rows.frame.duplicated(keys).to_numpy()).any():
         return rows.frame.drop(columns=_MOMENT, errors="ignore")
     source = pd.Series(rows.source_of_row, rows.frame.index)
@@ -199,11 +201,11 @@ def _numbers(source: Source, name: Hashable, options: Options) -> pd.Series:
     return values
 
 
-def _check_values(rows: Stack, names: Sequence[Hashable]) -> None:
+def _check_values(rows: StackedTable, names: Sequence[Hashable]) -> None:
     """Before they are averaged into a step, where no later check could tell them."""
     for name in [name for name in names if rows.frame[name].dtype.kind in "iuf"]:
         values = rows.frame[name].to_numpy(float, na_value=np.nan)
-        if (odd := unlike_the_rest(values)).any():
+        if (odd := is_outlier(values)).any():
             shown = [f"{value:.7g}" for value in np.unique(values[odd])[:5]]
             example = either(f"{{{shown[0]}: None}}", f"{shown[0]}=")
             warn(
@@ -215,14 +217,14 @@ def _check_values(rows: Stack, names: Sequence[Hashable]) -> None:
 
 
 def _with_stamps(
-    sources: Sequence[Source], names: list[Hashable], reading: Reading, notes: list[str]
-) -> Stack:
+    sources: Sequence[Source], names: list[Hashable], settings: FileOptions, notes: list[str]
+) -> StackedTable:
     """The first of the columns becomes the whole timestamp, and the others go."""
     with gathered(named=False) as about:
-        stamps = stamps_of_all(sources, names, reading.options, notes, about)
+        stamps = stamps_of_all(sources, names, settings.options, notes, about)
     for source, (clock, *_) in zip(sources, stamps, strict=True):
         unread = (clock.isna() & source.frame[names].notna().all(axis=1)).to_numpy()
-        if unread.sum() > (0 if reading.strict else clock.count()):
+        if unread.sum() > (0 if settings.strict else clock.count()):
             example = " ".join(map(str, source.frame[names].iloc[unread.argmax()]))
             raise DataError(
                 f"{example!r} in {source.place(unread.argmax())} is not a date and a time, such as "
@@ -235,8 +237,8 @@ def _with_stamps(
         replace(source, frame=source.frame.drop(columns=names[1:])).assign(names[0], own.clock)
         for source, own in zip(sources, stamps, strict=True)
     ]
-    rows = Stack.of(timed).assign(EAST, offsets_of(sources, stamps, notes))
-    if reading.strict:
+    rows = StackedTable.of(timed).assign(UTC_OFFSET, offsets_of(sources, stamps, notes))
+    if settings.strict:
         rows.complete_in(names[:1], strict=True)
     gone = [f"{source.name}, {source.unit} {line}" for source in sources for line in source.timeless]
     return rows.without(rows.frame[names[0]].isna().to_numpy(), "have no time", gone)

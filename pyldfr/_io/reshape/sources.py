@@ -12,8 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pyldfr._data.columns import as_frame
-from pyldfr._io.files.layout import check_names
-from pyldfr._io.files.names import Names, fold
+from pyldfr._io.files.names import NamePatterns, check_names, fold
 from pyldfr._io.files.read import read_table
 from pyldfr._io.files.text import Column
 from pyldfr._numerics.arrays import Flags, Ints
@@ -55,15 +54,15 @@ class Source:
 
 
 @dataclass(frozen=True)
-class Stack:
+class StackedTable:
     """The frame's index is each row's position among all the sources' rows."""
 
     frame: pd.DataFrame
     sources: Sequence[Source]
 
     @staticmethod
-    def of(sources: Sequence[Source]) -> "Stack":
-        return Stack(pd.concat([source.frame for source in sources], ignore_index=True), sources)
+    def of(sources: Sequence[Source]) -> "StackedTable":
+        return StackedTable(pd.concat([source.frame for source in sources], ignore_index=True), sources)
 
     @property
     def starts(self) -> Ints:
@@ -79,12 +78,12 @@ class Stack:
         number = self.source_of_row[first]
         return self.sources[number].place(self.frame.index[first] - self.starts[number])
 
-    def assign(self, name: Hashable, values: Any) -> "Stack":
+    def assign(self, name: Hashable, values: Any) -> "StackedTable":
         frame = self.frame.copy(deep=False)
         frame[name] = values
         return replace(self, frame=frame)
 
-    def complete_in(self, names: Sequence[Hashable], *, strict: bool = False) -> "Stack":
+    def complete_in(self, names: Sequence[Hashable], *, strict: bool = False) -> "StackedTable":
         gaps = self.frame[list(names)].isna()
         for name in gaps.columns[gaps.any()] if strict else ():
             place = self.place(gaps[name].to_numpy())
@@ -93,7 +92,7 @@ class Stack:
             gaps.any(axis=1).to_numpy(), f"lack {' or '.join(map(str, gaps.columns[gaps.any()]))}"
         )
 
-    def without(self, flagged: Flags, reason: str, gone: Sequence[str] = ()) -> "Stack":
+    def without(self, flagged: Flags, reason: str, gone: Sequence[str] = ()) -> "StackedTable":
         """`gone` has the places of such rows that were left out already."""
         if flagged.all():
             raise DataError(f"All rows {reason}, from {self.place(flagged)} on.")
@@ -139,7 +138,7 @@ def read_source(item: Path | pd.DataFrame, label: str, asked: Sequence[Hashable]
     free = [own for own in source.frame.columns if own not in asked]
     for name in [name for name in asked if name not in source.frame.columns]:
         found = [own for own in free if fold(own) == fold(name)] or [
-            own for own in free if own in Names([name])
+            own for own in free if own in NamePatterns([name])
         ]
         if len(found) > 1:
             raise DataError(f"In {source.name}, {name!r} matches {listing(found)}. Narrow it to one column.")

@@ -22,8 +22,8 @@ _FEW = 10  # irregular gaps say nothing of a step
 
 
 @dataclass(frozen=True)
-class Times:
-    """Of the readings."""
+class ReadingTimes:
+    """Each reading's owner and time, and whether it has a value."""
 
     owner: Ints
     seconds: Floats
@@ -36,7 +36,7 @@ class Times:
         return owner[order], seconds[order]
 
 
-def own_step(times: Times, *, quiet: bool = False) -> int:
+def logger_step(times: ReadingTimes, *, quiet: bool = False) -> int:
     """A minute or more, and a part of a day."""
     who, when = times.in_order
     day = np.cumsum(_starts(who, when // DAY))
@@ -50,7 +50,7 @@ def own_step(times: Times, *, quiet: bool = False) -> int:
     return step
 
 
-def long_step(times: Times) -> int | None:
+def long_step(times: ReadingTimes) -> int | None:
     """Whole days or months, if the readings are that far apart. Months are unequal, as 30 days are not."""
     who, when = times.in_order
     gaps = np.diff(when)[(np.diff(who) == 0) & (np.diff(when) > 0)]
@@ -64,7 +64,7 @@ def long_step(times: Times) -> int | None:
     return months * MONTH if is_monthly else days * DAY
 
 
-def on_edges(times: Times, step: float, reach: float) -> Floats:
+def on_edges(times: ReadingTimes, step: float, reach: float) -> Floats:
     """The seconds, of which a wavering clock's go to the nearest edge of a step that is within `reach`.
 
     Such a clock puts 9:59:58 with 9:00:01, and leaves 10:00 empty.

@@ -1,7 +1,4 @@
-"""A table's timestamps, from one column or several, and the order of dates and the zone of each file.
-
-The times of readings and of outcomes, in a form in which they can meet.
-"""
+"""A table's times, from one column or several, with the order of dates and the time zone of each file."""
 
 import re
 from collections.abc import Callable, Hashable, Sequence
@@ -13,27 +10,15 @@ import pandas as pd
 
 from pyldfr._data.spelling import as_text
 from pyldfr._io.files.cells import to_numbers
-from pyldfr._io.files.dates import OpenOrderError, Stamps, offset_of, read_clocks, read_stamps
+from pyldfr._io.files.dates import OpenOrderError, Timestamps, offset_of, read_clocks, read_stamps
 from pyldfr._io.files.options import ORDERS, Options, order_of
-from pyldfr._io.reshape.sources import Source, Stack
-from pyldfr._support.messages import bare, listing, option, warn
+from pyldfr._io.reshape.sources import Source
+from pyldfr._support.messages import listing, option, warn
 from pyldfr.errors import DataError, DataWarning, OptionError
 
 _PARTS = ["year", "month", "day", "hour", "minute", "second"]
 _ZONE_IN_NAME = re.compile(r"\b(?:GMT|UTC) ?[-+]\d\d?(?::?\d\d)?|(?<![A-Za-z])UTC\b")
-EAST = "(east)"  # the column of each row's minutes ahead of UTC, which is NaN where no zone is given
-
-
-def stamps_of(source: Source, names: Sequence[Hashable], options: Options) -> Stamps:
-    """The order of dates that was given counts, unless the file shows another."""
-    if options.order is not None:
-        try:
-            return _read(source, names, options)
-        except DataError:
-            with suppress(DataError):
-                return _read(source, names, Options(settled=options.settled))
-            raise
-    return _read(source, names, options)
+UTC_OFFSET = "(east)"  # the column of each row's minutes ahead of UTC, which is NaN where no zone is given
 
 
 def stamps_of_all(
@@ -42,7 +27,7 @@ def stamps_of_all(
     options: Options,
     notes: list[str],
     about: Callable[[str], None],
-) -> list[Stamps]:
+) -> list[Timestamps]:
     """A file that leaves the order of its dates open takes that of the others, if they agree."""
     found, unsettled, shown = {}, {}, set()
     for number, source in enumerate(sources):
@@ -68,7 +53,41 @@ def stamps_of_all(
     return [found[number] for number in range(len(sources))]
 
 
-def offsets_of(sources: Sequence[Source], stamps: Sequence[Stamps], notes: list[str]) -> pd.Series:
+def stamps_of(source: Source, names: Sequence[Hashable], options: Options) -> Timestamps:
+    """The order of dates that was given counts, unless the file shows another."""
+    if options.order is not None:
+        try:
+            return _read(source, names, options)
+        except DataError:
+            with suppress(DataError):
+                return _read(source, names, Options(settled=options.settled))
+            raise
+    return _read(source, names, options)
+
+
+def with_visit_times(source: Source, name: Hashable, options: Options, *, as_given: bool = False) -> Source:
+    """Numbers, dates, or else labels. With `as_given`, a frame keeps its own type."""
+    times, source = source.frame[name], source.assign(UTC_OFFSET, np.nan)
+    if times.dtype.kind in "iufm" or (as_given and not source.is_file):
+        return source
+    if times.dtype.kind != "M" and (numbers := time_numbers(source, name, options)) is not None:
+        return source.assign(name, numbers)
+    stamps = stamps_of(source, [name], options)
+    if stamps.clock.count() < times.count():
+        return source.assign(name, as_text(times))
+    return source.assign(name, stamps.clock).assign(UTC_OFFSET, stamps.offsets)
+
+
+def time_numbers(source: Source, name: Hashable, options: Options) -> pd.Series | None:
+    if source.frame[name].dtype.kind in "iuf":
+        return source.frame[name]
+    numbers = to_numbers(source.column(name), Options(decimal=options.decimal))
+    if numbers is None or numbers.count() < source.frame[name].count():
+        return None
+    return numbers.astype(int) if (numbers % 1 == 0).all() else numbers
+
+
+def offsets_of(sources: Sequence[Source], stamps: Sequence[Timestamps], notes: list[str]) -> pd.Series:
     """Each row's minutes east of UTC, or NaN. Warns of files that seem to keep different clocks."""
     offsets, days = [], []
     for own in stamps:
@@ -82,13 +101,14 @@ def offsets_of(sources: Sequence[Source], stamps: Sequence[Stamps], notes: list[
             DataWarning,
         )
     elif days:
-        table, pairs = pd.concat(days), zip(sources, offsets, strict=True)
-        usual = {spell_offset(own.iloc[len(own) // 2]): source.name for source, own in pairs}
-        zones = ", ".join(f"{zone} in {file}" for zone, file in usual.items())
+        table = pd.concat(days)
+        usual = np.array([own.iloc[len(own) // 2] for own in offsets])
+        files = {spell_offset(offset): source.name for offset, source in zip(usual, sources, strict=True)}
+        zones = ", ".join(f"{zone} in {file}" for zone, file in files.items())
         said, by_day = f"Times were taken as each file writes them: {zones}.", table.groupby(level=0)
         # Daylight saving moves a clock by an hour, and moves all clocks of a zone on the same day.
         differ = (by_day["min"].max() > by_day["max"].min()).any() or np.ptp(table.dropna().to_numpy()) > 60
-        if differ or {"UTC", "no zone"} <= set(usual):
+        if differ or ((usual == 0).any() and np.isnan(usual).any()):
             warn(
                 f"The readings are in different time zones. {said} Convert them if they are from one place.",
                 DataWarning,
@@ -98,14 +118,28 @@ def offsets_of(sources: Sequence[Source], stamps: Sequence[Stamps], notes: list[
     return pd.concat(offsets, ignore_index=True)
 
 
+def offsets_near(
+    times: pd.Series, whose: pd.Series, at: pd.Series, owner: pd.Series, east: pd.Series
+) -> pd.Series:
+    """For each of the `times`, the offset from UTC of its owner's reading that is nearest to it."""
+    found, readings = np.full(len(times), np.nan), owner.groupby(owner, observed=True).indices
+    asked, known = (x.to_numpy().astype("M8[us]") for x in (times, at))
+    for label, rows in whose.groupby(whose, observed=True).indices.items():
+        if label in readings:
+            distinct, first = np.unique(known[readings[label]], return_index=True)
+            nearest = pd.Index(distinct).get_indexer(pd.Index(asked[rows]), method="nearest")
+            found[rows] = east.to_numpy()[readings[label][first[nearest]]]
+    return pd.Series(found, times.index)
+
+
 def spell_offset(minutes: float) -> str:
     return "no zone" if np.isnan(minutes) else f"UTC{minutes / 60:+g}".removesuffix("+0")
 
 
 def _in_borrowed_order(
     source: Source, names: Sequence[Hashable], order: str, ends: tuple[pd.Timestamp, pd.Timestamp]
-) -> Stamps:
-    def apart(stamps: Stamps) -> pd.Timedelta:
+) -> Timestamps:
+    def apart(stamps: Timestamps) -> pd.Timedelta:
         return max(stamps.clock.min() - ends[1], ends[0] - stamps.clock.max(), pd.Timedelta(0))
 
     stamps = _read(source, names, Options(date_order=order))
@@ -122,7 +156,7 @@ def _in_borrowed_order(
     return stamps
 
 
-def _read(source: Source, names: Sequence[Hashable], options: Options) -> Stamps:
+def _read(source: Source, names: Sequence[Hashable], options: Options) -> Timestamps:
     """A zone in a column's name serves the rows that have none."""
     stamps = _from_columns(source, names, options)
     if in_name := _ZONE_IN_NAME.search(" ".join(str(source.headers.get(name, name)) for name in names)):
@@ -130,11 +164,13 @@ def _read(source: Source, names: Sequence[Hashable], options: Options) -> Stamps
     return stamps
 
 
-def _from_columns(source: Source, names: Sequence[Hashable], options: Options) -> Stamps:
+def _from_columns(source: Source, names: Sequence[Hashable], options: Options) -> Timestamps:
     if len(names) == 1:
         only = source.frame[names[0]]
         only = only.dt.to_timestamp() if isinstance(only.dtype, pd.PeriodDtype) else only
-        return Stamps.of(only) if only.dtype.kind == "M" else read_stamps(source.column(names[0]), options)
+        return (
+            Timestamps.of(only) if only.dtype.kind == "M" else read_stamps(source.column(names[0]), options)
+        )
     if all(str(name).casefold() in _PARTS for name in names):
         names = sorted(names, key=lambda name: _PARTS.index(str(name).casefold()))
     parts = {name: as_text(source.frame[name]) for name in names}
@@ -151,9 +187,9 @@ def _from_columns(source: Source, names: Sequence[Hashable], options: Options) -
     if not clock:
         return days
     if (length := source.frame[clock[0].name]).dtype.kind == "m":
-        return Stamps(days.clock.dt.normalize() + length.astype("m8[us]"))
+        return Timestamps(days.clock.dt.normalize() + length.astype("m8[us]"))
     since = read_clocks(source.column(clock[0].name, _clock_from_numbers(clock, halves)))
-    return Stamps(days.clock.dt.normalize() + since.clock, since.east)
+    return Timestamps(days.clock.dt.normalize() + since.clock, since.east)
 
 
 def _date_from_numbers(year: pd.Series, rest: list[pd.Series]) -> tuple[pd.Series, list[pd.Series]]:
@@ -180,115 +216,3 @@ def _clock_from_numbers(parts: list[pd.Series], halves: list[pd.Series]) -> pd.S
 
 def _mostly(column: pd.Series, pattern: str) -> bool:
     return bool(column.dropna().head(1000).str.fullmatch(pattern).astype(float).mean() > 0.5)
-
-
-def with_visit_times(source: Source, name: Hashable, options: Options, *, as_given: bool = False) -> Source:
-    """Numbers, dates, or else labels. With `as_given`, a frame keeps its own type."""
-    times, source = source.frame[name], source.assign(EAST, np.nan)
-    if times.dtype.kind in "iufm" or (as_given and not source.is_file):
-        return source
-    if times.dtype.kind != "M" and (numbers := _numbers(source, name, options)) is not None:
-        return source.assign(name, numbers)
-    stamps = stamps_of(source, [name], options)
-    if stamps.clock.count() < times.count():
-        return source.assign(name, as_text(times))
-    return source.assign(name, stamps.clock).assign(EAST, stamps.offsets)
-
-
-def outcome_times(outcomes: Stack, name: Hashable, options: Options) -> Stamps:
-    """Dates, with any times of day; or numbers, if they count the days of the study."""
-    source, rows = outcomes.sources[0], outcomes.frame.index
-    stamps = stamps_of(source, [name], options)
-    if (unread := stamps.clock[rows].isna().to_numpy()).any():
-        if (numbers := _numbers(source, name, options)) is not None:
-            return Stamps(numbers[rows])
-        example = str(outcomes.frame[name].iloc[unread.argmax()])
-        raise DataError(f"{example!r} in {outcomes.place(unread)} is not a date. Correct it.")
-    return Stamps(stamps.clock[rows], stamps.offsets[rows])
-
-
-def on_readings_clock(
-    outcomes: Stamps, whose: pd.Series, timed: pd.Series, readings: Stamps, owner: pd.Series, notes: list[str]
-) -> Stamps:
-    """The outcomes' moments, as the clock of each one's own readings showed them. A date stays that date."""
-    east = outcomes.offsets.where(timed)
-    if east.isna().all() and not (timed.any() and (readings.offsets == 0).all()):
-        return Stamps(outcomes.clock)
-    theirs = offsets_near(outcomes.utc, whose, readings.utc, owner, readings.offsets)
-    both, told = east.notna() & theirs.notna(), timed & whose.isin(owner.unique())
-    if (alone := told & (east.isna() != theirs.isna())).any():
-        zones = [spell_offset(offsets[alone].iloc[0]) for offsets in (east, theirs)]
-        said = f"Times were taken as written: {zones[0]} in the outcomes, {zones[1]} in the readings."
-        if "UTC" in zones:  # which is seldom anyone's own clock
-            warn(f"{said} If the time zones differ, give both tables theirs.", DataWarning)
-        else:
-            notes.append(said)
-    if (moved := both & (east != theirs)).any():
-        notes.append(f"{moved.sum():,} outcomes' times were converted to the time zone of their readings.")
-    clock = Stamps(outcomes.clock, (east - theirs).where(both)).utc
-    return Stamps(clock, theirs.where(both))
-
-
-def offsets_near(
-    times: pd.Series, whose: pd.Series, at: pd.Series, owner: pd.Series, east: pd.Series
-) -> pd.Series:
-    """For each of the `times`, the offset from UTC of its owner's reading that is nearest to it."""
-    found, readings = np.full(len(times), np.nan), owner.groupby(owner, observed=True).indices
-    asked, known = (x.to_numpy().astype("M8[us]") for x in (times, at))
-    for label, rows in whose.groupby(whose, observed=True).indices.items():
-        if label in readings:
-            distinct, first = np.unique(known[readings[label]], return_index=True)
-            nearest = pd.Index(distinct).get_indexer(pd.Index(asked[rows]), method="nearest")
-            found[rows] = east.to_numpy()[readings[label][first[nearest]]]
-    return pd.Series(found, times.index)
-
-
-def have_clocks(outcomes: Stack, name: Hashable, stamps: pd.Series) -> pd.Series:
-    """Which outcomes have a time of day. Midnight is one if it is written, among mostly other times."""
-    timed, written = stamps != stamps.dt.normalize(), outcomes.frame[name]
-    if timed.mean() > 0.5:
-        return timed | (written.dtype.kind == "M") | as_text(written).str.contains(":").astype(bool)
-    return timed
-
-
-def logger_dates(
-    outcomes: Stack, stamps: pd.Series, timed: pd.Series, start: pd.Timedelta, notes: list[str]
-) -> pd.Series:
-    """An outcome with a time of day goes to the logger's day in which it falls."""
-    if timed.any():
-        notes.append("Outcomes with times of day went to the logger's day in which they fall.")
-    if start and timed.any() and not timed.all():
-        warn(
-            f"Only {timed.sum():,} of the {len(timed):,} outcomes have a time of day, such as "
-            f"{outcomes.place(timed.to_numpy())}. Those went to the logger's day in which they fall, and "
-            "the others to the day of their date. Give all or none a time.",
-            DataWarning,
-        )
-    return stamps.mask(timed, stamps - start).dt.normalize()
-
-
-def study_days(visits: pd.DataFrame, keys: list[Hashable]) -> pd.Series:
-    time = keys[1]
-    if time not in visits.columns or visits.duplicated(keys).any() or visits[time].isna().any():
-        raise DataError(
-            f"The readings' {time!r} does not number their days one by one. Check {bare('day_starts')}."
-        )
-    source = Source("The readings", visits, False, visits.index, "day")
-    return with_visit_times(source, time, Options()).frame[time]
-
-
-def check_alike(ours: pd.Series, theirs: pd.Series) -> None:
-    if len({"f" if times.dtype.kind in "iuf" else times.dtype.kind for times in (ours, theirs)}) > 1:
-        raise DataError(
-            f"{ours.name!r} holds times such as {ours.iloc[0]} in the readings, but {theirs.iloc[0]} in the "
-            "outcomes. Use only dates, only numbers or only labels in both."
-        )
-
-
-def _numbers(source: Source, name: Hashable, options: Options) -> pd.Series | None:
-    if source.frame[name].dtype.kind in "iuf":
-        return source.frame[name]
-    numbers = to_numbers(source.column(name), Options(decimal=options.decimal))
-    if numbers is None or numbers.count() < source.frame[name].count():
-        return None
-    return numbers.astype(int) if (numbers % 1 == 0).all() else numbers

@@ -1,4 +1,4 @@
-"""Warnings and failures belong in the report: its reader never sees the terminal."""
+"""Captures warnings and failures for the report, whose reader never sees the terminal."""
 
 import warnings
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""The changes of a curve whose effects the report quotes: of a usual size, and of a kind that occurs."""
+"""The contrasts that the report quotes: changes of a curve of a usual size, and of a kind that occurs."""
 
 import warnings
 from collections.abc import Hashable
@@ -24,7 +24,7 @@ _UNITS = {"date": "day", **{unit: unit for unit in ("year", "month", "week", "da
 
 
 @dataclass(frozen=True)
-class Change:
+class Contrast:
     curve: str
     amount: float | Floats
     words: str  # such as "w higher by 2 along the whole curve"
@@ -35,7 +35,7 @@ class Change:
         """As a ratio, where the link has one."""
         ratio = model_of(model).family.link.ratio is not None
         with warnings.catch_warnings():
-            # The report says these things in its own words: see `occurs`, `is_seen` and `leading`.
+            # The report says these things in its own words: see `occurs`, `is_seen` and `quoted_fit`.
             warnings.simplefilter("ignore", ExtrapolationWarning)
             warnings.simplefilter("ignore", MisfitWarning)
             grid = model_of(model).schema.curves[model_of(model).find(self.curve)].grid
@@ -61,7 +61,7 @@ class Change:
         return self.amount * model.schema.curves[model.find(self.curve)].share_within(self.window)
 
 
-def rise(model: Model, curve: str, where: str, window: tuple[float, float] | None = None) -> Change:
+def rise(model: Model, curve: str, where: str, window: tuple[float, float] | None = None) -> Contrast:
     """By 1, 2 or 5 times a power of ten: the nearest to the SD of the curves' average in the window."""
     p = model.find(curve)
     marginal = model.predictors[p].fpca.principal().marginal
@@ -69,15 +69,15 @@ def rise(model: Model, curve: str, where: str, window: tuple[float, float] | Non
     sd = np.sqrt((weights @ marginal.eigenfunctions / weights.sum()) ** 2 @ marginal.eigenvalues) + 1e-300
     choices = _ROUND * 10.0 ** np.floor(np.log10(sd))
     amount = float(choices[np.abs(np.log(choices / sd)).argmin()])
-    return Change(curve, amount, f"{curve} higher by {amount:,g} {where}", window, amount / sd)
+    return Contrast(curve, amount, f"{curve} higher by {amount:,g} {where}", window, amount / sd)
 
 
-def leading(model: LDFR) -> LDFR:
+def quoted_fit(model: LDFR) -> LDFR:
     """The fit whose assumptions hold: the model itself, or else the adaptive fit of the same visits."""
     return tested(model) if analysis_of(model).caution else model
 
 
-def overall(model: LDFR, curve: str) -> Change:
+def overall(model: LDFR, curve: str) -> Contrast:
     """A rise of the whole curve or, if the curves never move like that, their commonest change of shape."""
     fitted = model_of(model)
     is_lags = fitted.schema.curves[fitted.find(curve)].is_lags
@@ -87,10 +87,10 @@ def overall(model: LDFR, curve: str) -> Change:
     marginal = fitted.predictors[fitted.find(curve)].fpca.principal().marginal
     k = int(marginal.eigenvalues.argmax())
     shape = np.sqrt(marginal.eigenvalues[k]) * marginal.eigenfunctions[:, k]
-    return Change(curve, shape, f"{curve} shifted by one standard deviation of its pattern {k + 1}")
+    return Contrast(curve, shape, f"{curve} shifted by one standard deviation of its pattern {k + 1}")
 
 
-def clearest_window(model: LDFR, curve: str, by: Hashable, part: Part) -> tuple[Change, pd.Index] | None:
+def clearest_window(model: LDFR, curve: str, by: Hashable, part: Part) -> tuple[Contrast, pd.Index] | None:
     """A rise over the window where gamma's simultaneous band is most clear of zero, and the time of that."""
     fitted = model_of(model)
     layout, clock = fitted.schema.curves[fitted.find(curve)], fitted.schema.clock
@@ -109,7 +109,7 @@ def clearest_window(model: LDFR, curve: str, by: Hashable, part: Part) -> tuple[
     return rise(fitted, curve, "there", window), fitted.times_near(time)
 
 
-def extremes(model: LDFR, change: Change, by: Hashable, part: Part) -> pd.Index:
+def extremes(model: LDFR, change: Contrast, by: Hashable, part: Part) -> pd.Index:
     """The times at which the effect is lowest and highest, in their order."""
     clock = model_of(model).schema.clock
     effect = change.effect(model, clock.restore(_INNER), by=by, part=part).iloc[:, -4].to_numpy()
