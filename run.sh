@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Makes an environment with R inside the checkout, then runs the demo or the checks.
 #   ./run.sh demo [flags of pyldfr demo]
+#   ./run.sh lint
 #   ./run.sh test [--quick] [flags of pytest]
 # With micromamba, mamba or conda it is .conda/pyldfr, from environment.yml.
 # Otherwise it is .venv, beside the system's R, which has no refund unless you add it.
@@ -11,8 +12,8 @@ cd "$(dirname "$0")"
 task=${1:-}
 case "$task" in
   demo) extras=plot,files ;;
-  test) extras=dev ;;
-  *) echo "usage: ./run.sh demo | test [--quick]" >&2; exit 2 ;;
+  lint | test) extras=dev ;;
+  *) echo "usage: ./run.sh demo | lint | test [--quick]" >&2; exit 2 ;;
 esac
 shift
 
@@ -51,7 +52,7 @@ use_conda_environment() {
   # lintr has its own R. Adding it to the environment would change the versions that users get.
   lint_r=$PWD/.conda/lintr/bin/Rscript
   linter=.conda/lintr/made-$(checksum /dev/null)
-  if [ "$task" = test ] && [ ! -e "$linter" ]; then
+  if [ "$task" != demo ] && [ ! -e "$linter" ]; then
     rm -rf .conda/lintr
     "${conda:?is needed once more, for lintr}" create -y -q -p "$PWD/.conda/lintr" --override-channels \
       -c conda-forge 'r-lintr>=3.2' >>.conda/setup.log 2>&1 </dev/null || { tail -n 20 .conda/setup.log >&2; exit 1; }
@@ -62,7 +63,7 @@ use_conda_environment() {
 install_debian_packages() {
   missing=()
   for package in nlme mgcv; do has_r_package "$package" || missing+=("r-cran-$package"); done
-  if [ "$task" = test ]; then
+  if [ "$task" != demo ]; then
     has_r_package lintr || missing+=(r-cran-lintr)
     command -v git >/dev/null || missing+=(git)
   fi
@@ -120,12 +121,14 @@ if [ "$task" = demo ]; then
   exec pyldfr demo "$@"
 fi
 
-pyldfr doctor
 ruff check .
 ruff format --check .
 mypy
 lint-imports --no-logo
 env -u R_LIBS_USER "$lint_r" -e 'lints <- lintr::lint_dir("r_scripts"); print(lints); quit(status = length(lints) > 0)'
+[ "$task" = test ] || exit 0
+
+pyldfr doctor
 mkdocs build --strict --quiet
 # The workers fill the cores, and BLAS's own threads would only get in their way.
 OPENBLAS_NUM_THREADS=1 exec pytest -n auto --maxprocesses 4 "${required[@]}" "$@"
