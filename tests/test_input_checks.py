@@ -12,7 +12,7 @@ from pyldfr._cli.reading import read_for_model
 from pyldfr._data.curve_names import grid_from_names
 from pyldfr._data.input_checks import input_warnings
 from pyldfr._data.outliers import outlying_curves
-from pyldfr._data.schema import Roles, learn
+from pyldfr._data.schema import ColumnRoles, learn
 from pyldfr._data.spelling import find_labels
 from pyldfr.errors import DataError, DataWarning
 
@@ -28,7 +28,7 @@ def visits():
 
 
 def doubts(frame, family="gaussian", curves="w_*", **variables):
-    roles = Roles("id", "time", curves, "y", family, list(variables.items()))
+    roles = ColumnRoles("id", "time", curves, "y", family, list(variables.items()))
     *learnt, order = learn(frame, roles)
     return " ".join(input_warnings(*learnt, frame.index[order]))
 
@@ -45,7 +45,7 @@ def test_codes_are_named_with_their_rows(visits, columns, code):
 def test_codes_in_most_curves_and_in_a_single_new_one(visits):
     visits.loc[1005:, "w_40"] = -999
     assert f"and {len(visits) - 15} more" in doubts(visits)
-    (layout,) = learn(visits, Roles("id", "time", "w_*"))[0].curves
+    (layout,) = learn(visits, ColumnRoles("id", "time", "w_*"))[0].curves
     assert "row 1005." in outlying_curves(layout.read(visits.loc[[1005]]))[0]
     assert not outlying_curves(layout.read(visits.loc[[1004]]))
     assert not outlying_curves(layout.read(visits[:0]))

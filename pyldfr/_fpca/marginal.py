@@ -17,8 +17,8 @@ import pandas as pd
 
 from pyldfr._fpca.expansion import N_INTERVALS, Expansion, expansion_basis
 from pyldfr._numerics.arrays import LIGHT_CELLS, Floats, chunks, descending_eigen, group_sum, peak_signs
-from pyldfr._numerics.smoothing import diagonalise, smoothing_spline
-from pyldfr._numerics.splines import Spline, cell_weights, cubic_basis
+from pyldfr._numerics.smoothing import smoothing_spline
+from pyldfr._numerics.splines import Spline, cell_weights, cubic_basis, diagonalise
 from pyldfr.errors import DataError
 
 _LEAST_TIME_INTERVALS = 3  # a floor for studies with few distinct times

@@ -47,7 +47,7 @@ def choose(
 
 def _in_basis(marginal: Marginal, grid: Floats, basis: str, pve: float, size: int | None) -> Marginal:
     """`size` functions, or the fewest that hold `pve`, or else as many as there can be."""
-    most = len(grid) - 1  # Waves take the same value at both ends.
+    most = len(grid) - 1  # FourierBasis take the same value at both ends.
     sizes = range(1, min(most, _MOST_FUNCTIONS) + 1) if size is None else [min(size, most)]
     functions_of = _waves if basis == "fourier" else _splines
     for n in sizes:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from pyldfr._data.columns import as_frame
 from pyldfr._data.curves import Curve, Curves
-from pyldfr._data.schema import Roles, Schema
+from pyldfr._data.schema import ColumnRoles, Schema
 from pyldfr._fpca.dynamics import Paths
 from pyldfr._fpca.result import FPCAResult
 from pyldfr._models import steps
@@ -62,7 +62,7 @@ class LongitudinalFPCA(Estimator[CurveModel], saved_as="LongitudinalFPCA"):
         kind = LDFR_METHODS[self.method].step_one_class
         options = kind(self.dynamics, self.fpca, self.pve, self.n_components, self.basis)
         log = FitLog()
-        data = steps.read_frame(as_frame(X), Roles(self.subject, self.time, self.curves), log)
+        data = steps.read_frame(as_frame(X), ColumnRoles(self.subject, self.time, self.curves), log)
         if len(data.tables) > 1:
             raise OptionError("LongitudinalFPCA takes one functional predictor. Fit one for each.")
         curves = steps.fit_curves(data, options, lambda *_: None, log)

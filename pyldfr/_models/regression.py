@@ -15,7 +15,7 @@ from scipy.special import expit
 
 from pyldfr._data.columns import as_frame, has_column, subject_ids, to_numbers, with_column
 from pyldfr._data.curves import Curves
-from pyldfr._data.schema import Roles
+from pyldfr._data.schema import ColumnRoles
 from pyldfr._data.spelling import find_labels
 from pyldfr._export import export
 from pyldfr._families import FAMILIES
@@ -604,7 +604,7 @@ class Regression(Estimator[Model]):
                 f"{quoted('by')}."
             )
 
-    def _roles(self, weights: Hashable) -> Roles:
+    def _roles(self, weights: Hashable) -> ColumnRoles:
         variables = [(name, "covariate") for name in as_list(self.covariates)]
         variables += [(name, "smooth") for name in as_list(self.smooth)]
         variables += [(name, "crossed") for name in dict.fromkeys(as_list(self.crossed))]
@@ -616,7 +616,7 @@ class Regression(Estimator[Model]):
         variables += [(name, role) for role, name in singles.items() if name is not None]
         variance_by = list(dict.fromkeys(as_list(self.variance_by)))
         variables += [(name, "variance_by") for name in variance_by if name != self.time]
-        return Roles(
+        return ColumnRoles(
             self.subject,
             self.time,
             self.curves,
@@ -638,7 +638,7 @@ class Regression(Estimator[Model]):
 
     def _frame(
         self, passed: pd.DataFrame, y: ArrayLike | None, sample_weight: ArrayLike | None, log: FitLog
-    ) -> tuple[pd.DataFrame, Roles, tuple[str, ...]]:
+    ) -> tuple[pd.DataFrame, ColumnRoles, tuple[str, ...]]:
         """The frame with `y` and `sample_weight` as columns, its roles, and those that were given apart."""
         frame = self._with_response(passed, y)
         given = steps.given_apart(passed, self.response, y, sample_weight)

@@ -11,8 +11,8 @@ from pyldfr._data.columns import has_column
 from pyldfr._data.curve_table import CurveTable
 from pyldfr._data.input_checks import input_warnings
 from pyldfr._data.occasions import find_occasions, label_columns, named_groupings
-from pyldfr._data.outliers import outlying
-from pyldfr._data.schema import Roles, Schema, Visits, learn
+from pyldfr._data.outliers import high_leverage
+from pyldfr._data.schema import ColumnRoles, Schema, Visits, learn
 from pyldfr._fpca.components import MOST_MOVING
 from pyldfr._fpca.fit import SeenCurves, StepOne, of_all_visits
 from pyldfr._fpca.result import FPCAResult
@@ -43,7 +43,7 @@ class CodedFrame(NamedTuple):
     order: Ints  # the visits' positions in the frame
 
 
-def read_frame(frame: pd.DataFrame, roles: Roles, log: FitLog) -> CodedFrame:
+def read_frame(frame: pd.DataFrame, roles: ColumnRoles, log: FitLog) -> CodedFrame:
     """With a warning and a note for each likely mistake in it."""
     schema, visits, tables, order = learn(frame, roles)
     for message in input_warnings(schema, visits, tables, frame.index[order]):
@@ -68,7 +68,7 @@ def fit_curves(
 
         present = expansion.present
         around_mean = scores[present] - fpca.dynamics.mean(visits.time[present])
-        if len(odd := outlying(around_mean, visits.subject[present])):
+        if len(odd := high_leverage(around_mean, visits.subject[present])):
             log.note(
                 f"The curves {layout.name!r} in {name_rows(data.frame.index[data.order[present[odd]]])} are "
                 "unlike all the others, and the estimates may rest on them. Check them, and compare a fit "

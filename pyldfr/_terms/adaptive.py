@@ -11,8 +11,8 @@ from pyldfr._mixed.conditional import OwnEffects
 from pyldfr._mixed.design import Design, MixedFit
 from pyldfr._mixed.reml import criterion_for, optimise, posterior_mean, summarise
 from pyldfr._numerics.arrays import Floats
+from pyldfr._numerics.fourier import FourierBasis
 from pyldfr._numerics.splines import smooth_prior
-from pyldfr._numerics.waves import Waves
 from pyldfr._terms.baseline import baseline_terms, cycle_term
 from pyldfr._terms.clusters import ClusterWeight
 from pyldfr._terms.formula import Formula, Input, Term, TermKind
@@ -72,7 +72,7 @@ class _Pilot(NamedTuple):
 def _terms(data: ModelFrame, stated: Specification, lags: list[float], *, nonlinear: bool) -> list[Term]:
     cycle = next((cycle_term(waves, in_time("intercept", waves)) for waves in stated.harmonics()), None)
     terms = baseline_terms(data, bends=smooth_prior(stated.n_knots + 2, first=2), cycle=cycle)
-    changes = [Waves.cosines(1, stated.n_waves), *stated.harmonics(most=GAMMA_HARMONICS)]
+    changes = [FourierBasis.cosines(1, stated.n_waves), *stated.harmonics(most=GAMMA_HARMONICS)]
     changes = [waves.centred(data.rows.time) for waves in changes]
     for p, predictor in enumerate(data.trajectories.predictors):
         terms += curve_terms(p, predictor, data.schema.curves[p], changes, lags)

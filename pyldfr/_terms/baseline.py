@@ -6,8 +6,8 @@ import numpy as np
 
 from pyldfr._mixed.variances import Spectrum
 from pyldfr._numerics.arrays import Floats
+from pyldfr._numerics.fourier import FourierBasis
 from pyldfr._numerics.splines import Spline, interpolate, polynomial, truncated_lines
-from pyldfr._numerics.waves import Waves
 from pyldfr._terms.formula import Input, Term
 from pyldfr._terms.frame import ModelFrame
 from pyldfr._terms.regressors import ONE, Regressor
@@ -46,7 +46,7 @@ def baseline_terms(
     return terms + [_like(term, cycle) for term in terms if cycle and term.variance == "intercept"]
 
 
-def cycle_term(waves: Waves, spectrum: Spectrum | None = None) -> Term:
+def cycle_term(waves: FourierBasis, spectrum: Spectrum | None = None) -> Term:
     return Term("intercept", (Input(ONE, np.eye(1)),), waves, "intercept, periodic", spectrum=spectrum)
 
 

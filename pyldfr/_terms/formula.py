@@ -14,8 +14,8 @@ from pyldfr._mixed.design import Design
 from pyldfr._mixed.markov import Chain
 from pyldfr._mixed.variances import Block, Prior, Spectrum, Variances, spans
 from pyldfr._numerics.arrays import Floats, Ints, chunks, row_kronecker
+from pyldfr._numerics.fourier import FourierBasis
 from pyldfr._numerics.splines import Spline, polynomial
-from pyldfr._numerics.waves import Waves
 from pyldfr._support.memory import require_memory
 from pyldfr._terms.nonlinear import Heights, Radial
 from pyldfr._terms.random_effects import SUBJECT_BLOCKS, Crossed, ScoreError
@@ -55,7 +55,7 @@ class Term:
 
     kind: TermKind
     inputs: tuple[Input, ...]  # summed
-    basis: Spline | Waves = field(default=CONSTANT)
+    basis: Spline | FourierBasis = field(default=CONSTANT)
     variance: str | None = None  # the name of its penalised block; None for fixed effects
     transform: Spline | Heights | Radial | None = None  # of the mixed variables, for a nonlinear effect
     level: int | None = None  # of `curves_by`, outside which the term is zero
@@ -96,13 +96,13 @@ class Term:
 
     @property
     def varies_in_time(self) -> bool:
-        return isinstance(self.basis, Waves) or bool(
+        return isinstance(self.basis, FourierBasis) or bool(
             np.ptp(self.basis(np.linspace(0, 1, 7)), axis=0).max() > 1e-9
         )
 
     @property
     def repeats(self) -> bool:
-        return isinstance(self.basis, Waves) and self.basis.repeats
+        return isinstance(self.basis, FourierBasis) and self.basis.repeats
 
     def functions(self, time: Floats, level: Level) -> Floats:
         """B_l(t) at some rows, which are at one `level` or each at its own."""

@@ -9,8 +9,8 @@ from scipy.linalg import orth
 from pyldfr._fpca.components import FAINT
 from pyldfr._mixed.design import Design
 from pyldfr._numerics.arrays import Floats, group_sum
+from pyldfr._numerics.fourier import FourierBasis
 from pyldfr._numerics.splines import Spline, truncated_lines
-from pyldfr._numerics.waves import Waves
 from pyldfr._support.messages import listing, setting
 from pyldfr._terms.baseline import LINE, baseline_terms, cycle_term
 from pyldfr._terms.formula import Formula, Input, Term
@@ -51,12 +51,12 @@ def with_identified_components(formula: Formula, data: ModelFrame) -> Formula:
     return replace(formula, terms=Formula.of(terms, formula.random).terms, aliased=())
 
 
-def _identified(data: ModelFrame, p: int, bends: Sequence[Spline | Waves]) -> Floats:
+def _identified(data: ModelFrame, p: int, bends: Sequence[Spline | FourierBasis]) -> Floats:
     every = np.eye(data.trajectories.predictors[p].n_components)
     return np.delete(every, _unidentified(data, p, bends), axis=1)
 
 
-def _unidentified(data: ModelFrame, p: int, bends: Sequence[Spline | Waves]) -> list[int]:
+def _unidentified(data: ModelFrame, p: int, bends: Sequence[Spline | FourierBasis]) -> list[int]:
     """The components whose trajectories hardly differ between subjects, beyond what earlier ones give.
 
     Their coefficients are unpenalised, and would be noise divided by almost nothing.

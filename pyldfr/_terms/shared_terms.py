@@ -9,9 +9,9 @@ from scipy.sparse.csgraph import connected_components
 
 from pyldfr._fpca.components import MOST_MOVING
 from pyldfr._numerics.arrays import Floats, descending_eigen, group_sum
+from pyldfr._numerics.fourier import FourierBasis
 from pyldfr._numerics.seasons import FEWEST_TIMES, seasons
 from pyldfr._numerics.splines import interpolate
-from pyldfr._numerics.waves import Waves
 from pyldfr._terms.formula import Formula, Input, Term
 from pyldfr._terms.frame import ModelFrame
 from pyldfr._terms.random_effects import Crossed
@@ -59,7 +59,7 @@ def _as_process(factor: Crossed, data: ModelFrame) -> Crossed:
     return replace(factor, steps=steps, ranks=np.argsort(order))
 
 
-def _season_terms(formula: Formula, data: ModelFrame, cycles: list[Waves]) -> Iterator[Term]:
+def _season_terms(formula: Formula, data: ModelFrame, cycles: list[FourierBasis]) -> Iterator[Term]:
     """Each curve's mean season, along the study's time and along each crossed column of dates.
 
     A season in both the curve and the response is one coincidence, however many visits show it. With these
@@ -88,7 +88,9 @@ def _season_terms(formula: Formula, data: ModelFrame, cycles: list[Waves]) -> It
                     yield Term("season", (date,), variance=variance, transform=season, season_of=p)
 
 
-def _course(time: Floats, readings: Floats, n_cells: int, cycles: list[Waves]) -> tuple[Floats, Floats]:
+def _course(
+    time: Floats, readings: Floats, n_cells: int, cycles: list[FourierBasis]
+) -> tuple[Floats, Floats]:
     """The distinct times of some curves, and the season in the main directions of their mean.
 
     The `cycles` of a period are in the intercept function already, and are left out.

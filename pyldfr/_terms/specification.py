@@ -14,8 +14,8 @@ from scipy import special
 
 from pyldfr._data.schema import Schema, Visits
 from pyldfr._numerics.arrays import Floats
+from pyldfr._numerics.fourier import FourierBasis
 from pyldfr._numerics.seasons import FEWEST_TIMES
-from pyldfr._numerics.waves import Waves
 from pyldfr._support.messages import quoted, setting
 from pyldfr._support.options import Choice, Serial
 from pyldfr.errors import DataError
@@ -46,10 +46,12 @@ class Specification:
     score_error: bool = False
     reasons: Mapping[str, str] = field(default_factory=dict)  # for each term that was not asked for
 
-    def harmonics(self, decay: float = 0, most: int = _MOST_HARMONICS) -> list[Waves]:
+    def harmonics(self, decay: float = 0, most: int = _MOST_HARMONICS) -> list[FourierBasis]:
         """Of the period, if there is one."""
         return (
-            [] if self.period is None else [Waves.periodic(self.period, min(self.n_harmonics, most), decay)]
+            []
+            if self.period is None
+            else [FourierBasis.periodic(self.period, min(self.n_harmonics, most), decay)]
         )
 
     def with_serial(self, z: float, robustness: float) -> "Specification":
@@ -158,7 +160,7 @@ def yearly_cycle(schema: Schema, rows: Visits) -> str:
     eta = schema.distribution(rows).starting_eta(rows.response) - schema.role(rows, "offset", 0.0)
     months, codes = np.unique(np.floor(12 * rows.time / year), return_inverse=True)
     means, time = np.bincount(codes, eta) / np.bincount(codes), (months + 0.5) * year / 12
-    trend, wave = np.vander(time, 4), Waves.periodic(year, 1)(time)
+    trend, wave = np.vander(time, 4), FourierBasis.periodic(year, 1)(time)
 
     def left(*columns: Floats) -> float:
         known = np.column_stack(columns)

@@ -19,7 +19,7 @@ from pyldfr._data.curves import CurveLayout
 from pyldfr._fpca.result import FPCAResult
 from pyldfr._mixed.variances import Prior, Spectrum
 from pyldfr._numerics.arrays import Floats
-from pyldfr._numerics.waves import Waves
+from pyldfr._numerics.fourier import FourierBasis
 from pyldfr._terms.formula import Input, Term, TermKind
 from pyldfr._terms.regressors import Predictor, Regressor
 
@@ -40,11 +40,11 @@ class _Shapes(NamedTuple):
 
 
 def curve_terms(
-    p: int, predictor: Predictor, layout: CurveLayout, changes: list[Waves], lags: list[float]
+    p: int, predictor: Predictor, layout: CurveLayout, changes: list[FourierBasis], lags: list[float]
 ) -> list[Term]:
     """`changes` has the waves of a slow change, and then those of any period."""
     trajectory, fpca, grid = Regressor("trajectory", p), predictor.fpca, layout.unit_grid
-    waves = Waves.cosines(0, min(2 * len(grid), _MOST_COSINES) - 1)
+    waves = FourierBasis.cosines(0, min(2 * len(grid), _MOST_COSINES) - 1)
     cosines = _Shapes(waves(np.arccos(1 - 2 * grid) / np.pi), waves.frequencies, _MOST_VARYING)
     differs, moves = (
         _within(fpca.marginal.eigenfunctions @ axes, grid) for axes in between_subject_axes(fpca)
@@ -83,7 +83,12 @@ def _within(functions: Floats, grid: Floats) -> _Shapes:
 
 
 def _surface(
-    kind: TermKind, curve: str, name: str, inputs: tuple[Input, ...], shapes: _Shapes, changes: list[Waves]
+    kind: TermKind,
+    curve: str,
+    name: str,
+    inputs: tuple[Input, ...],
+    shapes: _Shapes,
+    changes: list[FourierBasis],
 ) -> list[Term]:
     along, variance = {f"{curve}: {ALONG_CURVE}": _PRIOR_ALONG_CURVE}, f"{curve}: {name}"
     terms = [Term(kind, inputs, variance=variance, spectrum=Spectrum.of(along, shapes.frequencies))]
@@ -100,7 +105,7 @@ def _surface(
     return terms
 
 
-def in_time(owner: str, waves: Waves) -> Spectrum:
+def in_time(owner: str, waves: FourierBasis) -> Spectrum:
     """Their length scale is a share of the study, or of half the period."""
     if waves.repeats:
         frequencies = np.pi * waves.frequencies / waves.frequencies[0]

@@ -26,9 +26,9 @@ from scipy.linalg import block_diag
 from pyldfr._data.schema import Schema
 from pyldfr._mixed.reml import criterion_for, optimise
 from pyldfr._numerics.arrays import Floats, descending_eigen, row_kronecker
+from pyldfr._numerics.fourier import FourierBasis
 from pyldfr._numerics.runtime import progress
 from pyldfr._numerics.splines import Spline, harmonics
-from pyldfr._numerics.waves import Waves
 from pyldfr._results.inference.sandwich import Linearised, Sandwich
 from pyldfr._support.messages import call, listing, warn
 from pyldfr._terms.formula import CONSTANT, Formula, Input, Term
@@ -185,7 +185,7 @@ def _same_intercept(sandwich: Sandwich, name: Hashable, j: int, n_levels: int) -
     varies = any(term.is_of_variable(j) and term.varies_in_time for term in terms)
     basis = _functions(sandwich, first=0) if varies else CONSTANT
     stated = sandwich.formula.specification
-    bases: list[Spline | Waves] = [
+    bases: list[Spline | FourierBasis] = [
         basis,
         *(stated.harmonics(decay=1, most=CYCLE_HARMONICS) if stated else []),
     ]
@@ -222,7 +222,7 @@ def _effects(sandwich: Sandwich, p: int) -> list[list[Term]]:
 def _changes(sandwich: Sandwich, p: int) -> list[list[Term]]:
     """Its effects that change slowly; and those that come and go, with the period or the curves' season."""
     slow, stated = _functions(sandwich, first=1), sandwich.formula.specification
-    cycles: list[Spline | Waves] = [*stated.harmonics(decay=1, most=CYCLE_HARMONICS)] if stated else []
+    cycles: list[Spline | FourierBasis] = [*stated.harmonics(decay=1, most=CYCLE_HARMONICS)] if stated else []
     for term in sandwich.formula.terms:
         if term.season_of == p and term.regressor == ONE and isinstance(term.basis, Spline):
             size = term.basis(sandwich.data.rows.time).std(axis=0).max() or 1.0

@@ -36,8 +36,8 @@ from pyldfr._fpca.result import FPCAResult
 from pyldfr._io.files.write import atomic_write
 from pyldfr._mixed.design import MarkovErrors, MixedFit
 from pyldfr._mixed.variances import Prior, Spectrum, Variances
+from pyldfr._numerics.fourier import FourierBasis
 from pyldfr._numerics.splines import Spline
-from pyldfr._numerics.waves import Waves
 from pyldfr._r.backends import Backend
 from pyldfr._results.model import CurveModel, Model
 from pyldfr._results.storage.migrations import FORMAT, Stored, migrate
@@ -112,7 +112,7 @@ RECORDS = {
     "specification": Record(
         Specification, "n_knots n_waves period n_harmonics n_time_levels season serial score_error reasons"
     ),
-    "waves": Record(Waves, "amplitudes frequencies phases centre repeats"),
+    "waves": Record(FourierBasis, "amplitudes frequencies phases centre repeats"),
     "spectrum": Record(Spectrum, "lengths frequencies sizes"),
     "prior": Record(Prior, "mode below above"),
     "crossed": Record(Crossed, "name variable size times steps ranks pooled"),
