@@ -1,5 +1,6 @@
 """Longitudinal dynamic functional regression: a repeated response on a curve whose effect changes in time."""
 
+from pyldfr import datasets, errors, evaluation, plot
 from pyldfr._data.curves import Curve
 from pyldfr._io.files import read_visits
 from pyldfr._io.reshape import reshape, visits_from_logger, visits_from_long
