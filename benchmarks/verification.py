@@ -1,4 +1,4 @@
-"""R's verdict on an adaptive fit of each real data set: python benchmarks/verification.py FOLDER"""
+"""Strict verdicts on real data, for both methods: python benchmarks/verification.py FOLDER [NAME ...]"""
 
 import sys
 import time
@@ -18,38 +18,33 @@ SETS = {  # the subject, the time, the response, the curves, and any further arg
     "dti": ("id", "day", "pasat", "cca_*", {}),
     "fertility": ("country", "year", "tfr", "logmx_*", {}),
     "fitbit": ("id", "date", "calories", "steps_*", {}),
+    "icu": ("ID", "day", "extubated", "sofa_*", {"family": "binomial", "covariates": "type"}),
     "lick": ("mouse", "session", "licks", "dopamine_*", {"family": "poisson"}),
     "nhanes": ("id", "day", "mvpa", "act_*", {"family": "negative_binomial"}),
+    "oak": (None, "year", "MVA", "t_*", {}),
     "phenocam": ("site", "year", "greenup", "temp_*", {}),
-    "victoria": (
-        None,
-        "date",
-        "demand",
-        "temp_*",
-        {"covariates": "daytype", "period": "365.25D", "nonlinear": True},
-    ),
+    "victoria": (None, "date", "demand", "temp_*", {"covariates": "daytype", "period": "365.25D"}),
 }
 
 
-def main(folder):
+def verdict(name, visits, method):
+    subject, when, response, curves, options = SETS[name]
+    arguments = {"subject": subject, "time": when, "response": response, "curves": curves} | options
+    model = LDFR(**arguments, method=method, fpca="python", engine="python").fit(visits)
+    start, report = time.perf_counter(), verify(model, visits, strict=True)
+    seconds = round(time.perf_counter() - start)
+    print(name, method, seconds, report, sep="\n", file=sys.stderr, flush=True)
+    unconfirmed = [f"{step}: {word}" for step, word in report.steps.items() if word != "confirmed"]
+    unconfirmed += ["a subsample"] * ("whole study" in report.not_checked)
+    return {"passed": report.passed, "not confirmed": "; ".join(unconfirmed), "seconds": seconds}
+
+
+def main(folder, *names):
     rows = {}
-    for name, (subject, when, response, curves, options) in SETS.items():
+    for name in names or SETS:
         visits = read_visits(Path(folder, f"{name}.csv"))
-        model = LDFR(
-            subject=subject, time=when, response=response, curves=curves, method="adaptive", **options
-        )
-        model.fit(visits)
-        start, report = time.perf_counter(), verify(model, visits)
-        seconds, table = time.perf_counter() - start, report.table
-        limits = table.query("step == 'intervals' and quantity != 'simultaneous band'")["difference"].max()
-        rows[name] = {
-            "responses": int(visits[response].count()),
-            **{step: report.steps.get(step) for step in ("components", "regression", "intervals", "tests")},
-            "limits, in standard errors": f"{limits:.0e}",
-            "p-values": table.query("step == 'tests'")["difference"].max(),
-            "seconds": round(seconds),
-        }
-    show("The largest differences from R", pd.DataFrame(rows).T.rename_axis("data"))
+        rows |= {f"{name}, {method}": verdict(name, visits, method) for method in ("published", "adaptive")}
+    show("A strict verdict on each fit", pd.DataFrame(rows).T.rename_axis("data"))
 
 
 if __name__ == "__main__":

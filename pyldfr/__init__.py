@@ -1,6 +1,6 @@
 """Longitudinal dynamic functional regression: a repeated response on a curve whose effect changes in time."""
 
-from pyldfr import datasets, errors, evaluation, plot
+from pyldfr import datasets, errors, evaluation, plot, testing
 from pyldfr._data.curves import Curve
 from pyldfr._io.files import read_visits
 from pyldfr._io.reshape import reshape, visits_from_logger, visits_from_long
@@ -28,6 +28,7 @@ __all__ = [
     "plot",
     "read_visits",
     "reshape",
+    "testing",
     "verify",
     "visits_from_logger",
     "visits_from_long",

@@ -1,14 +1,14 @@
-# The intervals and the tests of an adaptive fit. Needs adaptive_fit.R.
+# Cluster-robust intervals, and the tests. Needs adaptive_fit.R.
 # docs/inference.md has the formulas, and the letters here are its own.
 
 # Clusters -------------------------------------------------------------------------------
 
-# `sources` are the independent errors that lie within clusters: each has its loadings Z
+# `sources` are the independent errors that lie within clusters: each has its term
 # and its cluster. The residuals count for the share `trust`, and the model for the rest.
 ldfr_clustering <- function(terms, cluster, score, weight, freedom, even) {
   sources <- lapply(terms, function(term) {
     of_level <- cluster[match(seq_len(max(term$level)), term$level)]
-    list(z = ldfr_root(term), cluster = rep(of_level, ncol(term$loadings)))
+    list(term = term, cluster = rep(of_level, ncol(term$loadings)))
   })
   list(
     sources = sources, cluster = cluster, score = score, weight = weight,
@@ -28,16 +28,15 @@ ldfr_clusterings <- function(model, fit, gls) {
   if (max(model$subject) == 1) {
     return(found)
   }
-  # Bell and McCaffrey's (I - H)^(-1/2) r, as six terms of its series. I - H is P V,
-  # within a cluster.
+  # Bell and McCaffrey's (I - H)^(-1/2) r, as six terms of its series. Within a cluster,
+  # H is Q Q' V.
   own <- fit$random[kind != "shared"]
-  n <- length(fit$eta)
-  cluster <- (model$subject - 1) %% 150
-  p <- gls$p(diag(n)) * outer(cluster, cluster, "==")
-  v <- ldfr_covariance(own, n) + diag(1 / gls$weight)
+  cluster <- (model$subject - 1) %% 150 + 1
   score <- term <- fit$score
   for (k in 1:5) {
-    term <- c(term - p %*% (v %*% term)) * (1 - 1 / (2 * k))
+    errors <- ldfr_covariance_times(own, term) + term / gls$weight
+    sums <- rowsum(gls$q * errors, cluster)[cluster, , drop = FALSE]
+    term <- rowSums(gls$q * sums) * (1 - 1 / (2 * k))
     score <- score + term
   }
   freedom <- max(model$subject) - 2
@@ -51,8 +50,9 @@ ldfr_split <- function(g, covariance, clustering) {
   cluster <- clustering$cluster
   inside <- crossprod(g / sqrt(clustering$weight))
   for (source in clustering$sources) {
-    loadings <- crossprod(source$z, g)
-    parts <- rbind(parts, loadings * c(crossprod(source$z, clustering$score)))
+    loadings <- ldfr_on_innovations(source$term, g)
+    innovations <- c(ldfr_on_innovations(source$term, clustering$score))
+    parts <- rbind(parts, loadings * innovations)
     cluster <- c(cluster, source$cluster)
     inside <- inside + crossprod(loadings)
   }
@@ -64,25 +64,31 @@ ldfr_split <- function(g, covariance, clustering) {
 
 # Intervals ------------------------------------------------------------------------------
 
+# Of the columns C, as ldfr_fit() scales them.
+ldfr_coefficients <- function(model, fit) {
+  gls <- fit$gls()
+  c(crossprod(gls$g, fit$eta - model$offset + fit$score / gls$weight))
+}
+
 # The coefficients, and each part of their mean squared error.
 ldfr_errors <- function(model, fit) {
   gls <- fit$gls()
   s <- gls$covariance
-  estimate <- c(crossprod(gls$g, fit$eta - model$offset + fit$score / gls$weight))
+  estimate <- ldfr_coefficients(model, fit)
   clusterings <- ldfr_clusterings(model, fit, gls)
   sandwiches <- lapply(clusterings, function(clustering) {
     with(ldfr_split(gls$g, s, clustering), crossprod(parts) + normal)
   })
 
-  p <- diag(gls$p(diag(length(fit$eta))))
+  p <- gls$inverse$diagonal - rowSums(gls$q^2)
   variances <- 1 / gls$weight - p / gls$weight^2
   skew <- crossprod(gls$g, variances * fit$law$l(fit$eta, 3) / gls$weight) / 2
   shrinkage <- s %*% (fit$penalised * estimate)
 
   # The parts of S that each shared term gives, and the subjects.
   explained <- function(terms, n) {
-    loadings <- do.call(cbind, c(list(fit$columns[, 0]), lapply(terms, ldfr_root)))
-    list(covariance = crossprod(crossprod(loadings, gls$g)), freedom = max(n - 1, 1))
+    each <- lapply(terms, function(term) crossprod(ldfr_on_innovations(term, gls$g)))
+    list(covariance = Reduce("+", each, 0 * s), freedom = max(n - 1, 1))
   }
   kind <- vapply(fit$random, "[[", "", "kind")
   components <- lapply(fit$random[kind == "shared"], function(term) {
@@ -137,9 +143,8 @@ ldfr_interval <- function(errors, contrasts, functions = diag(nrow(contrasts)),
 }
 
 # Draws of the largest |error / se| over a surface, from a multivariate t. `contrasts`
-# has one matrix for each time.
-ldfr_largest_error <- function(errors, contrasts, functions, freedom, n_draws = 4000) {
-  root <- ldfr_normal_root(errors$covariance + errors$smoothing)
+# has one matrix for each time, and `root` is that of the coefficients' covariance.
+ldfr_largest_error <- function(root, contrasts, functions, freedom, n_draws = 4000) {
   draws <- root %*% matrix(stats::rnorm(ncol(root) * n_draws), ncol(root))
   largest <- Reduce(pmax, lapply(contrasts, function(at_time) {
     se <- sqrt(rowSums((functions %*% (at_time %*% root))^2))
@@ -158,7 +163,7 @@ ldfr_normal_root <- function(covariance) {
 
 # The sign-flipping score test of a null model's `fit`, against any of some sets of
 # columns.
-ldfr_score_test <- function(model, fit, sets, n_draws = 30000) {
+ldfr_score_test <- function(model, fit, sets, n_draws = 20000) {
   gls <- fit$gls()
   least <- 1e-9 * sum(gls$weight * do.call(cbind, sets)^2)
   spread <- mean((fit$eta - mean(fit$eta))^2) + 1 / mean(gls$weight)
@@ -218,7 +223,7 @@ ldfr_principal <- function(curve, level, most) {
   lapply(parts, function(x) {
     axes <- eigen(crossprod(x), symmetric = TRUE)$vectors
     scores <- x %*% axes[, seq_len(min(most, ncol(x))), drop = FALSE] / unit
-    ldfr_varying(ldfr_indicators(level), scores)
+    ldfr_varying(ldfr_levels(level), scores)
   })
 }
 
@@ -249,16 +254,14 @@ ldfr_constant_curve <- function(terms, curve, level, cycle = NULL) {
   # The null effect may also grow or fade as a whole.
   growing <- function(model, fit) {
     gls <- fit$gls()
-    estimate <- crossprod(gls$g, fit$eta - model$offset + fit$score / gls$weight)
+    estimate <- ldfr_coefficients(model, fit)
     effect <- ldfr_contrasts(model, fit, curve, curve$scores, curve$t, level) %*% estimate
     effect <- c(effect - mean(effect))
-    effects <- ldfr_indicators(level) * effect / max(sqrt(mean(effect^2)), 1e-300)
+    effects <- ldfr_levels(level) * effect / max(sqrt(mean(effect^2)), 1e-300)
     columns <- ldfr_varying(effects, ldfr_slow(curve$t)[, -1, drop = FALSE])
-    own <- Filter(function(term) term$kind != "shared", fit$random)
-    inverse <- ldfr_inverse(ldfr_covariance(own, length(effect)), gls$weight)
-    weighted <- inverse$times(effects)
-    slopes <- solve(crossprod(weighted, effects), crossprod(weighted, columns))
-    columns - effects %*% slopes
+    weighted <- gls$inverse$times(effects)
+    slopes <- qr.coef(qr(crossprod(weighted, effects)), crossprod(weighted, columns))
+    columns - effects %*% replace(slopes, is.na(slopes), 0)
   }
   list(
     terms = Filter(function(term) term$of != curve$name || !isTRUE(term$varies), terms),
@@ -267,15 +270,17 @@ ldfr_constant_curve <- function(terms, curve, level, cycle = NULL) {
 }
 
 ldfr_no_variable <- function(terms, name) {
-  own <- lapply(Filter(function(term) term$of == name, terms), "[[", "columns")
+  own <- lapply(Filter(function(term) term$of == name, terms), function(term) {
+    term$columns / if (ldfr_is_fixed(term)) diff(range(term$columns)) else 1
+  })
   columns <- scale(do.call(cbind, own), scale = FALSE)
   list(terms = ldfr_without(terms, name), sets = list(columns))
 }
 
 # `terms` are those of the model with one intercept function for all levels.
-ldfr_same_intercept <- function(terms, by, t, cycle = NULL) {
+ldfr_same_intercept <- function(terms, by, t, cycle = NULL, varies = TRUE) {
   differences <- ldfr_dummies(by) - 1 / nlevels(by)
-  bases <- Filter(length, list(ldfr_slow(t), cycle))
+  bases <- Filter(length, list(if (varies) ldfr_slow(t) else cbind(1 + 0 * t), cycle))
   list(terms = terms, sets = lapply(bases, ldfr_varying, variables = differences))
 }
 
@@ -286,7 +291,8 @@ ldfr_contrasts <- function(model, fit, curve, scores, t, level) {
     if (term$of != curve$name || is.null(term$at)) {
       return(matrix(0, n, ncol(term$columns)))
     }
-    term$at(scores, rep_len(t, n), rep_len(level, n))
+    columns <- term$at(scores, rep_len(t, n), rep_len(as.integer(level), n))
+    if (is.null(term$kept)) columns else columns[, term$kept, drop = FALSE]
   })
   sweep(do.call(cbind, columns), 2, fit$sd, "*")
 }

@@ -1,7 +1,7 @@
 # The terms of an adaptive model, as docs/adaptive.md defines them. Needs design.R.
 #
-# A term is a list with its `columns`. A fixed term has nothing more, a penalised one has
-# a `prior`, and a random one has a `level` for each row. `of` names the curve or the
+# A term is a list with its `columns`. A fixed term has nothing more, a `penalised` one may
+# have a `prior`, and a random one has a `level` for each row. `of` names the curve or the
 # variable that a term belongs to. Time runs from 0 to 1.
 
 # Functions of time ----------------------------------------------------------------------
@@ -43,15 +43,24 @@ ldfr_centred <- function(waves, t) {
 
 ldfr_fixed <- function(columns, of = "") list(columns = as.matrix(columns), of = of)
 
+ldfr_covariate <- function(x, of) {
+  c(ldfr_fixed(if (is.factor(x)) ldfr_dummies(x, 2) else x, of), is_column = TRUE)
+}
+
 # `prior` is the mode of the variance, as a share of the response's, and then a and b.
 # `frequencies` has a column for each length scale, under its name.
 ldfr_penalised <- function(columns, of = "", prior = c(1 / 16, 0.25, 0.5),
                            frequencies = NULL, sizes = colMeans(columns^2), ...) {
   list(
-    columns = columns, of = of, prior = prior, frequencies = frequencies, sizes = sizes,
-    ...
+    columns = columns, of = of, penalised = TRUE, prior = prior,
+    frequencies = frequencies, sizes = sizes, ...
   )
 }
+
+# A penalised term whose variance has no prior.
+ldfr_ridge <- function(columns, of = "") ldfr_penalised(columns, of, prior = NULL)
+
+ldfr_is_fixed <- function(term) is.null(c(term$penalised, term$kind))
 
 # A variance that theory gives, and so is no share of the response's.
 ldfr_by_theory <- function(term, variance) {
@@ -69,18 +78,22 @@ ldfr_process <- function(time, kind, path = 0 * time) {
   times <- match(time, sort(unique(time)))
   term <- ldfr_random(as.numeric(path) * length(time) + times, kind)
   first <- match(seq_len(max(term$level)), term$level)
-  distance <- abs(outer(time[first], time[first], "-"))
-  c(term, list(distance = ifelse(outer(path[first], path[first], "=="), distance, Inf)))
+  is_next <- c(FALSE, diff(as.numeric(path)[first]) == 0)
+  c(term, list(steps = ifelse(is_next, c(0, diff(time[first])), Inf)))
 }
 
 # The periodic part of alpha(t), for each of some groups of rows.
 ldfr_seasonal <- function(groups, t, waves) {
   frequencies <- cbind("(intercept) period" = rep(waves$frequency, ncol(groups)))
-  ldfr_penalised(ldfr_varying(groups, waves$at(t)), frequencies = frequencies)
+  ldfr_penalised(ldfr_products(groups, waves$at(t)), frequencies = frequencies)
 }
 
-# A smooth covariate's bends, with the mean 0.
-ldfr_smooth <- function(bends, of) ldfr_penalised(scale(bends, scale = FALSE), of)
+# A smooth covariate's bends, with the mean 0. A skewed one has `knots`.
+ldfr_smooth <- function(x, ends, n_knots, knots = NULL) {
+  x <- (x - ends[1]) / diff(ends)
+  bends <- if (is.null(knots)) ldfr_time_basis(x, n_knots)$bends else ldfr_uneven_bends(x, knots)
+  ldfr_numbered(sweep(bends, 2, colMeans(bends)), "knot")
+}
 
 # The terms of a curve -------------------------------------------------------------------
 #
@@ -99,7 +112,7 @@ ldfr_within <- function(curve, axes) {
 }
 
 # `surface` is "gamma", "delta" or a lag's name. Without `waves` it is constant in time.
-# `level` numbers each row's level of `curves_by`.
+# `level` is a factor with each row's level of `curves_by`.
 ldfr_surface <- function(curve, surface, level, waves = NULL) {
   parts <- switch(surface,
     gamma = c("trajectory", "departure"),
@@ -111,7 +124,8 @@ ldfr_surface <- function(curve, surface, level, waves = NULL) {
     values <- cosines$at(acos(1 - 2 * curve$s) / pi)
     shapes <- list(values = values, frequency = cosines$frequency, most_varying = 16)
   } else {
-    shapes <- ldfr_within(curve, if (surface == "delta") curve$lasting else curve$moving)
+    axes <- if (surface == "delta") curve$axes$between else curve$axes$moving
+    shapes <- ldfr_within(curve, axes)
   }
   prior <- c(if (surface == "delta") 2 / length(level) else 1 / 16, 0.25, 0.5)
   pairs <- data.frame(i = seq_along(shapes$frequency))
@@ -127,12 +141,14 @@ ldfr_surface <- function(curve, surface, level, waves = NULL) {
   colnames(frequencies) <- paste(curve$name, c("along", waves$length))
 
   averages <- crossprod(curve$eigenfunctions, curve$averaging * shapes$values)
-  n_levels <- max(level)
+  n_levels <- nlevels(level)
+  names <- levels(level)
   at <- function(scores, t, level) {
     acting <- Reduce("+", scores[intersect(parts, names(scores))], 0 * scores[[1]])
     columns <- acting %*% averages[, pairs$i, drop = FALSE]
     if (!is.null(waves)) columns <- columns * waves$at(t)[, pairs$j, drop = FALSE]
-    ldfr_varying(outer(level, seq_len(n_levels), "=="), columns)
+    colnames(columns) <- paste0("s", pairs$i, if (!is.null(waves)) ":t", pairs$j)
+    ldfr_products(ldfr_levels(level, n_levels, names), columns)
   }
   whole <- scale(curve$scores$trajectory + curve$scores$departure, scale = FALSE)
   ldfr_penalised(
@@ -161,14 +177,24 @@ ldfr_nonlinear <- function(curve, basis, level) {
     squares <- outer(rowSums(x^2), rowSums(basis$landmarks^2), "+")
     exp(tcrossprod(x, basis$landmarks) - squares / 2) %*% basis$whitener
   }
-  n_levels <- max(level)
+  n_levels <- nlevels(level)
+  names <- levels(level)
   at <- function(scores, t, level) {
     x <- if (is.null(scores$own)) 0 * scores[[1]] else scores$own
     x <- clip(x[, seq_len(ncol(basis$limits)), drop = FALSE], basis$limits)
     raw <- if (is.null(basis$knots)) kernels(x) else hinges(x)
     columns <- (raw - cbind(1, x) %*% basis$linear) * !is.null(scores$own)
-    ldfr_varying(outer(level, seq_len(n_levels), "=="), columns)
+    ldfr_products(ldfr_levels(level, n_levels, names), unname(columns))
   }
   own <- list(own = curve$scores$trajectory + curve$scores$departure)
   ldfr_penalised(at(own, curve$t, level), curve$name, at = at, nonlinear = TRUE)
+}
+
+# The corrections of step 1: some functions of time, by themselves (the first `n_functions`
+# of the `columns`) and times the subject's factors. Theory gives their variance.
+ldfr_corrections <- function(curve, columns, n_functions, level) {
+  at <- function(x) ldfr_products(ldfr_levels(level), x)
+  at_mean <- at(columns * (col(columns) <= n_functions))
+  term <- ldfr_penalised(at(columns), curve$name, mean_columns = at_mean)
+  ldfr_by_theory(term, 1 / nrow(columns))
 }

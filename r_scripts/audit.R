@@ -1,24 +1,75 @@
-# Writes an exported fit's files from R's numbers, and compares those with pyldfr's,
-# which are in the folder pyldfr. Needs terms.R and estimates.R.
+# An exported analysis: reading its folder, and comparing R's tables with pyldfr's.
+#
+# `about` is an environment with the stated model (pyldfr/about.R), the numbers that R is
+# `given` (pyldfr/given.R), and what R has found so far.
 
-# fit_model(d, start) from R's own start. If that leads elsewhere than pyldfr's fit, R
-# starts again from pyldfr's variances. The result's attribute "start" says which it was.
-ldfr_search <- function(fit_model, d, about) {
-  run <- function(start) ldfr_watch(fit_model(d, start))$model
-  why <- "as it needs a start for this model"
-  if (about$starts_alone) {
-    fit <- try(suppressWarnings(run(NULL)), silent = TRUE)
-    gap <- try(max(ldfr_fit_gaps(ldfr_estimates(fit, d, about), d, about)), silent = TRUE)
-    if (is.numeric(gap) && gap <= 0.05) {
-      return(structure(fit, start = "its own start"))
-    }
-    why <- paste("as its own start", if (is.numeric(gap)) "led elsewhere" else "failed")
-  }
-  structure(run(about$fit$start), start = paste0("pyldfr's variances, ", why))
+ldfr_about <- function(folder) {
+  about <- list2env(dget(file.path(folder, "pyldfr", "about.R")))
+  about$folder <- folder
+  about$options <- ldfr_plain_options()
+  about$given <- dget(file.path(folder, "pyldfr", "given.R"))
+  about$tolerances <- utils::read.csv(file.path(folder, about$home, "pyldfr/tolerances.csv"))
+  about$findings <- data.frame(
+    step = character(), backend = character(), quantity = character(),
+    difference = numeric(), reason = character(), failed = logical()
+  )
+  about
 }
 
-ldfr_expected <- function(name, folder = "pyldfr") {
-  ldfr_read_text(file.path(folder, paste0(name, ".csv")))
+# What R has found -----------------------------------------------------------------------
+
+ldfr_record <- function(about, step, backend, quantity = "", difference = NA, reason = "",
+                        failed = FALSE) {
+  found <- data.frame(step, backend, quantity, difference, reason, failed)
+  about$findings <- rbind(about$findings, found)
+}
+
+ldfr_tolerance <- function(about, quantity) {
+  about$tolerances$tolerance[match(quantity, about$tolerances$quantity)]
+}
+
+# Returns whether all the named `differences` are within their tolerances.
+ldfr_compare <- function(about, backend, differences) {
+  steps <- about$tolerances$step[match(names(differences), about$tolerances$quantity)]
+  differences[is.na(differences)] <- Inf
+  ldfr_record(about, steps, backend, names(differences), unname(differences))
+  all(differences <= ldfr_tolerance(about, names(differences)))
+}
+
+ldfr_skip <- function(about, step, backend, ...) {
+  ldfr_record(about, step, backend, reason = paste0(..., "."))
+}
+
+ldfr_remark <- function(about, ...) about$remarks <- c(about$remarks, paste0(..., "."))
+
+ldfr_handed <- function(about, ...) about$handed <- c(about$handed, paste0(...))
+
+# An error fails one step, and the others go on.
+ldfr_attempt <- function(about, step, backend, expression) {
+  tryCatch(expression, error = function(condition) {
+    reason <- paste0("R stopped in the ", step, ": ", conditionMessage(condition))
+    ldfr_record(about, step, backend, reason = reason, failed = TRUE)
+    NULL
+  })
+}
+
+# The largest difference, in units. Another size, or a lone NA, is as different as can be.
+ldfr_gap <- function(ours, theirs, unit = 1) {
+  if (length(ours) != length(theirs) || any(is.na(c(ours)) != is.na(c(theirs)))) {
+    return(Inf)
+  }
+  max(0, (abs(c(ours) - c(theirs)) / c(unit))[which(c(ours) != c(theirs))])
+}
+
+# Tables ---------------------------------------------------------------------------------
+
+ldfr_expected <- function(about, name) {
+  ldfr_read_text(file.path(about$folder, "pyldfr", paste0(name, ".csv")))
+}
+
+ldfr_expected_matrix <- function(about, name) {
+  file <- file.path(about$folder, "pyldfr", paste0(name, ".csv"))
+  unname(as.matrix(utils::read.csv(file, blank.lines.skip = FALSE)))
 }
 
 # The last column of a name, since the user's time may be called "se".
@@ -26,130 +77,90 @@ ldfr_place <- function(table, name) max(which(names(table) == name))
 
 ldfr_column <- function(table, name) as.numeric(table[[ldfr_place(table, name)]])
 
-# The largest difference, as a share of what is allowed.
-ldfr_gap <- function(ours, theirs, allowed) {
-  if (length(ours) != length(theirs)) {
-    return(Inf)
-  }
-  gap <- max(0, (abs(ours - theirs) / allowed)[ours != theirs])
-  if (is.na(gap)) Inf else gap
+# In standard errors, of which the smallest are taken to be a hundredth of the largest.
+ldfr_table_gap <- function(ours, theirs, columns, se = ours$se) {
+  unit <- se + 0.01 * max(0, se)
+  max(vapply(columns, function(x) ldfr_gap(ours[[x]], ldfr_column(theirs, x), unit), 1))
 }
 
-# Estimates and limits may differ by a twentieth of a standard error.
-ldfr_table_gap <- function(ours, theirs, columns = c("estimate", "lower", "upper"),
-                           floor = 0.01 * max(0, ours$se)) {
-  max(vapply(columns, function(name) {
-    ldfr_gap(ours[[name]], ldfr_column(theirs, name), 0.05 * (ours$se + floor))
-  }, 1))
+ldfr_write_file <- function(about, name, table) {
+  utils::write.csv(table, file.path(about$folder, name), row.names = FALSE)
+  about$written <- c(about$written, name)
 }
 
-# On the link scale. A subject without any curve adds the variance of its scores.
-ldfr_bands <- function(found, theirs) {
-  more <- ldfr_column(theirs, "score_variance")
-  ldfr_limits(found$eta, sqrt(pmax(found$variance + found$noise + more, 0)))
-}
-
-ldfr_fit_gaps <- function(found, d, about) {
-  bands <- ldfr_expected("bands")
-  variances <- ldfr_column(ldfr_expected("variances"), "variance")
-  c(
-    "linear predictor" = ldfr_gap(found$eta, d$pyldfr, 0.01 * about$unit),
-    "prediction bands" = ldfr_table_gap(
-      ldfr_bands(found, bands), bands,
-      floor = 0.1 * about$unit
-    ),
-    # A variance near zero has no relative precision.
-    variances = ldfr_gap(
-      found$variances, variances, 0.05 * variances + 0.005 * about$unit^2
-    )
-  )
-}
-
-# pyldfr's labels, with R's numbers in place of all of pyldfr's.
-ldfr_write <- function(name, numbers) {
-  table <- ldfr_expected(name)
+# pyldfr's labels with R's numbers. A number that R did not work out is left blank.
+ldfr_write <- function(about, name, numbers, blank = c("se", "lower", "upper")) {
+  table <- ldfr_expected(about, name)
   header <- names(table)
-  for (column in names(numbers)) table[[ldfr_place(table, column)]] <- numbers[[column]]
-  names(table) <- header
-  utils::write.csv(table, paste0(name, ".csv"), row.names = FALSE)
+  for (column in intersect(c(names(numbers), blank), header)) {
+    values <- numbers[[column]]
+    table[[ldfr_place(table, column)]] <- rep_len(c(values, NA), nrow(table))
+  }
+  ldfr_write_file(about, paste0(name, ".csv"), stats::setNames(table, header))
 }
 
-ldfr_save <- function(fit, step1, version) {
-  saveRDS(list(fit = fit, step1 = step1), "fit.rds")
-  sums <- tools::md5sum(list.files(".", "^(visits|design|spread|curves_[0-9]+)[.]csv$"))
+ldfr_save <- function(about, fit, step1) {
+  objects <- list(fit = fit, step1 = lapply(step1, "[[", "result"))
+  saveRDS(objects, file.path(about$folder, "fit.rds"))
+  data <- list.files(about$folder, "^(visits|curves_[0-9]+)[.]csv$")
   writeLines(c(
-    paste("Exported by pyldfr", version), "", "MD5 checksums of the data:",
-    paste(sums, names(sums)), "", utils::capture.output(utils::sessionInfo())
-  ), "session.txt")
+    paste("Exported by pyldfr", about$version), "", "MD5 checksums of the data:",
+    paste(tools::md5sum(file.path(about$folder, data)), data), "",
+    utils::capture.output(utils::sessionInfo())
+  ), file.path(about$folder, "session.txt"))
+  about$written <- c(about$written, "fit.rds", "session.txt")
 }
 
-# Both steps for one of the bootstrap's resamples, and the gap in its effects.
-ldfr_resample <- function(sample, visits, used, add_terms, fit_model, about) {
-  drawn <- utils::read.csv(file.path(sample$folder, "rows.csv"))
-  visits <- visits[drawn$row, ]
-  visits[[about$subject]] <- factor(drawn$subject)
-  if (!is.null(about$group)) visits[[about$group]] <- factor(drawn$group)
-  step1 <- lapply(stats::setNames(nm = names(about$curves)), function(name) {
-    ldfr_step_one(visits, name, about, sample = sample)
+# The whole audit ------------------------------------------------------------------------
+
+# `fit` is a result of ldfr_search(). This stops if R disagrees with pyldfr, but only
+# after it has written its files.
+ldfr_audit <- function(about, fit, visits, step1, make_terms, hypotheses) {
+  on.exit(options(about$options))
+  ldfr_save(about, fit$object, step1)
+  if (nzchar(Sys.getenv("PYLDFR_ONLY_FIT"))) {
+    return(invisible(about))
+  }
+  set.seed(1, "Mersenne-Twister", "Inversion", "Rejection")
+  found <- list(model = fit$model, fit = fit$at, errors = ldfr_errors(fit$model, fit$at))
+  curves <- ldfr_at_rows(step1, fit$rows)
+  about$n_subjects <- nlevels(visits[[about$subject]])
+  about$n_units <- nlevels(ldfr_units(about, visits))
+  ldfr_attempt(about, "regression", "R", ldfr_audit_regression(about, fit, found, curves))
+  ldfr_attempt(about, "intervals", "R", {
+    ldfr_audit_effects(about, found, curves, fit$rows)
+    if (!is.null(about$bootstrap)) ldfr_audit_resamples(about, visits, make_terms)
   })
-  used <- used[drawn$row]
-  d <- add_terms(visits, step1, used, sample$components)
-  found <- ldfr_estimates(ldfr_watch(fit_model(d, sample$start))$model, d, about)
-  effect <- ldfr_curve_table("effect", found, d, step1, sample$components, about)
-  ldfr_table_gap(effect, ldfr_expected("effect", sample$folder), "estimate")
+  ldfr_attempt(about, "tests", "R", ldfr_audit_tests(about, fit$model, hypotheses, fit$eta))
+  ldfr_verdict(about)
 }
 
-# Stops if R disagrees with pyldfr, but only after it has written the files.
-ldfr_audit <- function(fit, step1, visits, used, add_terms, fit_model, about) {
-  d <- add_terms(visits, step1, used)
-  found <- ldfr_estimates(fit, d, about)
-  ldfr_save(fit, lapply(step1, "[[", "result"), about$version)
-  tables <- list(coefficients = ldfr_coefficients(found, about))
-  for (what in c("effect", "gamma")) {
-    tables[[what]] <- ldfr_curve_table(what, found, d, step1, about$fit$components, about)
-  }
-  for (name in names(tables)) ldfr_write(name, tables[[name]])
-  ldfr_write("variances", list(variance = found$variances))
-  ldfr_write("tests", list())
-  bands <- ldfr_bands(found, ldfr_expected("bands"))[c("estimate", "lower", "upper")]
-  inverse <- if (inherits(fit, "gam")) fit$family$linkinv else identity
-  results <- data.frame(
-    row = which(used), linear_predictor = found$eta, pyldfr = d$pyldfr,
-    stats::setNames(lapply(bands, inverse), c("mean", "lower", "upper"))
-  )
-  utils::write.csv(results, "results.csv", row.names = FALSE)
+ldfr_verdict <- function(about) {
+  findings <- about$findings
+  findings$tolerance <- ldfr_tolerance(about, findings$quantity)
+  ldfr_write_file(about, "agreement.csv", findings)
+  handed <- paste(unique(unlist(about$handed)), collapse = "; ")
+  remarks <- c(unlist(about$remarks), paste0("R was handed these by pyldfr: ", handed, "."))
+  writeLines(remarks, file.path(about$folder, "remarks.txt"))
+  # By these checksums, a later export knows that it may replace the files.
+  file <- unique(c(about$written, "remarks.txt"))
+  sums <- data.frame(file, md5 = tools::md5sum(file.path(about$folder, file)))
+  utils::write.csv(sums, file.path(about$folder, "pyldfr/written.csv"), row.names = FALSE)
 
-  gaps <- ldfr_fit_gaps(found, d, about)
-  for (name in names(Filter(nrow, tables))) {
-    gaps[name] <- ldfr_table_gap(tables[[name]], ldfr_expected(name))
-  }
-  skipped <- if (any(gaps > 1)) "the fit itself differs" else about$no_resamples
-  bootstrap <- paste0("NOT repeated, as ", skipped, ".")
-  for (sample in if (is.null(skipped)) about$resamples) {
-    bootstrap <- paste(
-      length(about$resamples), "resamples repeated, with step 2 from pyldfr's variances.",
-      "The others are NOT."
-    )
-    gaps[basename(sample$folder)] <- ldfr_resample(
-      sample, visits, used, add_terms, fit_model, about
-    )
-  }
-  engine <- if (inherits(fit, "gam")) "mgcv" else "nlme"
+  skipped <- findings[nzchar(findings$reason), ]
   message(paste(collapse = "\n", c(
-    unlist(lapply(step1, "[[", "said")),
-    paste0("Step 2: repeated by ", engine, ", from ", attr(fit, "start"), "."),
-    unlist(about$remarks), paste("Bootstrap:", bootstrap),
-    "The limits in effect.csv and gamma.csv take step 1 as known.",
-    "Tests: NOT repeated. The coefficients' degrees of freedom are pyldfr's."
+    remarks, sprintf("NOT repeated, in the %s: %s", skipped$step, skipped$reason)
   )))
-  cat("The largest differences from pyldfr, as shares of what is allowed:\n")
-  cat(sprintf("  %-17s %.3f\n", names(gaps), gaps), sep = "")
-  if (any(gaps > 1)) {
-    stop(
-      "R DISAGREES with pyldfr in: ", toString(names(gaps)[gaps > 1]),
-      ". pyldfr.verify() compares each step.",
-      call. = FALSE
-    )
+  compared <- findings[!nzchar(findings$reason), ]
+  shown <- c("step", "backend", "quantity", "difference", "tolerance")
+  print(compared[shown], digits = 2, row.names = FALSE)
+  differing <- unique(compared$quantity[compared$difference > compared$tolerance])
+  if (length(differing)) {
+    first <- about$tolerances[match(differing[1], about$tolerances$quantity), ]
+    stop("R DISAGREES with pyldfr in: ", toString(differing), ". ", first$advice,
+         call. = FALSE)
   }
+  if (any(findings$failed)) stop("R FAILED in a step.", call. = FALSE)
   cat("R agrees with pyldfr in the steps that it repeated.\n")
+  invisible(about)
 }

@@ -1,5 +1,14 @@
 # The design of the mixed model, shared by ldfr_lme() and ldfr_gam().
 
+# Sets each option that could change a result to R's default. Returns the former values.
+ldfr_plain_options <- function() {
+  options(
+    contrasts = c(unordered = "contr.treatment", ordered = "contr.poly"),
+    na.action = "na.omit", OutDec = ".", warn = 0, scipen = 0, digits = 7,
+    encoding = "native.enc", matprod = "default", lmerControl = NULL
+  )
+}
+
 # Truncated linear splines of time in [0, 1], with equally spaced knots.
 ldfr_time_basis <- function(time, n_knots = 15) {
   knots <- seq_len(n_knots) / (n_knots + 1)

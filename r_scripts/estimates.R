@@ -1,188 +1,315 @@
-# The tables of a published fit, from a real lme, gls or gam object. Needs terms.R.
+# Step 2 of an exported analysis: R's search for the variances, and the tables of the fit.
+# Needs terms.R and adaptive_fit.R, whose criterion judges between any two sets of
+# variances. It is minus twice the restricted log-likelihood, plus any priors' penalty.
 
-# What the tables need of a fit to the rows `d`:
-#
-# coefficients, covariance, term   of the fixed and penalised columns
-# eta, variance                    each row's linear predictor, and its error's variance
-# noise                            the variance of a new Gaussian response around that
-# variances                        in the order of pyldfr's variances_
-ldfr_estimates <- function(fit, d, about) {
+# R's fit of the `terms` to the rows `d`. fit_model(d, start) is a call of lme or gam, or
+# NULL for a model that neither can take. R searches from its own start for up to
+# about$seconds. If that ends above pyldfr's optimum, R starts again from there.
+ldfr_search <- function(about, d, terms, fit_model = NULL) {
+  model <- ldfr_model(d, terms, about)
+  parameters <- ldfr_parameters(about$given$parameters)
+  began <- proc.time()[["elapsed"]]
+  theirs <- ldfr_fit(model, parameters$value, d$pyldfr)
+  # A search takes about 25 steps, each with a slope for every parameter.
+  needed <- (proc.time()[["elapsed"]] - began) * 25 * sum(parameters$free)
+  by_engine <- function(start) {
+    object <- ldfr_watch(fit_model(ldfr_with_columns(d, model$terms), start))$model
+    found <- ldfr_estimates(object, theirs$v, about)
+    c(found, list(object = object, at = ldfr_fit(model, found$v, theirs$eta)))
+  }
+  own <- NULL
+  why <- c(about$no_search, "its own search would take over a minute")[1]
+  if (about$seconds > 0 && (!is.null(fit_model) || needed < about$seconds)) {
+    own <- ldfr_within_time(about$seconds, {
+      if (is.null(fit_model)) ldfr_minimise(model, parameters, theirs) else by_engine(NULL)
+    })
+    why <- "its own search failed or ran out of time"
+  }
+  if (!is.null(own) && own$at$criterion <= theirs$criterion + 2e-4) {
+    fit <- c(own, source = "R's own search")
+    ldfr_remark(about, about$engine, " found the variances from its own start")
+  } else {
+    if (!is.null(own)) {
+      why <- sprintf(
+        "its own search ended at a restricted log-likelihood that is lower by %.2g",
+        (own$at$criterion - theirs$criterion) / 2
+      )
+    }
+    fit <- if (!is.null(fit_model)) tryCatch(by_engine(about$given$start), error = identity)
+    is_kept <- !is.null(fit$at) && fit$at$criterion <= theirs$criterion + 2e-4
+    if (is_kept) {
+      fit$source <- "R's search from pyldfr's estimates"
+    } else {
+      fit <- list(at = theirs, source = "pyldfr's estimates, checked by R's likelihood")
+    }
+    ldfr_handed(about, "the variances and other parameters, as a start")
+    ldfr_remark(
+      about, about$engine, " started from pyldfr's variances, as ", why,
+      ". So R confirms that optimum by the likelihood, and did not find it"
+    )
+  }
+  fit$gain <- theirs$criterion - fit$at$criterion
+  if (identical(fit$at$v, theirs$v) && is.null(fit$object)) {
+    neighbours <- ldfr_neighbours(model, theirs, parameters)
+    ldfr_write_file(about, "optimum.csv", neighbours)
+    fit$gain <- -min(0, neighbours$rise_down, neighbours$rise_up)
+  }
+  rest <- list(model = model, theirs = theirs, rows = d$.row, pyldfr = d$pyldfr)
+  ldfr_completed(about, c(fit, rest))
+}
+
+ldfr_parameters <- function(given) {
+  table <- lapply(given, stats::setNames, given$name)
+  c(table, list(free = table$down < table$up))
+}
+
+ldfr_within_time <- function(seconds, expression) {
+  on.exit(setTimeLimit())
+  setTimeLimit(elapsed = seconds, transient = TRUE)
+  tryCatch(suppressWarnings(expression), error = function(condition) NULL)
+}
+
+# With the fitted object, and with `eta` as a prediction has it: that includes a serial
+# process, which lme's fitted values lack, and leaves out each visit's own effect.
+ldfr_completed <- function(about, fit) {
+  part <- function(kind) ldfr_random_part(fit$model, fit$at, kind)
+  fit$by <- about$engine
+  is_second_opinion <- about$engine == "nlme" && !nzchar(Sys.getenv("PYLDFR_ONLY_FIT"))
+  if (about$uses_mgcv && (is.null(fit$object) || is_second_opinion)) {
+    in_mgcv <- ldfr_in_mgcv(fit$model, fit$at)
+    gap <- ldfr_gap(in_mgcv$eta - part("visit"), fit$pyldfr, about$unit)
+    ldfr_compare(about, "mgcv", c(predictions = gap))
+  } else {
+    in_mgcv <- NULL
+  }
+  if (is.null(fit$object)) {
+    fit$object <- in_mgcv$gam
+    fit$by <- "R"
+    fit$eta <- fit$at$eta
+    if (length(in_mgcv$held)) {
+      ldfr_remark(
+        about, "mgcv was given R's own estimates of ", toString(in_mgcv$held),
+        " as an offset, as they have too many columns for it"
+      )
+    }
+  } else if (!inherits(fit$object, "gam")) {
+    fit$eta <- fit$eta + fit$model$offset + part("serial")
+  }
+  fit$eta <- c(fit$eta - part("visit"))
+  fit
+}
+
+# lme and gam ----------------------------------------------------------------------------
+
+# lme's `random`, with the values of `start` if there is one.
+ldfr_begin <- function(random, d, start) {
+  set <- function(pd, value) {
+    if (inherits(pd, "pdBlocked")) {
+      return(nlme::pdBlocked(Map(set, unclass(pd), value)))
+    }
+    form <- stats::formula(pd)
+    if (!is.matrix(value)) value <- diag(value, ncol(stats::model.matrix(form, d)))
+    nlme::pdConstruct(pd, value, form = form, data = d)
+  }
+  if (is.null(start)) random else Map(set, random, start$random)
+}
+
+# corExp's range and nugget. nlme's own start is a range below every step, where the
+# likelihood is flat.
+ldfr_begin_serial <- function(time, subject, start) {
+  steps <- unlist(tapply(time, subject, function(own) diff(sort(own))))
+  if (is.null(start)) c(3 * stats::median(steps[steps > 1e-8]), 0.5) else start$serial
+}
+
+# A fit whose call carries its own arguments, so that update() works in any session.
+ldfr_updatable <- function(fit, engine, frame = parent.frame()) {
+  carried <- c("data", "random", "correlation", "control", "family", "paraPen", "in.out",
+               "scale", "etastart")
+  kept <- new.env(parent = emptyenv())
+  for (name in intersect(names(fit$call), c(carried, if (!inherits(fit, "gam")) "weights"))) {
+    kept[[name]] <- eval(fit$call[[name]], frame)
+    fit$call[[name]] <- call("$", kept, name)
+  }
+  fit$call[[1]] <- substitute(engine)
+  if (inherits(fit, "gam")) fit$call$formula <- fit$formula
+  fit
+}
+
+# From an lme, gls or gam object: the parameters `v`, the `fixed` effects, and the fitted
+# `eta`. about$variances_in says where the object has each variance.
+ldfr_estimates <- function(fit, v, about) {
   read <- if (inherits(fit, "gam")) ldfr_read_gam else ldfr_read_lme
-  found <- read(fit, d, about)
-  if (!is.null(about$offset)) found$eta <- found$eta + d[[about$offset]]
+  found <- read(fit, about)
+  found$v <- replace(v, names(found$v), found$v)
   found
 }
 
-# lme reports no joint covariance of the fixed and the penalised effects. Let C be the
-# columns that subjects share, P their prior precision, V a subject's covariance given
-# their coefficients b, and N the white noise in it. Then
-#
-#   cov(b) = (sum C' V^-1 C + P)^-1
-#   eta = y - A (y - C b),   A = N V^-1
-#   var(eta) = A C cov(b) C' A' + N - A N.
-ldfr_read_lme <- function(fit, d, about) {
-  frame <- stats::model.frame(stats::formula(fit), d)
-  y <- c(stats::model.response(frame))
-  shared <- ldfr_shared_effects(fit, d, about)
-  errors <- ldfr_lme_errors(fit, d, about)
-  columns <- shared$columns
-  eta <- y - c(columns %*% shared$coefficients)
-  precision <- diag(1 / shared$prior, ncol(columns))
-  variance <- errors$noise
-  for (rows in split(seq_along(y), d[[about$subject]])) {
-    own <- columns[rows, , drop = FALSE]
-    inverse <- chol2inv(chol(errors$covariance(rows)))
-    whitened <- inverse %*% own
-    precision <- precision + crossprod(own, whitened)
-    noise <- errors$noise[rows]
-    columns[rows, ] <- noise * whitened
-    eta[rows] <- y[rows] - noise * c(inverse %*% eta[rows])
-    variance[rows] <- noise - noise^2 * diag(inverse)
-  }
-  covariance <- chol2inv(chol(precision))
-  list(
-    coefficients = shared$coefficients, covariance = covariance, term = shared$term,
-    eta = eta, variance = variance + ldfr_se(columns, covariance)^2, noise = errors$noise,
-    variances = c(
-      errors$residual, errors$subject, shared$prior[match("(group)", shared$term, 0)],
-      errors$serial, shared$prior[match(about$crossed, shared$term)]
-    )
-  )
-}
-
-# The fixed effects, the penalised ones and the groups', with their prior variances.
-ldfr_shared_effects <- function(fit, d, about) {
-  columns <- stats::model.matrix(stats::formula(fit), d)
-  term <- ldfr_term_of(stats::formula(fit), attr(columns, "assign"))
-  coefficients <- if (inherits(fit, "gls")) stats::coef(fit) else nlme::fixef(fit)
-  prior <- rep(Inf, ncol(columns))
-  if (length(about$penalised)) {
-    columns <- do.call(cbind, c(list(columns), d[about$penalised]))
-    term <- c(term, rep(about$penalised, vapply(d[about$penalised], ncol, 1)))
-    coefficients <- c(coefficients, fit$coefficients$random[[about$all]])
-    prior <- c(prior, diag(ldfr_lme_covariance(fit, about$all)))
-  }
-  if (!is.null(about$group)) {
-    groups <- ldfr_dummies(d[[about$group]])
-    effects <- fit$coefficients$random[[about$group]]
-    labels <- as.character(fit$groups[[about$group]])[apply(groups, 2, which.max)]
-    columns <- cbind(columns, groups)
-    term <- c(term, rep("(group)", ncol(groups)))
-    coefficients <- c(coefficients, effects[match(labels, rownames(effects))])
-    prior <- c(prior, rep(ldfr_lme_covariance(fit, about$group), ncol(groups)))
-  }
-  list(columns = columns, term = term, coefficients = unname(coefficients), prior = prior)
-}
-
-ldfr_lme_covariance <- function(fit, level) {
-  pd <- fit$modelStruct$reStruct[[level]]
-  if (is.null(pd)) matrix(0, 0, 0) else as.matrix(pd) * fit$sigma^2
-}
-
-# A subject's own effects, serial process and white noise.
-ldfr_lme_errors <- function(fit, d, about) {
-  sd <- as.numeric(attr(fit$residuals, "std"))
-  time <- d[[about$time]]
-  subject <- ldfr_lme_covariance(fit, about$subject)
-  line <- cbind(1, time)[, seq_len(ncol(subject)), drop = FALSE]
-  process <- fit$modelStruct$corStruct
-  serial <- c(range = 1, nugget = 1)
-  if (!is.null(process)) serial <- stats::coef(process, unconstrained = FALSE)
-  nugget <- serial[["nugget"]]
-  list(
-    noise = nugget * sd^2, residual = nugget * fit$sigma^2, subject = diag(subject),
-    serial = if (!is.null(process)) (1 - nugget) * fit$sigma^2,
-    covariance = function(rows) {
-      own <- line[rows, , drop = FALSE]
-      decay <- exp(-abs(outer(time[rows], time[rows], "-")) / serial[["range"]])
-      correlation <- (1 - nugget) * decay + diag(nugget, length(rows))
-      own %*% subject %*% t(own) + correlation * tcrossprod(sd[rows])
+ldfr_read_lme <- function(fit, about) {
+  v <- c("(dispersion)" = fit$sigma^2)
+  for (name in names(about$variances_in)) {
+    place <- about$variances_in[[name]]
+    pd <- fit$modelStruct$reStruct[[place$level]]
+    if (inherits(pd, "pdBlocked")) pd <- unclass(pd)[[place$block]]
+    covariance <- as.matrix(pd) * fit$sigma^2
+    v[name] <- covariance[place$entry, place$entry]
+    if (inherits(pd, "pdLogChol") && place$entry == 1) {
+      v[paste(name, "correlation")] <- stats::cov2cor(covariance)[1, 2]
     }
-  )
+  }
+  if (!is.null(process <- fit$modelStruct$corStruct)) {
+    serial <- stats::coef(process, unconstrained = FALSE)
+    names <- c("(dispersion)", about$serial, paste(about$serial, "range"))
+    v[names] <- c(fit$sigma^2 * c(serial[["nugget"]], 1 - serial[["nugget"]]), serial[["range"]])
+  }
+  if (length(about$spread)) { # varExp's coefficients are those of the log of the SD.
+    slopes <- stats::coef(fit$modelStruct$varStruct, unconstrained = FALSE)
+    v[sprintf("(spread %d)", seq_along(slopes))] <- 2 * slopes
+  }
+  fixed <- if (inherits(fit, "gls")) stats::coef(fit) else nlme::fixef(fit)
+  list(v = v, fixed = fixed, eta = as.numeric(stats::fitted(fit)))
 }
 
-ldfr_read_gam <- function(fit, d, about) {
+ldfr_read_gam <- function(fit, about) {
   family <- ldfr_families[[about$family]]
   scale <- ldfr_gam_scale(fit, family$scaled)
-  columns <- stats::predict(fit, type = "lpmatrix")
-  term <- ldfr_term_of(fit$pterms, fit$assign)
-  for (smooth in fit$smooth) term[smooth$first.para:smooth$last.para] <- smooth$label
-  columns[, term %in% about$visit] <- 0 # Predictions leave out a visit's own effect.
-  covariance <- fit$Vp * scale / fit$sig2
-
-  variances <- unname(scale / fit$sp[about$variances])
-  if (!is.null(pair <- fit$pair)) {
-    sp <- fit$sp[seq_along(pair$directions)]
-    precision <- Reduce("+", Map("*", pair$directions, sp / scale))
-    subject <- pair$root %*% solve(precision, t(pair$root), tol = 0)
-    variances <- c(diag(subject), variances)
-  }
-  residual <- if (about$family == "gaussian") scale
-  if (about$family == "student_t") {
-    theta <- fit$family$getTheta(TRUE)
-    residual <- theta[2]^2 * theta[1] / (theta[1] - 2)
-  }
+  own <- family$read(if (!is.null(fit$family$getTheta)) fit$family$getTheta(TRUE), scale)
+  names(own) <- c("(dispersion)", "(shape)")[seq_along(own)]
+  labels <- unlist(about$variances_in)
+  term <- c("(Intercept)", attr(fit$pterms, "term.labels"))[fit$assign + 1]
   list(
-    coefficients = unname(fit$coefficients), covariance = covariance, term = term,
-    eta = c(columns %*% fit$coefficients), variance = ldfr_se(columns, covariance)^2,
-    noise = if (about$family == "gaussian") scale / fit$prior.weights else 0,
-    variances = c(residual, variances)
+    v = c(own, stats::setNames(scale / fit$sp[labels], names(labels))),
+    fixed = fit$coefficients[which(!term %in% labels)], eta = fit$linear.predictors
   )
 }
+
+# The tables of the fit ------------------------------------------------------------------
 
 ldfr_limits <- function(estimate, se, freedom = Inf) {
   margin <- stats::qt(0.975, freedom) * se
   data.frame(estimate, se, lower = estimate - margin, upper = estimate + margin)
 }
 
-ldfr_coefficients <- function(found, about) {
-  at <- unlist(lapply(about$covariates, function(name) which(found$term == name)))
-  se <- sqrt(diag(found$covariance)[at])
-  table <- ldfr_limits(found$coefficients[at], se, about$freedom)
-  cbind(table, p_value = 2 * stats::pt(-abs(table$estimate / se), about$freedom))
-}
-
-# The functions of the position that the beta_k(t) multiply in gamma(s, t), and how far
-# each score moves if the whole curve rises by 1. Scores weigh the points by W and
-# integrals by the trapezoid rule's T, whence phi (phi' T phi)^-1 phi' W phi.
-ldfr_gamma_basis <- function(step, discrete = FALSE) {
-  steps <- diff(step$position)
-  trapezoid <- (c(0, steps) + c(steps, 0)) / 2
-  width <- replace(trapezoid, c(1, length(trapezoid)), steps[c(1, length(steps))])
-  if (discrete) trapezoid[] <- 1 # The effect is then a sum.
-  phi <- step$eigenfunctions
-  basis <- phi %*% solve(
-    crossprod(phi, trapezoid * phi), crossprod(phi, width / sum(width) * phi)
+ldfr_audit_regression <- function(about, fit, found, curves) {
+  model <- found$model
+  at <- found$fit
+  is_fixed <- !at$penalised
+  owner <- ldfr_owners(model)[is_fixed]
+  fixed <- list(
+    estimate = (found$errors$estimate * at$sd)[is_fixed],
+    se = (sqrt(diag(found$errors$covariance)) * at$sd)[is_fixed]
   )
-  list(gamma = basis, effect = trapezoid %*% basis)
+  if (!is.null(fit$fixed)) fixed$estimate <- unname(fit$fixed)
+  of <- unlist(lapply(about$covariates, function(name) which(owner == name)))
+  covariates <- ldfr_limits(fixed$estimate[of], fixed$se[of], about$given$freedom)
+  z <- abs(covariates$estimate / covariates$se)
+  covariates$p_value <- 2 * stats::pt(-z, about$given$freedom)
+
+  v <- at$v
+  df <- v["(shape)"]
+  v["(residual)"] <- v[["(dispersion)"]] * if (is.na(df)) 1 else df / (df - 2)
+  variances <- unname(v[about$variances])
+  ldfr_write(about, "fixed_effects", fixed["estimate"])
+  ldfr_write(about, "coefficients", covariates)
+  ldfr_write(about, "variances", list(variance = variances, source = rep(fit$source, 99)))
+
+  expected <- function(name, column) ldfr_column(ldfr_expected(about, name), column)
+  theirs <- ldfr_expected(about, "coefficients")
+  ldfr_compare(about, fit$by, c(
+    # A variance near zero has no relative precision.
+    variances = ldfr_gap(
+      variances, expected("variances", "variance"), variances + 0.05 * about$unit^2
+    ),
+    "optimum of the variances" = max(fit$gain, 0),
+    "fixed effects" = ldfr_gap(fixed$estimate, expected("fixed_effects", "estimate"), fixed$se),
+    covariates = max(
+      ldfr_table_gap(covariates, theirs, c("estimate", "se", "lower", "upper")),
+      ldfr_gap(covariates$p_value, ldfr_column(theirs, "p_value"))
+    ),
+    ldfr_audit_predictions(about, fit, found)
+  ))
+  ldfr_compare(about, "R", c("log-likelihood" = ldfr_gap(
+    ldfr_log_likelihood(fit$theirs), expected("likelihood", "log_likelihood")
+  )))
+  if (!is.null(about$peer)) ldfr_audit_peer(about, fit, curves[[1]])
 }
 
-# For each curve, each level of `curves_by` and each time: `what` is "gamma", at lag 0,
-# or the "effect" of a lasting rise of 1, which acts at every lag.
-ldfr_curve_table <- function(what, found, d, step1, components, about) {
-  times <- seq(0, 1, length.out = about$n_times)
-  time <- ldfr_time_basis(times, about$n_knots)
-  if (!is.null(about$period)) {
-    time$cycle <- ldfr_cycles(about$period, min(about$n_harmonics, 2), 2)$at(times)
+# For the fitted visits, and for the same visits as those of new subjects.
+ldfr_audit_predictions <- function(about, fit, found) {
+  at <- found$fit
+  model <- found$model
+  theirs <- lapply(ldfr_expected(about, "bands"), function(x) as.numeric(x)[fit$rows])
+  more <- about$given$score_variance[fit$rows]
+  visit <- sum(at$v[names(ldfr_of_kind(model, "visit"))])
+  noise <- 1 / found$errors$weight + visit
+  se <- sqrt(pmax(noise - noise^2 * found$errors$p, 0) + more)
+  is_gaussian <- model$family == "gaussian"
+  band <- ldfr_limits(fit$eta, sqrt(se^2 + is_gaussian * (at$law$phi + visit)))
+  link <- stats::make.link(about$link)
+  results <- data.frame(
+    row = fit$rows, linear_predictor = fit$eta, pyldfr = theirs$link,
+    stats::setNames(lapply(band[-2], link$linkinv), c("mean", "lower", "upper"))
+  )
+  ldfr_write_file(about, "results.csv", results[order(fit$rows), ])
+
+  # On the response's scale, a difference is taken back to the link's by its slope.
+  on_link <- function(ours, theirs, unit) {
+    ldfr_gap(link$linkinv(ours), theirs, unit * pmax(link$mu.eta(ours), 1e-9))
   }
-  at <- expand.grid(time = seq_len(about$n_times), level = seq_len(about$n_levels))
-  tables <- lapply(names(about$curves), function(name) {
-    basis <- ldfr_gamma_basis(step1[[name]], about$curves[[name]]$discrete)[[what]]
-    basis <- basis[, components[[name]], drop = FALSE]
-    terms <- about$curves[[name]]$terms
-    terms <- unlist(if (what == "gamma") utils::head(terms, 1) else terms)
-    columns <- unlist(lapply(terms, function(term) which(found$term == term)))
-    Map(function(j, level) {
-      scores <- kronecker(t(seq_len(about$n_levels) == level), diag(ncol(basis)))
-      beta <- do.call(cbind, c(list(scores[, 0, drop = FALSE]), Map(function(term, part) {
-        whole <- kronecker(scores, time[[part]][j, , drop = FALSE])
-        kept <- colnames(d[[term]])
-        if (is.null(kept)) whole else whole[, as.integer(kept), drop = FALSE]
-      }, terms, names(terms))))
-      covariance <- beta %*% found$covariance[columns, columns] %*% t(beta)
-      cbind(basis %*% (beta %*% found$coefficients[columns]), ldfr_se(basis, covariance))
-    }, at$time, at$level)
-  })
-  table <- do.call(rbind, c(list(matrix(0, 0, 2)), unlist(tables, recursive = FALSE)))
-  ldfr_limits(table[, 1], table[, 2])
+  floor <- 0.1 * about$unit
+  gaps <- c(
+    predictions = max(
+      ldfr_gap(fit$eta, theirs$link, about$unit),
+      on_link(fit$eta, theirs$response, about$unit)
+    ),
+    "standard errors" = ldfr_gap(se, theirs$se, se + floor),
+    "prediction bands" = max(mapply(
+      on_link, band[-2], theirs[c("mean", "lower", "upper")], list(band$se + floor)
+    ))
+  )
+  if (is.null(theirs$new_link)) {
+    return(gaps)
+  }
+  own <- Filter(function(term) term$kind %in% c("subject", "serial"), at$random)
+  eta <- fit$eta - ldfr_random_part(model, at, c("subject", "serial"))
+  of_own <- Reduce("+", lapply(own, function(term) rowSums(term$loadings^2)), 0)
+  se <- sqrt(at$gls()$shared_variance() + of_own + more)
+  c(gaps, "new subjects" = max(
+    ldfr_gap(eta, theirs$new_link, se + floor), ldfr_gap(se, theirs$new_se, se + floor)
+  ))
+}
+
+# LPFR and LPEER against refund's own functions. `design` holds the covariates.
+ldfr_audit_peer <- function(about, fit, curve) {
+  if (!ldfr_has_refund()) {
+    return(NULL)
+  }
+  model <- fit$model
+  design <- do.call(cbind, lapply(unname(model$terms[about$covariates]), "[[", "columns"))
+  arguments <- list(model$y, model$subject, funcs = curve$values, covariates = unname(design))
+  if (!is.null(n <- about$peer$n_basis)) {
+    peer <- do.call(refund::lpfr, c(arguments, kz = n, kb = n, family = model$family))
+    eta <- peer$fitted.vals
+  } else {
+    powers <- if (about$peer$degree) outer(model$t, seq_len(about$peer$degree), "^")
+    control <- nlme::lmeControl(niterEM = 100, msMaxIter = 200, returnObject = TRUE)
+    more <- list(t = model$t, pentype = "D2", f_t = powers, control = control)
+    utils::capture.output(peer <- suppressWarnings(do.call(refund::lpeer, c(arguments, more))))
+    eta <- peer$fitted.vals[, 2]
+  }
+  gap <- ldfr_gap(eta, fit$eta, about$unit)
+  if (gap > ldfr_tolerance(about, "refund's own fit") && is.null(n)) {
+    # lpeer sums over the points where pyldfr integrates.
+    points <- length(curve$s)
+    blocks <- names(Filter(function(term) !is.null(term$at), model$terms))
+    v <- c(peer$sigma^2 / peer$lambda^2 * points^3 * (points - 1)^2, peer$sigma.int^2, peer$sigma^2)
+    names <- c(blocks, names(ldfr_of_kind(model, "subject")), "(dispersion)")
+    loss <- ldfr_fit(model, replace(fit$at$v, names, v), eta)$criterion - fit$at$criterion
+    if (loss > 2e-4) {
+      return(ldfr_remark(about, sprintf(
+        "refund::lpeer was not compared: it stopped at a likelihood that is lower by %.2g",
+        loss / 2
+      )))
+    }
+  }
+  ldfr_compare(about, "refund", c("refund's own fit" = gap))
 }

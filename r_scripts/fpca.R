@@ -174,6 +174,6 @@ ldfr_marginal_parts <- function(surface, face) {
     eigenfunctions = eigenfunctions,
     eigenvalues = face$evalues / n_points,
     shrinkage = colSums(scores * projections) / colSums(projections^2),
-    scores = scores
+    scores = scores, centre = face$mu
   )
 }

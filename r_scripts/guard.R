@@ -1,14 +1,16 @@
 # Calls from Python go through here. An R user has no need of this file.
 
 # Returns function(name, arguments), which runs scripts[[name]] and hands back
-# its value with its conditions as data. The session's seed and options are
-# left as they were found.
+# its value with its conditions as data. The session's seed, options and
+# working directory are left as they were found.
 ldfr_guard <- function(scripts) {
   function(name, arguments) {
     seed <- get0(".Random.seed", globalenv(), inherits = FALSE)
     before <- options()
+    folder <- getwd()
     on.exit({
       options(before)
+      if (!is.null(folder)) setwd(folder)
       if (!is.null(seed)) {
         list2env(list(.Random.seed = seed), globalenv())
       } else if (exists(".Random.seed", globalenv(), inherits = FALSE)) {
@@ -17,7 +19,7 @@ ldfr_guard <- function(scripts) {
       added <- setdiff(names(options()), names(before))
       options(stats::setNames(vector("list", length(added)), added))
     })
-    options(warn = 0, na.action = "na.omit", OutDec = ".")
+    scripts$ldfr_plain_options()
 
     outcome <- list(
       value = NULL, error = character(), warnings = character(),

@@ -53,7 +53,7 @@ def test_installed_outside_the_checkout_it_fits(source, tmp_path):
     python("pip", "install", "--no-deps", "--no-build-isolation", "--no-index", "--target", site, requirement)
     code = """
         import pyldfr, support
-        from pyldfr._r.installation import scripts_folder
+        from pyldfr._r.rscript import scripts_folder
         model = pyldfr.LDFR(**support.PYTHON | {"engine": "nlme"}).fit(support.small())
         print(scripts_folder(), model.score(support.small()) > 0.9)
     """

@@ -1,5 +1,6 @@
 """The list of commands, and the short ones. Their flags mirror the Python arguments."""
 
+import shlex
 from pathlib import Path
 from typing import Annotated, cast
 
@@ -8,7 +9,7 @@ import typer
 
 from pyldfr import _verify
 from pyldfr._cli import demo, fit, inference, reshape
-from pyldfr._cli.doctor import diagnose
+from pyldfr._cli.doctor import REQUIRED, diagnose, problem
 from pyldfr._cli.flags import (
     CodesText,
     CsvOutput,
@@ -27,7 +28,8 @@ from pyldfr._cli.flags import (
 from pyldfr._cli.reading import load_regression, read_for_model
 from pyldfr._io.files.write import write_csv
 from pyldfr._support import __version__
-from pyldfr._support.options import IntervalKind, Scale
+from pyldfr._support.options import IntervalKind, Scale, check_choice
+from pyldfr.errors import BackendError
 
 app = typer.Typer(
     help="Regression of a repeated response on a repeated curve whose effect changes over time.",
@@ -105,6 +107,7 @@ def verify(
     model: ModelFile,
     file: File,
     output: Annotated[Path | None, typer.Option("--output", "-o", help="Save the report here too.")] = None,
+    strict: Annotated[bool, typer.Option("--strict", help="Fail if R did not repeat every step.")] = False,
     dayfirst: DayFirst = None,
     date_order: DateOrderText = None,
     codes: CodesText = None,
@@ -117,7 +120,7 @@ def verify(
     check_output(output, model, file)
     fitted = load_regression(model)
     options = reading_options(dayfirst, date_order, decimal, encoding, sheet, header, codes=codes)
-    result = _verify.verify(fitted, read_for_model(file, fitted, responses=True, **options))
+    result = _verify.verify(fitted, read_for_model(file, fitted, responses=True, **options), strict=strict)
     print(result)
     if output is not None:
         result.save(output)
@@ -125,9 +128,37 @@ def verify(
 
 
 @app.command()
-def doctor() -> None:
+def to_r(
+    model: ModelFile,
+    file: File,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The folder to write.")],
+    dayfirst: DayFirst = None,
+    date_order: DateOrderText = None,
+    codes: CodesText = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+    header: Header = None,
+) -> None:
+    """Write a model's data, and an R script that repeats its analysis without Python."""
+    fitted = load_regression(model)
+    options = reading_options(dayfirst, date_order, decimal, encoding, sheet, header, codes=codes)
+    script = fitted.to_r(read_for_model(file, fitted, responses=True, **options), output)
+    print(f"Repeat the analysis with: {shlex.join(['Rscript', str(script)])}")
+
+
+@app.command()
+def doctor(
+    require: Annotated[
+        list[str] | None, typer.Option(help="r (nlme and mgcv) or refund: exit with 1 if it will not run.")
+    ] = None,
+) -> None:
     """Show what is installed, which back ends will run, and the remedy for each that will not."""
+    for name in require or []:
+        check_choice("require", name, tuple(REQUIRED))
     print(diagnose())
+    if failing := [backend for name in require or [] for backend in REQUIRED[name] if problem(backend)]:
+        raise BackendError(f"These back ends were required, and will not run: {', '.join(failing)}.")
 
 
 app.command("demo")(demo.demo)

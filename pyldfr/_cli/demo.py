@@ -41,7 +41,7 @@ def demo(report: Report = None) -> None:
     print("\nStandard deviations", deviations.round(2).to_string(), sep="\n")
     days = model.trajectories([1, 7, 14, 21], rows=study.visits[study.visits["sow"] == 1])
     print("\nSow 1's intake (kg), with 95% prediction bands", days.round(2).to_string(index=False), sep="\n")
-    verdict = verify(model, study.visits)
+    verdict = verify(model, study.visits, strict=True)
     print("\nR's verdict", in_brief(verdict), sep="\n", flush=True)
 
     try:

@@ -8,6 +8,7 @@ from pyldfr._r.installation import PACKAGES, find_installation, install_package
 from pyldfr._support.installers import pip
 from pyldfr.errors import BackendError
 
+REQUIRED = {"r": ("nlme", "mgcv"), "refund": ("refund",)}  # the back ends behind each word of --require
 _EXTRAS = {
     "matplotlib": "plots and reports",
     "openpyxl": "xlsx",
@@ -23,12 +24,8 @@ def diagnose() -> str:
     lines = ["Installed", *(f"  {name:<12}{version}" for name, version in versions.items())]
     lines += ["", "Back ends", f"  {'python':<12}runs (steps 1 and 2)"]
     for backend in PACKAGES:
-        problem = _problem(backend)
-        state = (
-            f"runs (step {1 if backend == 'refund' else 2})"
-            if problem is None
-            else f"will not run. {problem}"
-        )
+        why = problem(backend)
+        state = f"runs (step {1 if backend == 'refund' else 2})" if why is None else f"will not run. {why}"
         lines.append(f"  {backend:<12}{state}")
     lines += ["", "Extras"]
     for package, purpose in _EXTRAS.items():
@@ -37,7 +34,7 @@ def diagnose() -> str:
     return "\n".join(lines)
 
 
-def _problem(backend: str) -> str | None:
+def problem(backend: str) -> str | None:
     if (obstacle := session.obstacle(backend)) is not None:
         return f"{obstacle.reason}.\n{'':<14}{obstacle.remedy}"
     for package in PACKAGES[backend]:

@@ -93,40 +93,33 @@ class REngine(ABC):
 
     def fit(self, criterion: Criterion, reference: Optimum) -> tuple[Optimum, str | None]:
         """The fit, and what R took from numpy for it."""
-        found = self.best_attempt(criterion, reference)
+        found = self._best_attempt(criterion, reference)
         reached = (
             found.estimate.value < reference.estimate.value + _FAILED_GAP and found.misfit < _FAILED_MISFIT
         )
         return Optimum(found.estimate, reference.converged and reached), found.help
 
-    def best_attempt(self, criterion: Criterion, reference: Optimum, *, details: bool = False) -> RFit:
-        """R's own fit. If it stops short of `reference`, the numpy optimum, R starts again from there.
-
-        `details` asks for R's standard errors and likelihoods too.
-        """
+    def _best_attempt(self, criterion: Criterion, reference: Optimum) -> RFit:
+        """R's own fit. If it stops short of `reference`, the numpy optimum, R starts again from there."""
         best, attempts = reference.estimate, []
         if self.starts_alone(criterion.design):
             with contextlib.suppress(RError):  # The restart reports the error if it recurs.
-                attempts.append(self._attempt(criterion, None, best.variances, details))
+                attempts.append(self._attempt(criterion, None, best.variances))
         if all(
             one.estimate.value > best.value + _RESTART_GAP or one.misfit > _RESTART_MISFIT for one in attempts
         ):
             try:
-                attempts.append(self._attempt(criterion, best.variances, best.variances, details))
+                attempts.append(self._attempt(criterion, best.variances, best.variances))
             except RError:
                 if not attempts:
                     raise
         return min(attempts, key=lambda one: (one.misfit > _FAILED_MISFIT, one.estimate.value))
 
-    def _attempt(self, criterion: Criterion, start: Variances | None, near: Variances, details: bool) -> RFit:
+    def _attempt(self, criterion: Criterion, start: Variances | None, near: Variances) -> RFit:
         design = criterion.design
         arguments: dict[str, Any] = {"start": start and variances_for_r(design, start)}
         if design.priors:
             arguments["hold"] = True
-        if details:
-            arguments["details"] = True
-        if details and design.has_visit_effect:
-            arguments["leave_out"] = len(_block_names(design))
         result = self.call(design, near, **arguments)
 
         lengths = {name: near.ranges[name] for name in design.lengths}

@@ -41,13 +41,7 @@ def analysis_of(estimator: Regression) -> Analysis:
 
 
 def tested(estimator: AnyRegression) -> AnyRegression:
-    """The estimator that gives the tests: itself, or another method's fit of the same visits."""
-    analysis = estimator._analysis.tested
-    if analysis is estimator._analysis:
-        return estimator
-    other = estimator._as_fitted().set_params(method=analysis.method.name, fpca=analysis.method.step_one.fpca)
-    other._keep(analysis.model)._analysis = analysis
-    return other
+    return estimator._tested()
 
 
 def by_column(estimator: Regression) -> Hashable:

@@ -100,6 +100,18 @@ class Method(ABC):
         """The method whose fit gives the tests."""
         return self
 
+    def is_stated(self, model: Model) -> bool:
+        """Whether the model has the method's present terms, for which R has code."""
+        return True
+
+    def features_in_r(self) -> str | None:
+        """R's code for `feature_weights`, with a place for the curve."""
+        return None
+
+    def peer_in_r(self, model: Model) -> dict[str, int] | None:
+        """The arguments of refund's own function for this method, if it has one for such a baseline."""
+        return None
+
 
 @dataclass(frozen=True, kw_only=True)
 class _Dynamic(Method):
@@ -184,6 +196,9 @@ class Adaptive(_Dynamic):
         stated = self._specify(data, self.time_effect, self.season)
         return adaptive_design(data, stated, self._lags(data), nonlinear=self.nonlinear)
 
+    def is_stated(self, model: Model) -> bool:
+        return model.formula.specification is not None
+
 
 LDFR_METHODS: dict[str, type[_Dynamic]] = {"published": Published, "adaptive": Adaptive}
 
@@ -204,6 +219,13 @@ class PenalisedFunctional(Method):
 
     def terms(self, data: ModelFrame) -> tuple[Formula, Design]:
         return comparison.lpfr_design(data, self.baseline)
+
+    def features_in_r(self) -> str:
+        return f"ldfr_lpfr_weights({{}}, {self.n_basis})"
+
+    def peer_in_r(self, model: Model) -> dict[str, int] | None:
+        fits = self.baseline == "constant" and all(self.n_basis <= len(x.grid) for x in model.schema.curves)
+        return {"n_basis": self.n_basis} if fits else None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -229,6 +251,12 @@ class StructuredPenalties(Method):
             else self.degree
         )
         return comparison.lpeer_design(data, self.baseline, degree)
+
+    def features_in_r(self) -> str:
+        return "ldfr_lpeer_weights({})"
+
+    def peer_in_r(self, model: Model) -> dict[str, int] | None:
+        return {"degree": comparison.lpeer_degree(model.formula)} if self.baseline == "constant" else None
 
 
 @dataclass(frozen=True, kw_only=True)

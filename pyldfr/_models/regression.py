@@ -2,6 +2,7 @@
 
 import copy
 import os
+import tempfile
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,11 +14,11 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import expit
 
+from pyldfr import _export
 from pyldfr._data.columns import as_frame, has_column, subject_ids, to_numbers, with_column
 from pyldfr._data.curves import Curves
 from pyldfr._data.schema import ColumnRoles
 from pyldfr._data.spelling import find_labels
-from pyldfr._export import export
 from pyldfr._families import FAMILIES
 from pyldfr._mixed.fit import R_ENGINES
 from pyldfr._models import steps
@@ -27,7 +28,9 @@ from pyldfr._models.fpca import LongitudinalFPCA, step_one
 from pyldfr._models.methods import Method
 from pyldfr._numerics.arrays import Floats
 from pyldfr._numerics.runtime import single_threaded
+from pyldfr._r import session
 from pyldfr._r.backends import FitLog
+from pyldfr._r.rscript import run_script
 from pyldfr._results import estimates
 from pyldfr._results.checks.residuals import Residuals
 from pyldfr._results.inference import effects, exposure
@@ -60,7 +63,7 @@ from pyldfr._support.options import (
     check_count,
 )
 from pyldfr._terms.regressors import Regressor
-from pyldfr.errors import MisfitWarning, OptionError
+from pyldfr.errors import MisfitWarning, OptionError, RError
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -304,13 +307,35 @@ class Regression(Estimator[Model]):
 
     @single_threaded()
     def to_r(self, visits: Table, folder: str | os.PathLike[str]) -> Path:
-        """Write the data and an R script that repeats the fit without Python. Returns the script's path.
+        """Write the data and an R script that repeats the analysis without Python.
 
-        `visits` is the frame that the model was fitted to. The script saves R's own fitted objects in
-        `fit.rds`, and for an LDFR the coefficients, variances, effects, gamma and tests as CSV files.
+        The script is the one that `verify` runs. It saves R's fitted objects in `fit.rds`, and R's own tables
+        as CSV files. An earlier export in the folder is replaced if it is unchanged; any other file is kept.
+
+        Args:
+            visits: The frame that the model was fitted to.
+            folder: It is made if it does not exist.
+
+        Returns:
+            The script's path.
         """
-        analysis = self._analysis
-        return export(analysis.uncertainty, as_frame(visits), Path(folder), of_by=analysis.method.tests_by)
+        return _export.export(self._for_r(), lambda: self._tested()._for_r(), as_frame(visits), Path(folder))
+
+    @single_threaded()
+    def to_rpy2(self, data: Table) -> Any:
+        """R's own fit of the model to its `data`, as a live object of rpy2.
+
+        Returns:
+            The list that an export's `fit.rds` holds: `fit`, the `lme`, `gls` or `gam` object, and `step1`,
+            refund's result for each curve.
+        """
+        with tempfile.TemporaryDirectory() as folder:
+            session.require("mgcv")
+            script = _export.export(self._for_r(), None, as_frame(data), Path(folder))
+            run = run_script(script, "fitting the model", PYLDFR_ONLY_FIT="1")
+            if run.returncode:
+                raise RError(f"R stopped while fitting the model: {run.stderr.strip()}")
+            return session.read_object(script.with_name("fit.rds"))
 
     # Predictions
 
@@ -479,6 +504,14 @@ class Regression(Estimator[Model]):
         They are this fit's own, and trust its variances. `.attrs["model"]` names it.
         """
         return self._analysis.labelled(estimates.coefficients(self._model))
+
+    @property
+    def fixed_effects_(self) -> pd.Series:
+        """Every unpenalised coefficient, in the order and under the names of `fixef()` in R's fit.
+
+        Here `t` is the time on a scale from 0 to 1, and `w_line.score2:t` is the slope in it of beta_2(t).
+        """
+        return _export.fixed_effects(self._model, stated=self._analysis.method.is_stated(self._model))
 
     @property
     def random_effects_(self) -> pd.DataFrame:
@@ -670,6 +703,29 @@ class Regression(Estimator[Model]):
     @cached_property
     def _analysis(self) -> Analysis:
         return Analysis(self._model, self._as_fitted()._method())
+
+    def _tested(self) -> Self:
+        """The estimator that gives the tests: this one, or another method's fit of the same visits."""
+        analysis = self._analysis.tested
+        if analysis is self._analysis:
+            return self
+        other = self._as_fitted().set_params(method=analysis.method.name, fpca=analysis.method.step_one.fpca)
+        other._keep(analysis.model)._analysis = analysis
+        return other
+
+    def _for_r(self) -> _export.Fit:
+        model, method = self._model, self._analysis.method
+        return _export.Fit(
+            self,
+            model,
+            method.step_one,
+            self._analysis.uncertainty,
+            n_knots=method.n_knots,
+            tests_by=method.tests_by,
+            is_stated=method.is_stated(model),
+            features=method.features_in_r(),
+            peer=method.peer_in_r(model),
+        )
 
     def _uncertainty(self, step_one: StepOneErrors = "estimated") -> Uncertainty:
         """With a warning if the method's intervals cannot be trusted."""

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 
-from pyldfr._r.rscript import OPTIONS, find_rscript, probe_environment, skips_local_profile
+from pyldfr._r.rscript import find_rscript, run_r, skips_local_profile
 from pyldfr._r.rscript import version_key as version_key
 from pyldfr._support.installers import conda_activate, conda_has, conda_install, in_conda, pip
 
@@ -64,12 +64,6 @@ def rpy2_requirement(r_version: str) -> str:
     return "rpy2>=3.6.7,<3.7"
 
 
-def scripts_folder() -> Path:
-    """r_scripts/: inside the package when installed from a wheel, beside it in a checkout."""
-    package = Path(__file__).parents[1]
-    return package / "r_scripts" if (package / "r_scripts").is_dir() else package.parent / "r_scripts"
-
-
 @cache
 def find_installation() -> Installation:
     home, rscript = os.environ.get("R_HOME"), find_rscript()
@@ -79,15 +73,7 @@ def find_installation() -> Installation:
     if rscript is None:
         return Installation(obstacle=Obstacle("R is not on the PATH", install_r()))
     try:
-        run = subprocess.run(
-            [rscript, *OPTIONS, "-e", _REPORT],
-            env=probe_environment(),
-            capture_output=True,
-            text=True,
-            errors="replace",
-            timeout=120,
-            input="",
-        )
+        run = run_r(_REPORT, timeout=120)
         output, complaint = run.stdout, run.stderr
     except (OSError, subprocess.TimeoutExpired) as error:
         output, complaint = "", str(error)

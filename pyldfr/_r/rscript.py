@@ -15,20 +15,46 @@ from pathlib import Path
 from pyldfr._numerics.runtime import waiting
 
 OPTIONS = ("--no-restore", "--no-save")
+_SOURCE = (
+    'setwd(Sys.getenv("PYLDFR_FOLDER")); '
+    'invisible(local({source(file.path(Sys.getenv("PYLDFR_SCRIPTS"), "design.R"), TRUE); '
+    "ldfr_plain_options()})); "
+    'source(Sys.getenv("PYLDFR_SCRIPT"))'
+)
 
 
-def run_script(script: Path, step: str) -> str:
-    """What R wrote to its standard error. `step` says what the script does."""
+def run_r(code: str, timeout: float | None = None, **variables: str) -> subprocess.CompletedProcess[str]:
+    """The one launcher of Rscript. Paths reach the `code` as environment variables, and so stay text."""
+    return subprocess.run(
+        [str(find_rscript()), *OPTIONS, "-e", "eval(parse(text = Sys.getenv('PYLDFR_CODE')))"],
+        env=probe_environment() | variables | {"PYLDFR_CODE": code},
+        capture_output=True,
+        text=True,
+        errors="replace",
+        input="",
+        timeout=timeout,
+    )
+
+
+def run_script(
+    script: Path, step: str, folder: Path | None = None, **variables: str
+) -> subprocess.CompletedProcess[str]:
+    """In its own `folder` or another, wherever R's profile may lead. `step` says what the script does."""
+    paths = {
+        "PYLDFR_SCRIPT": script,
+        "PYLDFR_FOLDER": folder or script.parent,
+        "PYLDFR_SCRIPTS": scripts_folder(),
+    }
     with waiting(f"R is {step}"):
-        return subprocess.run(
-            [str(find_rscript()), *OPTIONS, script.name],
-            cwd=script.parent,
-            env=probe_environment(),
-            capture_output=True,
-            text=True,
-            errors="replace",
-            input="",
-        ).stderr
+        return run_r(
+            _SOURCE, None, **{name: str(path.resolve()) for name, path in paths.items()}, **variables
+        )
+
+
+def scripts_folder() -> Path:
+    """r_scripts/: inside the package when installed from a wheel, beside it in a checkout."""
+    package = Path(__file__).parents[1]
+    return package / "r_scripts" if (package / "r_scripts").is_dir() else package.parent / "r_scripts"
 
 
 def find_rscript() -> str | None:

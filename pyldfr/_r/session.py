@@ -11,13 +11,14 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pyldfr._numerics.runtime import waiting
-from pyldfr._r.installation import Obstacle, find_installation, install_rpy2, scripts_folder
-from pyldfr._r.rscript import OPTIONS, profile_setting
+from pyldfr._r.installation import Obstacle, find_installation, install_rpy2
+from pyldfr._r.rscript import OPTIONS, profile_setting, scripts_folder
 from pyldfr._support.messages import warn
 from pyldfr.errors import BackendError, RError, RMessage, RWarning
 
@@ -41,6 +42,22 @@ def obstacle(backend: str) -> Obstacle | None:
             return problem
         started = _start()
         return started if isinstance(started, Obstacle) else None
+
+
+def require(backend: str) -> None:
+    if (problem := obstacle(backend)) is not None:
+        raise BackendError(str(problem))
+
+
+def read_object(path: Path) -> Any:
+    """The one R object that outlives a call, as the user asked for it. mgcv loads nlme's methods too."""
+    with _lock:
+        call("ldfr_load", "loading mgcv", package="mgcv")
+        with warnings.catch_warnings(), _keeping_process_state():
+            warnings.simplefilter("ignore")
+            from rpy2 import robjects
+        with robjects.default_converter.context():
+            return robjects.baseenv["readRDS"](str(path))
 
 
 def call(function: str, step: str, **arguments: Any) -> Any:
@@ -84,12 +101,16 @@ def _start() -> tuple[Any, Any] | Obstacle:
 
 @contextmanager
 def _keeping_process_state() -> Iterator[None]:
-    """rpy2 replaces the Ctrl-C handler, and sets a library path that can break Python's workers."""
-    handler = signal.getsignal(signal.SIGINT)
+    """rpy2 replaces the Ctrl-C handler, and sets a library path that can break Python's workers.
+
+    R's profile may change the working directory, which is the whole process's.
+    """
+    handler, folder = signal.getsignal(signal.SIGINT), Path.cwd()
     before = {name: os.environ.get(name) for name in ("LD_LIBRARY_PATH", *profile_setting())}
     try:
         yield
     finally:
+        os.chdir(folder)
         for name, value in before.items():
             os.environ[name] = value or ""
             if value is None:

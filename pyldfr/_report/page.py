@@ -20,6 +20,7 @@ from pyldfr._report.capture import FAILURES, attempt, recorded_warnings
 from pyldfr._report.findings import Finding
 from pyldfr._report.pictures import Picture
 from pyldfr._report.privacy import Redactor, without_ids_as_levels
+from pyldfr._results.summary import CHECKS, PENALISED_TERMS
 from pyldfr._support import __version__
 from pyldfr.plot._axes import time_names
 
@@ -78,9 +79,9 @@ def write_report(
     tables = {
         name: table.drop(columns="ranks", errors="ignore")
         for name, table in summary.tables.items()
-        if name != "Penalised terms"
+        if name != PENALISED_TERMS
     }
-    facts = {name: fact for name, fact in summary.facts.items() if name != "Checks"}
+    facts = {name: fact for name, fact in summary.facts.items() if name != CHECKS}
     glossary = "".join(_tag("dt", term) + _tag("dd", meaning) for term, meaning in _GLOSSARY.items())
     details = replace(summary, facts=facts, tables=tables, notes=())._repr_html_()
 

@@ -108,6 +108,11 @@ class Model(CurveModel):
         )
 
     @property
+    def keeps_expansions(self) -> bool:
+        """A file of an older format has only some scores of its curves."""
+        return bool(self.kept) and all(isinstance(one, Expansion) for one in self.kept)
+
+    @property
     def responses(self) -> Visits:
         """The visits that entered the mixed model."""
         usable = self.visits.usable

@@ -18,6 +18,7 @@ from pyldfr._results.prediction.predict import few_subjects
 from pyldfr._support.messages import call, setting
 from pyldfr._terms.specification import SCORE_ERROR
 
+CHECKS, PENALISED_TERMS = "Checks", "Penalised terms"  # the keys of a fact and of a table
 _NO_RESIDUAL = 1e-4  # of the serial variance
 _WIDTH = 100
 _RANDOM = {"intercept": "(1 | {id})", "slope": "(1 + {t} || {id})", "correlated": "(1 + {t} | {id})"}
@@ -168,7 +169,7 @@ def summarise(model: Model, title: str, name_of_model: str, tested: str, checks:
             facts["Fit"] += f", range of {name} {clock.length(share)}"
     facts |= length_scales(model)
     failed = [check for check in checks if not check.ok]
-    facts["Checks"] = "failed: " + ", ".join(check.name for check in failed) if failed else "all passed"
+    facts[CHECKS] = "failed: " + ", ".join(check.name for check in failed) if failed else "all passed"
     tables = {
         "Variances": pd.DataFrame({"variance": variances, "sd": np.sqrt(variances)}),
         **{
@@ -176,7 +177,7 @@ def summarise(model: Model, title: str, name_of_model: str, tested: str, checks:
             for name, ratios in estimates.variance_ratios(model).items()
         },
         "Covariates": estimates.coefficients(model),
-        "Penalised terms": _freedom(model),
+        PENALISED_TERMS: _freedom(model),
     }
     notes = _notes(model)
     if len(tables["Covariates"]):

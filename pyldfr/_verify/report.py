@@ -2,56 +2,18 @@
 
 import html
 import os
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from pyldfr._export import r_adaptive
+from pyldfr._export.answers import INTERVALS, REGRESSION, TESTS, TOLERANCES
 from pyldfr._io.files.write import atomic_write
 from pyldfr._numerics.arrays import Floats
-from pyldfr._r import session
 from pyldfr._r.backends import Backend
-from pyldfr.errors import BackendError, TooLargeError
+from pyldfr._r.installation import PACKAGES
 
-COMPONENTS, DYNAMICS, REGRESSION = "components", "dynamics", "regression"
-INTERVALS, TESTS = "intervals", "tests"
 CONFIRMED, DIFFERS, FAILED, NOT_VERIFIED = "confirmed", "DIFFERS", "R FAILED", "not verified"
-
-# Each quantity's tolerance, and what its largest difference is measured in.
-TOLERANCES = {
-    "stored curves": (1e-2, "the curves' SD"),
-    "mean surface": (1e-2, "the curves' SD"),
-    "eigenvalues": (1e-4, "relative"),
-    "eigenfunctions": (1e-3, "their root mean square"),
-    "raw scores": (1e-2, "the first score's SD"),
-    "scores": (1e-3, "each score's SD"),
-    "variances": (1e-2, "relative"),
-    "coefficient functions": (1e-2, "their standard errors"),
-    "predictions": (1e-3, "residual SD, or the link scale"),
-    "standard errors": (1e-2, "relative"),
-    "fixed effects' standard errors": (1e-2, "relative"),
-    "restricted log-likelihood": (1e-2, "absolute"),
-    "log-likelihood": (5e-2, "absolute"),
-}
-# What an adaptive fit's script compares: its step, and its name and its unit here.
-_IN_SE = "their standard errors"
-_SCRIPT = {
-    "predictions": (REGRESSION, "predictions", TOLERANCES["predictions"][1]),
-    "optimum": (REGRESSION, "optimum of the variances", "the criterion's fall in a step"),
-    "coefficients": (REGRESSION, "covariates", _IN_SE),
-    "bands": (REGRESSION, "prediction bands", _IN_SE),
-    "effect": (INTERVALS, "effects", _IN_SE),
-    "effect_of_one_visit": (INTERVALS, "effects at one visit", _IN_SE),
-    "gamma": (INTERVALS, "gamma", _IN_SE),
-    "exposure_response": (INTERVALS, "exposure-response curve", _IN_SE),
-    "simultaneous": (INTERVALS, "simultaneous band", "its level"),
-    "tests": (TESTS, "p-values", "absolute"),
-}
-OF_THE_SCRIPT = {name: (step, quantity) for name, (step, quantity, _) in _SCRIPT.items()}
-TOLERANCES |= {quantity: (r_adaptive.TOLERANCES[name], unit) for name, (_, quantity, unit) in _SCRIPT.items()}
 _COLUMNS = ["step", "backend", "quantity", "difference", "tolerance", "unit", "verdict"]
 
 
@@ -64,10 +26,12 @@ class Verification:
         not_compared: The back ends that did not run, each with the reason.
         versions: Of everything that ran.
         r_backends: The R back ends that ran in this verification.
-        steps: For `"components"`, `"dynamics"`, `"regression"` and an adaptive fit's `"intervals"` and
-            `"tests"`: `"confirmed"`, `"DIFFERS"`, `"R FAILED"` or `"not verified"`.
-        notes: What limits a verdict or explains a difference, such as a subsample or a second optimum.
-        not_checked: What R was not given, such as a published fit's `"intervals"`, each with the reason.
+        steps: For `"components"`, `"dynamics"`, `"regression"`, `"intervals"` and `"tests"`:
+            `"confirmed"`, `"DIFFERS"`, `"R FAILED"` or `"not verified"`.
+        notes: Each difference's likely cause and remedy, how R searched, and all that it was handed.
+        not_checked: The intervals or the tests if R did not repeat them, and the `"whole study"` if it saw
+            only a subsample, each with the reason.
+        strict: Whether `passed` needs that R repeated every step.
     """
 
     table: pd.DataFrame
@@ -77,10 +41,16 @@ class Verification:
     steps: dict[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     not_checked: dict[str, str] = field(default_factory=dict)
+    strict: bool = False
 
     @property
     def passed(self) -> bool:
-        """Whether R confirmed the regression, and no step differed or made R fail."""
+        """Whether R confirmed the regression, and no step differed or made R fail.
+
+        A `strict` verdict also needs that R confirmed every step, for the whole study.
+        """
+        if self.strict and (self.not_checked or _steps_with(self, NOT_VERIFIED)):
+            return False
         return self.steps.get(REGRESSION) == CONFIRMED and not _steps_with(self, DIFFERS, FAILED)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -108,20 +78,25 @@ def headline(result: Verification) -> str:
         return f"FAILED: results differ in the {differing}."
     if failed := _steps_with(result, FAILED):
         return f"NOT VERIFIED: R failed in the {failed}."
-    if not result.passed:
+    if result.steps.get(REGRESSION) != CONFIRMED:
         return "NOT VERIFIED: R did not fit the regression."
     unverified = _steps_with(result, NOT_VERIFIED)
     rest = f" Not verified: the {unverified}." if unverified else ""
-    rest += f" Not checked: the {', '.join(result.not_checked)}." if result.not_checked else ""
-    return f"PASSED: R confirmed the {_steps_with(result, CONFIRMED)}.{rest}"
+    unchecked = [name for name in result.not_checked if name not in result.steps]
+    rest += f" Not checked: the {', '.join(unchecked)}." if unchecked else ""
+    verdict = "PASSED" if result.passed else "NOT PASSED, as the verdict is strict"
+    return f"{verdict}: R confirmed the {_steps_with(result, CONFIRMED)}.{rest}"
 
 
 def verdicts(result: Verification) -> list[str]:
     lines = []
     for step, verdict in result.steps.items():
-        names = ", ".join(result.table["backend"][result.table["step"] == step].unique())
-        lines.append(f"{step}: {verdict}" + (f" by {names}" if verdict == CONFIRMED else ""))
-    return lines + [f"{step}: not checked. {reason}" for step, reason in result.not_checked.items()]
+        backends = result.table["backend"][result.table["step"] == step].unique()
+        names = ", ".join(name for name in backends if name != "R") or "R"
+        reason = f". {result.not_checked[step]}" if step in result.not_checked else ""
+        lines.append(f"{step}: {verdict}" + (f" by {names}" if verdict == CONFIRMED else reason))
+    rest = {name: reason for name, reason in result.not_checked.items() if name not in result.steps}
+    return lines + [f"{name}: not checked. {reason}" for name, reason in rest.items()]
 
 
 def in_brief(result: Verification) -> str:
@@ -136,73 +111,71 @@ def remarks(result: Verification) -> list[str]:
 
 @dataclass
 class Findings:
-    """A verification in progress. A step with several predictors gets the worst of their verdicts."""
+    """A verification in progress. A step gets the worst of its verdicts."""
 
     versions: dict[str, str]
+    strict: bool
     notes: list[str] = field(default_factory=list)
-    not_checked: dict[str, str] = field(default_factory=dict)  # A step that gets a verdict leaves this list.
+    not_checked: dict[str, str] = field(default_factory=dict)
+    obstacles: dict[str, str] = field(default_factory=dict)  # why each of some back ends did not run
     _verdicts: dict[str, set[str]] = field(default_factory=dict)
     _differences: dict[tuple[str, str, str], float] = field(default_factory=dict)
-    _reasons: dict[str, list[str]] = field(default_factory=dict)
 
-    def can_run(self, step: str, backend: str, limit: str | None = None) -> bool:
-        """`limit` is what the back end cannot take in this step, if anything."""
-        obstacle = session.obstacle(backend)
-        if not limit and obstacle is None:
-            return True
-        self._pass_over(step, backend, f"{limit}." if limit else str(obstacle), NOT_VERIFIED)
-        return False
+    def add(self, agreement: pd.DataFrame) -> None:
+        """What the script wrote."""
+        for row in agreement.itertuples():
+            if row.failed:
+                self.fail(row.step, row.reason)
+            elif row.reason:
+                self.pass_over([row.step], row.reason)
+                self.obstacles.setdefault(row.backend, row.reason)
+            else:
+                self.compare(row.step, row.backend, row.quantity, row.difference)
 
-    @contextmanager
-    def running(self, step: str, backend: str) -> Iterator[None]:
-        try:
-            yield
-        except TooLargeError as error:
-            self._pass_over(step, backend, str(error), NOT_VERIFIED)
-        except BackendError as error:
-            self._pass_over(step, backend, str(error), FAILED)
+    def compare(self, step: str, backend: str, quantity: str, difference: float) -> None:
+        """The largest of each quantity is kept. numpy's agreement with itself is left out."""
+        agrees, key = difference <= TOLERANCES["tolerance"][quantity], (step, backend, quantity)
+        if backend != "python" or not agrees:
+            self._differences[key] = max(self._differences.get(key, 0.0), difference)
+            self._verdicts.setdefault(step, set()).add(CONFIRMED if agrees else DIFFERS)
 
-    def compare(self, step: str, backend: str, differences: Iterable[Mapping[str, float]]) -> None:
-        """Record the largest of each quantity. numpy's agreement with itself is left out."""
-        for quantity, difference in (item for some in differences for item in some.items()):
-            agrees, key = difference <= TOLERANCES[quantity][0], (step, backend, quantity)
-            if backend != "python" or not agrees:
-                self._differences[key] = max(self._differences.get(key, 0.0), difference)
-                self._verdicts.setdefault(step, set()).add(CONFIRMED if agrees else DIFFERS)
+    def pass_over(self, steps: list[str], reason: str) -> None:
+        for step in steps:
+            self._verdicts.setdefault(step, set()).add(NOT_VERIFIED)
+            if step in (INTERVALS, TESTS):
+                self.not_checked[step] = reason
+            else:
+                self.notes.append(f"R did not repeat the {step}: {reason}")
+
+    def fail(self, step: str, reason: str) -> None:
+        self._verdicts.setdefault(step, set()).add(FAILED)
+        self.notes.append(reason)
 
     def report(self) -> Verification:
-        rows = []
-        for (step, backend, quantity), difference in self._differences.items():
-            tolerance, unit = TOLERANCES[quantity]
-            verdict = "agrees" if difference <= tolerance else DIFFERS
-            rows.append((step, backend, quantity, difference, tolerance, unit, verdict))
-        ran = tuple(
-            dict.fromkeys(backend for _, backend, _ in self._differences if backend not in ("python", "R"))
-        )
-        reasons = {name: " ".join(dict.fromkeys(some)) for name, some in self._reasons.items()}
+        rows, causes = [], dict[str, str]()
+        steps, quantities = list(TOLERANCES["step"].unique()), list(TOLERANCES.index)
+        for key in sorted(self._differences, key=lambda key: (steps.index(key[0]), quantities.index(key[2]))):
+            _, tolerance, unit, advice = TOLERANCES.loc[key[2]]
+            agrees = self._differences[key] <= tolerance
+            rows.append((*key, self._differences[key], tolerance, unit, "agrees" if agrees else DIFFERS))
+            if not agrees:
+                causes.setdefault(advice, f"There is a difference in the {key[2]}. {advice}")
+        ran = tuple(dict.fromkeys(backend for _, backend, _ in self._differences if backend in PACKAGES))
+        worst = (DIFFERS, FAILED, NOT_VERIFIED, CONFIRMED)
         return Verification(
             pd.DataFrame(rows, columns=_COLUMNS),
-            {name: reason for name, reason in reasons.items() if name not in ran},
+            {name: reason for name, reason in self.obstacles.items() if name in PACKAGES and name not in ran},
             self.versions | Backend.of(list(ran), None).versions,
             ran,
-            {step: _overall(step, verdicts) for step, verdicts in self._verdicts.items()},
-            (*dict.fromkeys(self.notes), *(reason for name, reason in reasons.items() if name in ran)),
-            {step: reason for step, reason in self.not_checked.items() if step not in self._verdicts},
+            {step: min(self._verdicts[step], key=worst.index) for step in steps if step in self._verdicts},
+            tuple(dict.fromkeys([*causes.values(), *self.notes])),
+            self.not_checked,
+            self.strict,
         )
 
-    def _pass_over(self, step: str, backend: str, reason: str, verdict: str) -> None:
-        self._reasons.setdefault(backend, []).append(reason)
-        self._verdicts.setdefault(step, set()).add(verdict)
 
-
-def _overall(step: str, verdicts: set[str]) -> str:
-    """One engine is enough for the regression. Step 1 must be confirmed for every predictor."""
-    rest = (CONFIRMED, NOT_VERIFIED) if step == REGRESSION else (NOT_VERIFIED, CONFIRMED)
-    return next(verdict for verdict in (DIFFERS, FAILED, *rest) if verdict in verdicts)
-
-
-def largest(ours: Floats | float, theirs: Floats | float, unit: Floats | float = 1.0) -> float:
-    """The largest difference, in units. Another shape, or a NaN, is as different as can be."""
-    if np.shape(ours) != np.shape(theirs):
+def largest(ours: Floats, theirs: Floats, unit: Floats | float = 1.0) -> float:
+    """The largest difference, in units. Another shape, or a NaN on one side, is as different as can be."""
+    if np.shape(ours) != np.shape(theirs) or (np.isnan(ours) != np.isnan(theirs)).any():
         return np.inf
-    return float(np.nan_to_num(np.max(np.abs(np.subtract(ours, theirs)) / unit), nan=np.inf, posinf=np.inf))
+    return float(np.max(np.abs(ours - theirs) / unit, where=~np.isnan(ours) & (ours != theirs), initial=0))

@@ -1,7 +1,6 @@
 """The DTI data, read from an installed copy of the R package refund."""
 
 import os
-import shutil
 import subprocess
 import tempfile
 from pathlib import Path
@@ -10,6 +9,7 @@ import pandas as pd
 
 from pyldfr._io.files import read_visits
 from pyldfr._r.installation import install_package, install_r
+from pyldfr._r.rscript import find_rscript, run_r
 from pyldfr.errors import BackendError, RError
 
 CREDIT = (
@@ -28,7 +28,8 @@ curves <- function(name) {{
   matrix(sprintf("%.17g", values), nrow(values), dimnames = list(NULL, names))
 }}
 visits <- with(DTI, data.frame(id = ID, visit, day = visit.time, case, sex, pasat))
-write.csv(cbind(visits, curves("cca"), curves("rcst")), commandArgs(TRUE), row.names = FALSE, quote = FALSE)
+visits <- cbind(visits, curves("cca"), curves("rcst"))
+write.csv(visits, Sys.getenv("PYLDFR_TABLE"), row.names = FALSE, quote = FALSE)
 """
 
 
@@ -49,12 +50,9 @@ def load_dti() -> pd.DataFrame:
     """
     rscript = _find_rscript()
     with tempfile.TemporaryDirectory() as folder:
-        script, table = Path(folder, "dti.R"), Path(folder, "dti.csv")
-        script.write_text(_SCRIPT, encoding="ascii")
+        table = Path(folder, "dti.csv")
         try:
-            run = subprocess.run(
-                [rscript, script, table], capture_output=True, errors="replace", input="", timeout=120
-            )
+            run = run_r(_SCRIPT, timeout=120, PYLDFR_TABLE=str(table))
         except (OSError, subprocess.TimeoutExpired) as error:
             raise BackendError(f"{rscript} does not run ({error}). Install R again.") from None
         remedy = install_package("refund")
@@ -68,10 +66,9 @@ def load_dti() -> pd.DataFrame:
 
 
 def _find_rscript() -> str:
-    home = os.environ.get("R_HOME")
-    if rscript := shutil.which("Rscript", path=Path(home, "bin") if home else None):
+    if rscript := find_rscript():
         return rscript
-    if home:
+    if home := os.environ.get("R_HOME"):
         raise BackendError(
             f"R_HOME is {home!r}, which holds no R. Unset it, or set it to the folder that `R RHOME` prints."
         )

@@ -42,11 +42,14 @@ _TOLERANCE = 0.02  # of the variances, in their standard errors
 class Resample(NamedTuple):
     subjects: Ints  # the fitted subject of which each new one is a copy
     groups: Ints  # the group of each new subject; a group that is drawn twice makes two
+    units: Ints  # as they were drawn: the fitted groups, or else the subjects
 
 
 class Replicate(NamedTuple):
     resample: Resample
-    model: Model  # with the resample's step 1, formula and coefficients; all else is still the fit's
+    model: (
+        Model  # with the resample's step 1, formula, coefficients and variances; all else is still the fit's
+    )
 
 
 @dataclass(frozen=True)
@@ -57,13 +60,17 @@ class Bootstrap:
     def errors(self, estimand: Estimand) -> Errors:
         """With no resample to go by, the standard errors are infinite."""
         estimate = estimand(self.model).at(self.model.fit.coefficients)
-        if len(self.replicates) < _FEWEST_UNITS:
+        if not self.has_errors:
             return Errors.unknown(estimate)
         values = np.array([estimand(one.model).at(one.model.fit.coefficients) for one in self.replicates])
         scale = np.sqrt(self._n_drawn / (self._n_units - 1) / (len(values) - 1))
         return Errors.of_draws(
             estimate, (values - values.mean(axis=0)) * scale, min(len(values), self._n_units) - 1
         )
+
+    @property
+    def has_errors(self) -> bool:
+        return len(self.replicates) >= _FEWEST_UNITS
 
     def caution(self) -> str:
         """Why the intervals cannot be trusted, if they cannot."""
@@ -94,7 +101,11 @@ class Bootstrap:
             drawn = [members[unit] for unit in rng.integers(self._n_units, size=self._n_drawn)]
             subjects = np.concatenate(drawn)
             copies = np.repeat(np.arange(len(drawn)), [len(one) for one in drawn])
-            resample = Resample(subjects, copies if self._by_groups else self._group[subjects])
+            firsts = np.array([one[0] for one in drawn])
+            groups, units = (
+                (copies, self._group[firsts]) if self._by_groups else (self._group[subjects], firsts)
+            )
+            resample = Resample(subjects, groups, units)
             try:
                 yield Replicate(resample, self._refit(resample))
             except (DataError, np.linalg.LinAlgError):
@@ -132,7 +143,8 @@ class Bootstrap:
         estimate = optimise(criterion_for(replace(design, start=model.fit.variances)), _TOLERANCE).estimate
         if design.crossed and estimate.variances.dispersion < _NO_NOISE * model.fit.variances.dispersion:
             raise DataError("The crossed effects fit the copies of a subject exactly.")
-        fit = replace(model.fit, coefficients=estimate.effects[design.places.columns].copy())
+        coefficients = estimate.effects[design.places.columns].copy()
+        fit = replace(model.fit, coefficients=coefficients, variances=estimate.variances)
         return replace(model, predictors=tuple(predictors), formula=formula, fit=fit)
 
     @cached_property

@@ -10,14 +10,13 @@ import pandas as pd
 from pyldfr._data.clock import Clock
 from pyldfr._data.schema import Visits
 from pyldfr._data.variables import Variable
-from pyldfr._export.r_script import literal
 from pyldfr._numerics.arrays import Floats
 from pyldfr._results.model import Model
-from pyldfr._terms.regressors import ONE
 
-# R's reserved words, the names that nlme takes for constants, and a column of our own.
+# R's reserved words, the names that nlme takes for constants, and two of our own.
 _RESERVED = re.compile(
-    r"if|else|repeat|while|function|for|in|next|break|TRUE|FALSE|NULL|Inf|NaN|NA|NA_[a-z]+_|pi|T|F|pyldfr"
+    r"if|else|repeat|while|function|for|in|next|break|TRUE|FALSE|NULL|Inf|NaN|NA|NA_[a-z]+_|pi|T|F"
+    r"|pyldfr|Intercept"
 )
 _LONGEST = 40
 
@@ -60,7 +59,7 @@ class Columns:
         self._shared_terms(model, visits)
 
     def _shared_terms(self, model: Model, visits: Visits) -> None:
-        """The levels of each crossed effect, the times and paths of each process, and the curves' seasons."""
+        """The levels of each crossed effect, and the times and paths of each process."""
         self.crossed: dict[str, str] = {}
         self.processes: dict[str, tuple[str, str | None]] = {}
         for factor in model.formula.crossed:
@@ -80,27 +79,12 @@ class Columns:
                     self.t if is_own else self._add(f"{name}_time", time, None),
                     self._add(f"{name}_path", path, None) if begins[1:].any() else None,
                 )
-        self.seasons: dict[str, tuple[str, str]] = {}  # a name for each, and the code for its matrix
-        for term in model.formula.terms:
-            if term.kind == "season":
-                regressor = term.regressor
-                values = np.ones(len(visits)) if regressor == ONE else visits.variables[:, regressor.index]
-                columns = term.columns({regressor: values[:, None]}, visits.time, 0).T
-                stem = self.new(term.variance)
-                own = [self._add(f"{stem}_{j}", x, None, shared=False) for j, x in enumerate(columns, 1)]
-                is_numbered = own == [f"{stem}_{j}" for j in range(1, len(own) + 1)]
-                which = f'paste0("{stem}_", 1:{len(own)})' if is_numbered else literal(np.array(own))
-                self.seasons[str(term.variance)] = stem, f"as.matrix(d[{which}])"
 
     def scaling(self) -> str:
         """The code that puts the time on the scale from 0 to 1."""
         time = f"visits${self.time}"
         time = f"as.numeric(as.Date({time}))" if isinstance(self.values[self.time], pd.Index) else time
         return f"time <- {time}\nvisits${self.t} <- (time - min(time)) / diff(range(time))"
-
-    def needed(self) -> str:
-        """The code for the columns that a row must have."""
-        return literal(np.array(list(dict.fromkeys([self.response, *self.variables]))))
 
     @property
     def key(self) -> pd.DataFrame:
