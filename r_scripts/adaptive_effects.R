@@ -9,7 +9,9 @@ ldfr_moved <- function(curve, change, parts, n) {
 
 ldfr_trajectory_parts <- function(curve) setdiff(names(curve$scores), "departure")
 
-ldfr_visit_parts <- function(curve) intersect(names(curve$scores), c("departure", "features"))
+ldfr_visit_parts <- function(curve) {
+  intersect(names(curve$scores), c("departure", "features"))
+}
 
 ldfr_is_nonlinear <- function(model, curve) {
   any(vapply(model$terms, function(x) x$of == curve$name && isTRUE(x$nonlinear), TRUE))
@@ -106,8 +108,8 @@ ldfr_exposure <- function(found, curve, values, reference) {
   ldfr_interval(found$errors, shares %*% steps)
 }
 
-# At some `rows`: the linear predictor of the mean curve, with each covariate at 0 and each
-# smooth effect at its mean. The mean curve is itself an estimate, from n subjects.
+# At some `rows`: the linear predictor of the mean curve, with each covariate at 0 and
+# each smooth effect at its mean. The mean curve is itself an estimate, from n subjects.
 ldfr_intercept <- function(found, curves, rows, n_subjects) {
   model <- found$model
   columns <- lapply(ldfr_dense(model), function(term) {
@@ -115,7 +117,8 @@ ldfr_intercept <- function(found, curves, rows, n_subjects) {
     own <- term$columns * (term$of == "")
     if (isTRUE(term$is_smooth)) own[] <- mean(term$columns)
     if (!is.null(term$mean_columns)) {
-      own <- term$mean_columns[, if (is.null(term$kept)) TRUE else term$kept, drop = FALSE]
+      kept <- if (is.null(term$kept)) TRUE else term$kept
+      own <- term$mean_columns[, kept, drop = FALSE]
     } else if (!is.null(term$at)) {
       own <- term$at(curve$at_mean, model$t, model$level)
       own <- own[, if (is.null(term$kept)) TRUE else term$kept, drop = FALSE]
@@ -126,7 +129,9 @@ ldfr_intercept <- function(found, curves, rows, n_subjects) {
     sum(vapply(curves, function(curve) {
       effect <- ldfr_slopes(found, curve, t, 1) %*% found$errors$estimate
       effect <- crossprod(curve$measure * curve$basis %*% effect, curve$eigenfunctions)
-      sizes <- vapply(curve$step$processes, function(x) sum(ldfr_spline(x$loadings, t)^2), 1)
+      sizes <- vapply(
+        curve$step$processes, function(x) sum(ldfr_spline(x$loadings, t)^2), 1
+      )
       sum((effect %*% curve$step$rotation)^2 * sizes)
     }, 1))
   }, 1) / n_subjects
@@ -140,7 +145,8 @@ ldfr_intercept <- function(found, curves, rows, n_subjects) {
 
 # The tables -----------------------------------------------------------------------------
 
-# The change in the table "average": a rise from 1 to 2 along the curve, in its first half.
+# The change in the table "average": a rise from 1 to 2 along the curve, in its first
+# half.
 ldfr_ramp <- function(curve) {
   end <- (length(curve$s) + 1) %/% 2
   steps <- diff(curve$s)
@@ -181,7 +187,9 @@ ldfr_audit_effects <- function(about, found, curves, rows) {
     theirs <- ldfr_expected(about, what)
     ldfr_write(about, what, table[setdiff(names(table), "freedom")])
     gaps <- ldfr_table_gap(table, theirs, "estimate", unit)
-    if (!is.null(table$se)) gaps[2] <- ldfr_table_gap(table, theirs, c("se", "lower", "upper"))
+    if (!is.null(table$se)) {
+      gaps[2] <- ldfr_table_gap(table, theirs, c("se", "lower", "upper"))
+    }
     ldfr_compare(about, "R", stats::setNames(gaps, about$tables[[what]][seq_along(gaps)]))
     if (what == "gamma" && !is.null(table$se)) {
       ldfr_audit_band(about, found, curves, lapply(parts, "[[", "freedom"))
@@ -207,7 +215,9 @@ ldfr_audit_band <- function(about, found, curves, freedom) {
   multiple <- vapply(draws, stats::quantile, 1, 0.95)
   ldfr_write(about, "simultaneous", list(multiple = multiple))
   levels <- mapply(function(sizes, multiple) mean(sizes <= multiple), draws, theirs)
-  ldfr_compare(about, "R", c("simultaneous band" = max(0, abs(levels - 0.95)[multiple > 0])))
+  ldfr_compare(
+    about, "R", c("simultaneous band" = max(0, abs(levels - 0.95)[multiple > 0]))
+  )
 }
 
 # At some visits, the integral of each part of the curve against the gamma that pyldfr

@@ -258,7 +258,8 @@ ldfr_gls <- function(columns, penalised, width, inverse, weight) {
   upper <- chol(crossprod(columns, weighted) + diag(penalised + 0, length(penalised)))
   half <- function(x) backsolve(upper, x, transpose = TRUE)
   gls <- list2env(list(
-    weight = weight, inverse = inverse, log_det = inverse$log_det + 2 * sum(log(diag(upper))),
+    weight = weight, inverse = inverse,
+    log_det = inverse$log_det + 2 * sum(log(diag(upper))),
     p = function(z) {
       inverse$times(z) - weighted %*% backsolve(upper, half(crossprod(weighted, z)))
     },
@@ -354,11 +355,15 @@ ldfr_minimise <- function(model, parameters, near) {
   fit_at <- function(x) {
     ldfr_fit(model, replace(near$v, names, ifelse(is_positive, exp(x), x)), near$eta)
   }
-  criterion <- function(x) tryCatch(fit_at(x)$criterion - near$criterion, error = function(e) {
-    if (grepl("time limit", conditionMessage(e))) stop(e) else Inf
-  })
+  criterion <- function(x) {
+    tryCatch(fit_at(x)$criterion - near$criterion, error = function(e) {
+      if (grepl("time limit", conditionMessage(e))) stop(e) else Inf
+    })
+  }
   found <- stats::nlminb(to_axis(start), function(x) criterion(x) + 100,
-    lower = to_axis(pmax(parameters$least[names], ifelse(is_positive, 1e-10 * start, -Inf))),
+    lower = to_axis(
+      pmax(parameters$least[names], ifelse(is_positive, 1e-10 * start, -Inf))
+    ),
     upper = to_axis(parameters$most[names]), control = list(rel.tol = 1e-8)
   )
   list(at = fit_at(found$par))

@@ -1,8 +1,8 @@
 # The terms of an adaptive model, as docs/adaptive.md defines them. Needs design.R.
 #
-# A term is a list with its `columns`. A fixed term has nothing more, a `penalised` one may
-# have a `prior`, and a random one has a `level` for each row. `of` names the curve or the
-# variable that a term belongs to. Time runs from 0 to 1.
+# A term is a list with its `columns`. A fixed term has nothing more, a `penalised` one
+# may have a `prior`, and a random one has a `level` for each row. `of` names the curve or
+# the variable that a term belongs to. Time runs from 0 to 1.
 
 # Functions of time ----------------------------------------------------------------------
 
@@ -91,7 +91,11 @@ ldfr_seasonal <- function(groups, t, waves) {
 # A smooth covariate's bends, with the mean 0. A skewed one has `knots`.
 ldfr_smooth <- function(x, ends, n_knots, knots = NULL) {
   x <- (x - ends[1]) / diff(ends)
-  bends <- if (is.null(knots)) ldfr_time_basis(x, n_knots)$bends else ldfr_uneven_bends(x, knots)
+  bends <- if (is.null(knots)) {
+    ldfr_time_basis(x, n_knots)$bends
+  } else {
+    ldfr_uneven_bends(x, knots)
+  }
   ldfr_numbered(sweep(bends, 2, colMeans(bends)), "knot")
 }
 
@@ -190,8 +194,9 @@ ldfr_nonlinear <- function(curve, basis, level) {
   ldfr_penalised(at(own, curve$t, level), curve$name, at = at, nonlinear = TRUE)
 }
 
-# The corrections of step 1: some functions of time, by themselves (the first `n_functions`
-# of the `columns`) and times the subject's factors. Theory gives their variance.
+# The corrections of step 1: some functions of time, by themselves (the first
+# `n_functions` of the `columns`) and times the subject's factors. Theory gives their
+# variance.
 ldfr_corrections <- function(curve, columns, n_functions, level) {
   at <- function(x) ldfr_products(ldfr_levels(level), x)
   at_mean <- at(columns * (col(columns) <= n_functions))

@@ -8,7 +8,9 @@ ldfr_about <- function(folder) {
   about$folder <- folder
   about$options <- ldfr_plain_options()
   about$given <- dget(file.path(folder, "pyldfr", "given.R"))
-  about$tolerances <- utils::read.csv(file.path(folder, about$home, "pyldfr/tolerances.csv"))
+  about$tolerances <- utils::read.csv(
+    file.path(folder, about$home, "pyldfr/tolerances.csv")
+  )
   about$findings <- data.frame(
     step = character(), backend = character(), quantity = character(),
     difference = numeric(), reason = character(), failed = logical()
@@ -131,7 +133,9 @@ ldfr_audit <- function(about, fit, visits, step1, make_terms, hypotheses) {
     ldfr_audit_effects(about, found, curves, fit$rows)
     if (!is.null(about$bootstrap)) ldfr_audit_resamples(about, visits, make_terms)
   })
-  ldfr_attempt(about, "tests", "R", ldfr_audit_tests(about, fit$model, hypotheses, fit$eta))
+  ldfr_attempt(
+    about, "tests", "R", ldfr_audit_tests(about, fit$model, hypotheses, fit$eta)
+  )
   ldfr_verdict(about)
 }
 
@@ -140,7 +144,9 @@ ldfr_verdict <- function(about) {
   findings$tolerance <- ldfr_tolerance(about, findings$quantity)
   ldfr_write_file(about, "agreement.csv", findings)
   handed <- paste(unique(unlist(about$handed)), collapse = "; ")
-  remarks <- c(unlist(about$remarks), paste0("R was handed these by pyldfr: ", handed, "."))
+  remarks <- c(
+    unlist(about$remarks), paste0("R was handed these by pyldfr: ", handed, ".")
+  )
   writeLines(remarks, file.path(about$folder, "remarks.txt"))
   # By these checksums, a later export knows that it may replace the files.
   file <- unique(c(about$written, "remarks.txt"))

@@ -59,7 +59,9 @@ ldfr_audit_resamples <- function(about, visits, make_terms) {
   }
   limit <- c(about$bootstrap$limit, if (!ldfr_has_refund()) "refund is not installed")
   if (length(limit)) {
-    return(ldfr_skip(about, "intervals", "refund", "No resample was repeated: ", limit[1]))
+    return(
+      ldfr_skip(about, "intervals", "refund", "No resample was repeated: ", limit[1])
+    )
   }
   gaps <- vapply(about$given$resamples, ldfr_resample, c(1, 1), about, visits, make_terms)
   # A search in step 1 can have two optima, and so one resample may differ by chance.

@@ -21,7 +21,11 @@ ldfr_search <- function(about, d, terms, fit_model = NULL) {
   why <- c(about$no_search, "its own search would take over a minute")[1]
   if (about$seconds > 0 && (!is.null(fit_model) || needed < about$seconds)) {
     own <- ldfr_within_time(about$seconds, {
-      if (is.null(fit_model)) ldfr_minimise(model, parameters, theirs) else by_engine(NULL)
+      if (is.null(fit_model)) {
+        ldfr_minimise(model, parameters, theirs)
+      } else {
+        by_engine(NULL)
+      }
     })
     why <- "its own search failed or ran out of time"
   }
@@ -35,7 +39,9 @@ ldfr_search <- function(about, d, terms, fit_model = NULL) {
         (own$at$criterion - theirs$criterion) / 2
       )
     }
-    fit <- if (!is.null(fit_model)) tryCatch(by_engine(about$given$start), error = identity)
+    fit <- if (!is.null(fit_model)) {
+      tryCatch(by_engine(about$given$start), error = identity)
+    }
     is_kept <- !is.null(fit$at) && fit$at$criterion <= theirs$criterion + 2e-4
     if (is_kept) {
       fit$source <- "R's search from pyldfr's estimates"
@@ -126,7 +132,8 @@ ldfr_updatable <- function(fit, engine, frame = parent.frame()) {
   carried <- c("data", "random", "correlation", "control", "family", "paraPen", "in.out",
                "scale", "etastart")
   kept <- new.env(parent = emptyenv())
-  for (name in intersect(names(fit$call), c(carried, if (!inherits(fit, "gam")) "weights"))) {
+  wanted <- c(carried, if (!inherits(fit, "gam")) "weights")
+  for (name in intersect(names(fit$call), wanted)) {
     kept[[name]] <- eval(fit$call[[name]], frame)
     fit$call[[name]] <- call("$", kept, name)
   }
@@ -159,7 +166,9 @@ ldfr_read_lme <- function(fit, about) {
   if (!is.null(process <- fit$modelStruct$corStruct)) {
     serial <- stats::coef(process, unconstrained = FALSE)
     names <- c("(dispersion)", about$serial, paste(about$serial, "range"))
-    v[names] <- c(fit$sigma^2 * c(serial[["nugget"]], 1 - serial[["nugget"]]), serial[["range"]])
+    v[names] <- c(
+      fit$sigma^2 * c(serial[["nugget"]], 1 - serial[["nugget"]]), serial[["range"]]
+    )
   }
   if (length(about$spread)) { # varExp's coefficients are those of the log of the SD.
     slopes <- stats::coef(fit$modelStruct$varStruct, unconstrained = FALSE)
@@ -220,7 +229,9 @@ ldfr_audit_regression <- function(about, fit, found, curves) {
       variances, expected("variances", "variance"), variances + 0.05 * about$unit^2
     ),
     "optimum of the variances" = max(fit$gain, 0),
-    "fixed effects" = ldfr_gap(fixed$estimate, expected("fixed_effects", "estimate"), fixed$se),
+    "fixed effects" = ldfr_gap(
+      fixed$estimate, expected("fixed_effects", "estimate"), fixed$se
+    ),
     covariates = max(
       ldfr_table_gap(covariates, theirs, c("estimate", "se", "lower", "upper")),
       ldfr_gap(covariates$p_value, ldfr_column(theirs, "p_value"))
@@ -285,7 +296,10 @@ ldfr_audit_peer <- function(about, fit, curve) {
   }
   model <- fit$model
   design <- do.call(cbind, lapply(unname(model$terms[about$covariates]), "[[", "columns"))
-  arguments <- list(model$y, model$subject, funcs = curve$values, covariates = unname(design))
+  arguments <- list(
+    model$y, model$subject,
+    funcs = curve$values, covariates = unname(design)
+  )
   if (!is.null(n <- about$peer$n_basis)) {
     peer <- do.call(refund::lpfr, c(arguments, kz = n, kb = n, family = model$family))
     eta <- peer$fitted.vals
@@ -293,7 +307,9 @@ ldfr_audit_peer <- function(about, fit, curve) {
     powers <- if (about$peer$degree) outer(model$t, seq_len(about$peer$degree), "^")
     control <- nlme::lmeControl(niterEM = 100, msMaxIter = 200, returnObject = TRUE)
     more <- list(t = model$t, pentype = "D2", f_t = powers, control = control)
-    utils::capture.output(peer <- suppressWarnings(do.call(refund::lpeer, c(arguments, more))))
+    utils::capture.output(
+      peer <- suppressWarnings(do.call(refund::lpeer, c(arguments, more)))
+    )
     eta <- peer$fitted.vals[, 2]
   }
   gap <- ldfr_gap(eta, fit$eta, about$unit)
@@ -301,12 +317,18 @@ ldfr_audit_peer <- function(about, fit, curve) {
     # lpeer sums over the points where pyldfr integrates.
     points <- length(curve$s)
     blocks <- names(Filter(function(term) !is.null(term$at), model$terms))
-    v <- c(peer$sigma^2 / peer$lambda^2 * points^3 * (points - 1)^2, peer$sigma.int^2, peer$sigma^2)
+    v <- c(
+      peer$sigma^2 / peer$lambda^2 * points^3 * (points - 1)^2,
+      peer$sigma.int^2, peer$sigma^2
+    )
     names <- c(blocks, names(ldfr_of_kind(model, "subject")), "(dispersion)")
     loss <- ldfr_fit(model, replace(fit$at$v, names, v), eta)$criterion - fit$at$criterion
     if (loss > 2e-4) {
       return(ldfr_remark(about, sprintf(
-        "refund::lpeer was not compared: it stopped at a likelihood that is lower by %.2g",
+        paste(
+          "refund::lpeer was not compared:",
+          "it stopped at a likelihood that is lower by %.2g"
+        ),
         loss / 2
       )))
     }

@@ -173,11 +173,15 @@ ldfr_run_refund <- function(about, curve, arguments = curve$refund) {
   seen <- curve$has_curve
   # Far from zero, refund loses digits.
   data <- list(curves = curve$values[seen, ] - curve$shift, time = curve$t[seen])
-  if (!is.null(arguments$dynamics)) data$subject <- as.integer(factor(curve$subject[seen]))
+  if (!is.null(arguments$dynamics)) {
+    data$subject <- as.integer(factor(curve$subject[seen]))
+  }
   run <- if (is.null(arguments$dynamics)) ldfr_marginal else ldfr_fpca
   fpca <- ldfr_quietly(do.call(run, c(data, arguments)))
   n <- nrow(fpca$mean) - 3
-  fpca$mean <- list(knots = -3:(n + 3) / n, coefficients = fpca$mean + curve$shift, degree = 3)
+  fpca$mean <- list(
+    knots = -3:(n + 3) / n, coefficients = fpca$mean + curve$shift, degree = 3
+  )
   fpca
 }
 
@@ -225,7 +229,9 @@ ldfr_audit_components <- function(about, curve, step, fpca) {
   whole <- crossprod(step$eigenfunctions, curve$weights * step$eigenfunctions)
   agrees <- ldfr_compare(about, "refund", c(
     "mean surface" = gap,
-    eigenvalues = ldfr_gap(fpca$eigenvalues, expected("eigenvalues")[k], fpca$eigenvalues),
+    eigenvalues = ldfr_gap(
+      fpca$eigenvalues, expected("eigenvalues")[k], fpca$eigenvalues
+    ),
     eigenfunctions = max(
       ldfr_gap(own$eigenfunctions, phi[, k]), ldfr_gap(whole, diag(ncol(whole)))
     )
@@ -235,7 +241,9 @@ ldfr_audit_components <- function(about, curve, step, fpca) {
   }
   scores <- ldfr_raw_scores(curve, own)
   centred <- function(x) sweep(x, 2, colMeans(x, na.rm = TRUE))
-  gap <- ldfr_gap(centred(scores), centred(expected("raw_scores")), fpca$eigenvalues[1]^0.5)
+  gap <- ldfr_gap(
+    centred(scores), centred(expected("raw_scores")), fpca$eigenvalues[1]^0.5
+  )
   is_same <- ldfr_compare(about, "refund", c("raw scores" = gap)) &&
     ldfr_gap(scores, expected("raw_scores"), fpca$eigenvalues[1]^0.5) < 1e-4
   parts <- c("mean", "eigenfunctions", "shrinkage", "by")
@@ -276,7 +284,9 @@ ldfr_audit_dynamics <- function(about, curve, step, fpca) {
     return(ldfr_audit_low_rank(about, curve, step, raw, length(unit)))
   }
   if (is.null(fpca$processes)) {
-    ldfr_skip(about, "dynamics", "refund", c(curve$dynamics_limit, "refund did not run")[1])
+    ldfr_skip(
+      about, "dynamics", "refund", c(curve$dynamics_limit, "refund did not run")[1]
+    )
     return(NULL)
   }
   subject <- as.integer(factor(curve$subject[seen]))
@@ -293,7 +303,8 @@ ldfr_audit_dynamics <- function(about, curve, step, fpca) {
     }
   }
   # The dynamics alone, from the raw scores that they had in pyldfr.
-  raw <- ldfr_expected_matrix(about, paste0(curve$name, "/raw_scores"))[seen, , drop = FALSE]
+  raw <- ldfr_expected_matrix(about, paste0(curve$name, "/raw_scores"))
+  raw <- raw[seen, , drop = FALSE]
   again <- function(...) {
     arguments <- curve$refund[c("dynamics", "pve", "n_times")]
     do.call(ldfr_dynamics, c(list(raw, subject, curve$t[seen], ...), arguments))

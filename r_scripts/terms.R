@@ -103,14 +103,17 @@ ldfr_curve_term <- function(kind, curve, part, basis, level, axes = curve$axes[[
   n_levels <- nlevels(level)
   names <- levels(level)
   at <- function(scores, t, level) {
-    x <- if (is.null(scores[[part]])) matrix(0, length(t), nrow(mixing)) else scores[[part]]
+    x <- scores[[part]]
+    if (is.null(x)) x <- matrix(0, length(t), nrow(mixing))
     each <- ldfr_levels(level, n_levels, names)
     ldfr_products(each, ldfr_products(x %*% mixing, basis(t)))
   }
   centre <- colMeans(scores) * centred
   around <- function(x) stats::setNames(list(sweep(x, 2, centre)), part)
   term <- kind(at(around(scores), curve$t, level), curve$name)
-  if (part == "features") term$mean_columns <- at(around(curve$at_mean[[part]]), curve$t, level)
+  if (part == "features") {
+    term$mean_columns <- at(around(curve$at_mean[[part]]), curve$t, level)
+  }
   c(term, list(at = at, varies = any(basis(0.3) != basis(0.7))))
 }
 
