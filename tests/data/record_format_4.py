@@ -6,7 +6,8 @@ Once that format is released, those files stay as they are, so a second run fail
 import warnings
 from pathlib import Path
 
-from test_sharing import ADAPTIVE, DAY, barn
+from studies import DAY, barn
+from support import PYTHON
 
 from pyldfr import LDFR
 
@@ -16,6 +17,6 @@ visits = barn(n=3, m=30, wait=0, effect=1.0).drop(columns="shock")
 rows = visits[-4:].assign(id=[2, 2, 99, 99], date=lambda frame: frame["date"] + 2 * DAY)
 rows.to_csv(folder / "rows.csv", index=False)
 
-model = LDFR(**ADAPTIVE, crossed="date", n_knots=2, n_components=2).fit(visits)
+model = LDFR(**PYTHON, method="adaptive", crossed="date", n_knots=2, n_components=2).fit(visits)
 model.save(folder / "dates.ldfr")
 model.predict_interval(rows).to_csv(folder / "dates.csv", index=False)

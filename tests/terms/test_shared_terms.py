@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.lib.stride_tricks import sliding_window_view
-from scipy.signal import lfilter
+from studies import DAY, START, barn, lasting, town
 from support import NUMPY, PYTHON, gap, misspecified, random_lines, run_r
 
 import pyldfr
@@ -22,34 +21,6 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore::pyldfr.errors.DynamicsWarning", "ignore::pyldfr.errors.ExtrapolationWarning"
 )
 ADAPTIVE = PYTHON | {"method": "adaptive"}
-START, DAY = pd.Timestamp("2025-01-01"), pd.Timedelta(days=1)
-
-
-def lasting(rng, n, rho):
-    return lfilter([np.sqrt(1 - rho**2)], [1, -rho], rng.normal(size=n + 99))[99:]
-
-
-def barn(seed=0, effect=0.0, n=24, m=20, batch=6, wait=15, rho=0.8):
-    """Batches in one barn. A date's shock has the variance 1, and the correlation rho with the next one's."""
-    rng, subject, time = np.random.default_rng(seed), np.arange(n).repeat(m), np.tile(np.arange(m), n)
-    day = time + wait * (subject // batch)
-    air = np.c_[lasting(rng, day.max() + 1, 0.85), 0.4 * rng.normal(size=day.max() + 1)]
-    curves = air @ np.vander(np.linspace(-1, 1, 8), 2, increasing=True).T + rng.normal(0, 0.02, (len(air), 8))
-    shock = lasting(rng, len(air), rho)
-    y = rng.normal(effect * air[day, 0] + shock[day] + rng.normal(size=n)[subject], 0.5)
-    frame = pd.DataFrame(
-        {"id": subject, "time": time, "date": START + day * DAY, "y": y, "shock": shock[day]}
-    )
-    return frame.join(pd.DataFrame(curves[day]).add_prefix("w_"))
-
-
-def town(seed=0, effect=0.0, n_days=700, season=0.0):
-    rng, wave = np.random.default_rng(seed), np.sin(np.arange(n_days + 5) * 2 * np.pi / 120)
-    curves = sliding_window_view(lasting(rng, n_days + 5, 0.7) + 3 * (season > 0) * wave, 6)[:, ::-1]
-    y = rng.normal(effect * curves.mean(axis=1) + season * wave[5:] + 0.5 * lasting(rng, n_days, 0.6), 0.7)
-    return pd.DataFrame({"time": START + np.arange(n_days) * DAY, "y": y}).join(
-        pd.DataFrame(curves).add_prefix("w_")
-    )
 
 
 ONE_SERIES = NUMPY | {"time": "time", "response": "y", "curves": "w_*", "method": "adaptive"}

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from studies import barn, town
 from support import PYTHON, ROOT, everything, gap, misspecified, random_lines, rich, run_r
-from test_sharing import barn, town
 
 from pyldfr import LDFR, Curve, _export, verify
 from pyldfr._verify import regression

@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import integrate, special, stats
+from studies import BARE, study
 from support import EVERY_FAMILY, PYTHON, ar1, gap, misspecified, random_lines, respond, run_r
 
 import pyldfr
@@ -23,20 +23,10 @@ LAWS = {
     "beta": {"dispersion": 20.0},
     "binomial": {"trials": 6.0},
 }
-BARE = PYTHON | {"curves": None, "covariates": "x", "n_knots": 0}
 
 
 def law_of(family):
     return FAMILIES[family](**LAWS.get(family, {}))
-
-
-def study(family, n=40, m=8, seed=0, spread=lambda frame: 1.0):
-    rng = np.random.default_rng(seed)
-    frame = pd.DataFrame({"id": np.arange(n).repeat(m), "time": np.tile(np.linspace(0, 1, m), n)})
-    frame = frame.assign(x=rng.normal(size=n * m), w=rng.uniform(0.5, 1.5, n * m), n=6)
-    frame["arm"] = rng.choice(["a", "b", "c"], n)[frame["id"]]
-    eta = (0.3 + 0.5 * frame["time"] + 0.4 * frame["x"] + rng.normal(0, 0.5, n)[frame["id"]]).to_numpy()
-    return frame.assign(eta=eta, y=respond(rng, family, eta, 6, spread(frame)))
 
 
 @pytest.mark.parametrize("family", EVERY_FAMILY)

@@ -132,7 +132,7 @@ def test_rs_conditions_become_typed():
 
 IN_CONDA = conda_has("r-base")
 FALLS_BACK = """
-    from pyldfr._doctor import diagnose
+    from pyldfr._cli.doctor import diagnose
     from pyldfr.errors import BackendError
     from support import COLUMNS
 

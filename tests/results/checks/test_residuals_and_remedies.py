@@ -6,8 +6,8 @@ import re
 import numpy as np
 import pytest
 from scipy import stats
+from studies import BARE, study
 from support import ar1, misspecified, respond
-from test_families import BARE, study
 
 from pyldfr import LDFR
 
