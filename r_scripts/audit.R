@@ -144,6 +144,7 @@ ldfr_verdict <- function(about) {
   findings$tolerance <- ldfr_tolerance(about, findings$quantity)
   ldfr_write_file(about, "agreement.csv", findings)
   handed <- paste(unique(unlist(about$handed)), collapse = "; ")
+  if (!nzchar(handed)) handed <- "nothing but the data and the model"
   remarks <- c(
     unlist(about$remarks), paste0("R was handed these by pyldfr: ", handed, ".")
   )

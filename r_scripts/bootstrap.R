@@ -57,7 +57,8 @@ ldfr_audit_resamples <- function(about, visits, make_terms) {
     gap <- if (is_sized) abs(mean(shares) - 1 + (1 - 1 / n)^m) * sqrt(n) else Inf
     ldfr_compare(about, "R", c(resampling = gap))
   }
-  limit <- c(about$bootstrap$limit, if (!ldfr_has_refund()) "refund is not installed")
+  limit <- about$bootstrap$limit
+  if (is.null(limit) && !ldfr_has_refund()) limit <- "refund is not installed"
   if (length(limit)) {
     return(
       ldfr_skip(about, "intervals", "refund", "No resample was repeated: ", limit[1])

@@ -55,6 +55,14 @@ ldfr_search <- function(about, d, terms, fit_model = NULL) {
     )
   }
   fit$gain <- theirs$criterion - fit$at$criterion
+  apart <- ldfr_gap(fit$at$eta, theirs$eta, about$unit)
+  if (fit$gain > 2e-4 && apart > ldfr_tolerance(about, "predictions")) {
+    ldfr_remark(
+      about, "R found other variances, whose restricted log-likelihood is higher by ",
+      signif(fit$gain / 2, 2), ". That explains a difference in the regression: ",
+      "pyldfr's search stopped short, or at a second optimum. Try a simpler model"
+    )
+  }
   if (identical(fit$at$v, theirs$v) && is.null(fit$object)) {
     neighbours <- ldfr_neighbours(model, theirs, parameters)
     ldfr_write_file(about, "optimum.csv", neighbours)

@@ -163,7 +163,10 @@ ldfr_has_refund <- function() ldfr_quietly(requireNamespace("refund", quietly = 
 
 # The result of ldfr_fpca(), or of ldfr_marginal() if refund has no such dynamics.
 ldfr_run_refund <- function(about, curve, arguments = curve$refund) {
-  limit <- c(curve$limit, if (!ldfr_has_refund()) "The R package refund is not installed")
+  limit <- curve$limit # refund takes seconds to load, and so is not loaded in vain.
+  if (is.null(limit) && !ldfr_has_refund()) {
+    limit <- "The R package refund is not installed"
+  }
   if (length(limit)) {
     ldfr_skip(about, "components", "refund", limit[1])
   }
