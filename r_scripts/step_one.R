@@ -11,7 +11,7 @@ ldfr_spline <- function(spline, t) {
 }
 
 # The curves `name`, with their components and each visit's parts as `scores` on them.
-# The estimates are refund's wherever it can make them and agrees with pyldfr. Otherwise R
+# The estimates are refund's wherever it makes them and they equal pyldfr's. Otherwise R
 # goes on from pyldfr's, so that a difference shows in its own step alone.
 ldfr_step_one <- function(visits, name, about) {
   curve <- ldfr_read_curve(visits, name, about)
@@ -205,71 +205,81 @@ ldfr_as_step <- function(fpca, like) {
   )
 }
 
+# Returns the step, with refund's components if they are pyldfr's to five digits.
 ldfr_audit_components <- function(about, curve, step, fpca) {
-  expected <- function(name) ldfr_expected_matrix(about, paste0(curve$name, "/", name))
-  phi <- expected("eigenfunctions")
-  k <- seq_along(fpca$eigenvalues)
-  if (length(k) != ncol(phi) && !(curve$has_rough && length(k) < ncol(phi))) {
-    ldfr_compare(about, "refund", c(eigenvalues = Inf))
+  gaps <- ldfr_component_gaps(about, curve, step, fpca)
+  if (any(gaps > ldfr_tolerance(about, names(gaps)))) {
+    fpca <- ldfr_other_centre(about, curve, fpca)
+    gaps <- ldfr_component_gaps(about, curve, step, fpca)
+  }
+  if (!ldfr_compare(about, "refund", gaps) || curve$has_rough) {
     return(step)
   }
-  own <- ldfr_as_step(fpca, phi[, k, drop = FALSE])
-  mean <- ldfr_spline(own$mean, curve$t)
-  sd <- sqrt(mean((curve$values - mean)^2, na.rm = TRUE))
-  theirs <- expected("mean")
-  surface <- function(mean) {
-    if (curve$has_rough) { # The adaptive method's mean is flat in time along phi.
-      along <- mean %*% (curve$weights * phi)
-      drift <- sweep(along, 2, colMeans(along[curve$has_curve, , drop = FALSE]))
-      mean <- mean - tcrossprod(drift, phi)
-    }
-    ldfr_gap(mean[theirs[, 1], ], theirs[, -1], sd)
-  }
-  gap <- surface(mean)
-  if (gap > ldfr_tolerance(about, "mean surface")) {
-    gap <- min(gap, ldfr_other_centre(about, curve, mean, fpca$centre, surface))
-  }
-  whole <- crossprod(step$eigenfunctions, curve$weights * step$eigenfunctions)
-  agrees <- ldfr_compare(about, "refund", c(
-    "mean surface" = gap,
-    eigenvalues = ldfr_gap(
-      fpca$eigenvalues, expected("eigenvalues")[k], fpca$eigenvalues
-    ),
-    eigenfunctions = max(
-      ldfr_gap(own$eigenfunctions, phi[, k]), ldfr_gap(whole, diag(ncol(whole)))
-    )
-  ))
-  if (curve$has_rough || !agrees) {
-    return(step)
-  }
-  scores <- ldfr_raw_scores(curve, own)
-  centred <- function(x) sweep(x, 2, colMeans(x, na.rm = TRUE))
-  gap <- ldfr_gap(
-    centred(scores), centred(expected("raw_scores")), fpca$eigenvalues[1]^0.5
-  )
-  is_same <- ldfr_compare(about, "refund", c("raw scores" = gap)) &&
-    ldfr_gap(scores, expected("raw_scores"), fpca$eigenvalues[1]^0.5) < 1e-4
+  own <- ldfr_as_step(fpca, step$eigenfunctions)
+  scores <- lapply(list(own, step), ldfr_raw_scores, curve = curve)
+  is_same <- ldfr_gap(scores[[1]], scores[[2]], sqrt(fpca$eigenvalues[1])) < 2e-5
   parts <- c("mean", "eigenfunctions", "shrinkage", "by")
   if (is_same) replace(step, parts, own[parts]) else step
 }
 
+ldfr_component_gaps <- function(about, curve, step, fpca) {
+  expected <- function(name) ldfr_expected_matrix(about, paste0(curve$name, "/", name))
+  phi <- expected("eigenfunctions")
+  values <- fpca$eigenvalues
+  k <- seq_along(values)
+  if (length(k) != ncol(phi) && !(curve$has_rough && length(k) < ncol(phi))) {
+    return(c(eigenvalues = Inf))
+  }
+  own <- ldfr_as_step(fpca, phi[, k, drop = FALSE])
+  mean <- ldfr_spline(own$mean, curve$t)
+  sd <- sqrt(mean((curve$values - mean)^2, na.rm = TRUE))
+  if (curve$has_rough) { # The adaptive method's mean is flat in time along phi.
+    along <- mean %*% (curve$weights * phi)
+    drift <- sweep(along, 2, colMeans(along[curve$has_curve, , drop = FALSE]))
+    mean <- mean - tcrossprod(drift, phi)
+  }
+  theirs <- expected("mean")
+  whole <- crossprod(step$eigenfunctions, curve$weights * step$eigenfunctions)
+  centred <- function(x) sweep(x, 2, colMeans(x, na.rm = TRUE))
+  c(
+    "mean surface" = ldfr_gap(mean[theirs[, 1], ], theirs[, -1], sd),
+    eigenvalues = ldfr_gap(values, expected("eigenvalues")[k], values),
+    eigenfunctions = max(
+      ldfr_gap(own$eigenfunctions, phi[, k]), ldfr_gap(whole, diag(ncol(whole)))
+    ),
+    "raw scores" = if (!curve$has_rough) {
+      ours <- ldfr_raw_scores(curve, own)
+      ldfr_gap(centred(ours), centred(expected("raw_scores")), sqrt(values[1]))
+    }
+  )
+}
+
 # refund centres the curves again, by smooth.spline() of their mean residual. As that
 # spline nears interpolation its GCV score becomes 0 / 0, and the search can end in the
-# rounding. This is the gap at the best smoothness for which the score has its digits.
-ldfr_other_centre <- function(about, curve, mean, centre, surface) {
-  residual <- colMeans(curve$values - mean, na.rm = TRUE) + centre
-  if (ldfr_gap(residual, centre, stats::sd(residual)) > 1e-6) {
-    return(Inf)
+# rounding. Then this gives refund's components at the score's true minimum.
+ldfr_other_centre <- function(about, curve, fpca) {
+  seen <- curve$has_curve
+  residuals <- curve$values[seen, ] - ldfr_spline(fpca$mean, curve$t[seen])
+  means <- colMeans(residuals) + fpca$centre
+  if (ldfr_gap(means, fpca$centre, stats::sd(means)) > 1e-6) {
+    return(fpca)
   }
-  smooth <- stats::smooth.spline(curve$s, residual,
-    all.knots = TRUE, control.spar = list(low = -0.5, high = 0.6)
+  smooth <- stats::smooth.spline(curve$s, means,
+    all.knots = TRUE, control.spar = list(low = -0.3, high = 0.6)
   )
   ldfr_remark(
     about, "refund's second centring of ", curve$name, " interpolates, where its GCV ",
-    "score is only rounding. R compared the mean at the score's true minimum, which has ",
-    round(smooth$df, 1), " degrees of freedom"
+    "score is only rounding. R compared the components at the score's true minimum, ",
+    "which has ", round(smooth$df, 1), " degrees of freedom"
   )
-  surface(sweep(mean, 2, smooth$y - centre, "+"))
+  shift <- smooth$y - fpca$centre
+  face <- refund::fpca.face(sweep(residuals, 2, shift),
+    center = FALSE, npc = length(fpca$eigenvalues), knots = curve$refund$knots[2]
+  )
+  fpca$mean$coefficients <- sweep(fpca$mean$coefficients, 2, shift, "+")
+  fpca$eigenfunctions <- as.matrix(face$efunctions) * sqrt(length(shift))
+  fpca$eigenvalues <- face$evalues / length(shift)
+  fpca
 }
 
 # Returns the step with R's own dynamics, if R made them and they agree with pyldfr's.
@@ -302,7 +312,8 @@ ldfr_audit_dynamics <- function(about, curve, step, fpca) {
     gap <- max(gaps(sweep(at_visits(fpca), 2, own$signs, "*")))
     if (gap <= tolerance) {
       ldfr_compare(about, by, c(scores = gap))
-      return(replace(step, "processes", own["processes"]))
+      # An ill-conditioned regression would magnify a larger difference.
+      return(if (gap < 2e-5) replace(step, "processes", own["processes"]))
     }
   }
   # The dynamics alone, from the raw scores that they had in pyldfr.
