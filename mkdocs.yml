@@ -36,7 +36,7 @@ nav:
   - studies.md
   - Tutorials: [flights.md, sows.md]
   - Using it: [data.md, files.md, families.md, inference.md, sharing.md, predicting.md, command-line.md]
-  - With R: [validation.md, r-users.md]
+  - With R: [validation.md, testing.md, r-users.md]
   - Methods: [method.md, adaptive.md]
   - evidence.md
   - format.md

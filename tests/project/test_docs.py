@@ -17,6 +17,7 @@ MARKS = {
     "r-users": [pytest.mark.refund],
     "flights": [pytest.mark.r, pytest.mark.slow],
     "validation": [pytest.mark.r],
+    "testing": [pytest.mark.r, pytest.mark.refund],
 }
 EXPECTED_WARNINGS = ["Fallback", "Dynamics", "Extrapolation"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
