@@ -29,6 +29,10 @@ ldfr_search <- function(about, d, terms, fit_model = NULL) {
     })
     why <- "its own search failed or ran out of time"
   }
+  if (!is.null(own) && ldfr_is_tie(about, own$at, theirs)) {
+    own <- NULL
+    why <- "its own search ended at other variances with the same likelihood"
+  }
   if (!is.null(own) && own$at$criterion <= theirs$criterion + 2e-4) {
     fit <- c(own, source = "R's own search")
     ldfr_remark(about, about$engine, " found the variances from its own start")
@@ -70,6 +74,19 @@ ldfr_search <- function(about, d, terms, fit_model = NULL) {
   }
   rest <- list(model = model, theirs = theirs, rows = d$.row, pyldfr = d$pyldfr)
   ldfr_completed(about, c(fit, rest))
+}
+
+# Along a flat ridge, two searches stop apart and the likelihood cannot choose.
+ldfr_is_tie <- function(about, ours, theirs) {
+  shown <- intersect(c("(dispersion)", about$variances), names(ours$v))
+  gap <- ldfr_variance_gap(about, ours$v[shown], theirs$v[shown])
+  is_level <- abs(ours$criterion - theirs$criterion) <= 2e-4
+  is_level && gap > ldfr_tolerance(about, "variances")
+}
+
+# A variance near zero has no relative precision.
+ldfr_variance_gap <- function(about, ours, theirs) {
+  ldfr_gap(ours, theirs, ours + 0.05 * about$unit^2)
 }
 
 ldfr_parameters <- function(given) {
@@ -232,10 +249,7 @@ ldfr_audit_regression <- function(about, fit, found, curves) {
   expected <- function(name, column) ldfr_column(ldfr_expected(about, name), column)
   theirs <- ldfr_expected(about, "coefficients")
   ldfr_compare(about, fit$by, c(
-    # A variance near zero has no relative precision.
-    variances = ldfr_gap(
-      variances, expected("variances", "variance"), variances + 0.05 * about$unit^2
-    ),
+    variances = ldfr_variance_gap(about, variances, expected("variances", "variance")),
     "optimum of the variances" = max(fit$gain, 0),
     "fixed effects" = ldfr_gap(
       fixed$estimate, expected("fixed_effects", "estimate"), fixed$se
@@ -249,7 +263,17 @@ ldfr_audit_regression <- function(about, fit, found, curves) {
   ldfr_compare(about, "R", c("log-likelihood" = ldfr_gap(
     ldfr_log_likelihood(fit$theirs), expected("likelihood", "log_likelihood")
   )))
+  if (about$gamma_bends) {
+    lacking <- vapply(curves, ldfr_lacks_bends, TRUE, model)
+    ldfr_compare(about, "R", c(terms = sum(lacking)))
+  }
   if (!is.null(about$peer)) ldfr_audit_peer(about, fit, curves[[1]])
+}
+
+# The script lists the terms of pyldfr's fit, and so would lack any that the fit lacks.
+ldfr_lacks_bends <- function(curve, model) {
+  own <- Filter(function(x) x$of == curve$name && !is.null(x$varies), model$terms)
+  length(own) && !any(vapply(own, function(x) x$varies && !ldfr_is_fixed(x), TRUE))
 }
 
 # For the fitted visits, and for the same visits as those of new subjects.

@@ -55,6 +55,7 @@ TOLERANCES = pd.DataFrame.from_dict(
         "eigenfunctions": (COMPONENTS, 1e-3, "their root mean square", _STEP_ONE),
         "scores": (DYNAMICS, 1e-3, "each score's SD", _SEARCH),
         "optimum of the dynamics": (DYNAMICS, 0.05, "each score's SD", _SEARCH),
+        "terms": (REGRESSION, 0.0, "curves whose gamma cannot bend in time", _DESIGN),
         "optimum of the variances": (REGRESSION, 0.02, "twice the log-likelihood", _OPTIMUM),
         "variances": (REGRESSION, 0.03, "relative", _OPTIMUM),
         "log-likelihood": (REGRESSION, 0.05, "absolute", _DESIGN),

@@ -143,6 +143,8 @@ class Script:
             "time_blocks": np.array([terms.variances.get(str(one.process), "") for one in blocks]),
             "positive_weights": model.fit.has_positive_weights,
             "unit": self.design.error_sd(model.fit.variances),
+            "gamma_bends": bool(self.curves and model.formula.specification and self.fit.n_knots)
+            and len(np.unique(model.responses.time)) > 2,
             "engine": self.engine.package if self.engine else "R",
             "variances_in": self.engine and self.engine.places(),
             "uses_mgcv": not law.n_spread or law.weights_are_precisions,
