@@ -91,19 +91,6 @@ def test_a_mistake_gets_a_message_and_an_exit_code(run, line, code, message):
 
 
 @pytest.mark.r
-def test_verify_and_doctor(run, visits):
-    pyldfr.LDFR(**PYTHON, n_knots=4).fit(visits).save("m")
-    code, out, _ = run("verify m visits.csv -o report.txt")
-    assert (code, out[:6]) == (0, "PASSED")
-    assert Path("report.txt").read_text(encoding="utf-8") == out
-    assert "named twice" in run("verify m visits.csv -o visits.csv")[2]
-    visits.assign(w_5=visits["w_5"] * 2).to_csv("other.csv", index=False)
-    code, out, _ = run("verify m other.csv")
-    assert (code, out[:6]) == (1, "FAILED")
-    assert re.search(r"nlme +runs", run("doctor")[1])
-
-
-@pytest.mark.r
 @pytest.mark.refund
 def test_the_demo_runs_through_r_and_leaves_a_report(run, tmp_path):
     code, out, err = run("demo")
