@@ -6,7 +6,7 @@ import psutil
 from common import PYTHON, show
 
 from pyldfr import LDFR
-from pyldfr._mixed.fit import mgcv_cost
+from pyldfr._mixed.mgcv import Mgcv
 from pyldfr._results.fitted_rows import design_of
 from pyldfr.datasets import simulate_paper
 
@@ -18,7 +18,8 @@ for family, n in [("gaussian", 200), ("gaussian", 600), ("binomial", 100), ("bin
         start = time.perf_counter()
         model = LDFR(**PYTHON | {"engine": engine}, family=family).fit(visits)._model
         row[f"{engine}, s"] = time.perf_counter() - start
-    rows[f"{family}, {n} subjects"] = row | {"forecast, s": mgcv_cost(design_of(model, model.visits))[1]}
+    forecast = Mgcv().cost(design_of(model, model.visits)).seconds
+    rows[f"{family}, {n} subjects"] = row | {"forecast, s": forecast}
 show("mgcv's time", rows)
 
 visits, rows = simulate_paper(30, n_points=41, seed=1).visits, {}

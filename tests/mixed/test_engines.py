@@ -10,11 +10,10 @@ from support import FAMILIES, PYTHON, everything, gap, misspecified, rich, small
 
 from pyldfr import LDFR
 from pyldfr._families import Gaussian
-from pyldfr._mixed import fit as mixed_fit
 from pyldfr._mixed.coordinates import Coordinates
 from pyldfr._mixed.design import Design
-from pyldfr._mixed.r_engines import design_for_r
-from pyldfr._mixed.reml import criterion_for
+from pyldfr._mixed.r_engines import REngine, design_for_r
+from pyldfr._mixed.reml import criterion_for, optimise
 from pyldfr._mixed.variances import Block
 from pyldfr._numerics.arrays import chunks
 from pyldfr._r import session
@@ -120,7 +119,7 @@ def test_auto_leaves_mgcv_where_it_would_take_minutes():
 
 @pytest.mark.r
 def test_named_mgcv_says_so_before_it_starts(monkeypatch):
-    monkeypatch.setattr(mixed_fit, "fit_in_r", lambda *_: pytest.fail("mgcv was started"))
+    monkeypatch.setattr(REngine, "fit", lambda *_: pytest.fail("mgcv was started"))
     with pytest.raises(SlowFitWarning, match="engine='python'"):  # The tests turn warnings into errors.
         LDFR(**PYTHON | {"engine": "mgcv"}, family="binomial").fit(small(1000, family="binomial"))
 
@@ -195,11 +194,11 @@ def test_a_balanced_one_way_design_has_the_closed_form():
         (Block("subject", 1),),
         0 * subject[:30],
     )
-    found = mixed_fit.optimise(criterion_for(design)).estimate.variances
+    found = optimise(criterion_for(design)).estimate.variances
     within = y.var(axis=1, ddof=1).mean()
     assert found.dispersion == pytest.approx(within, rel=1e-4)
     assert found["subject"] == pytest.approx(y.mean(axis=1).var(ddof=1) - within / 5, rel=1e-4)
-    shifted = mixed_fit.optimise(criterion_for(replace(design, response=y.ravel() + 1e8))).estimate.variances
+    shifted = optimise(criterion_for(replace(design, response=y.ravel() + 1e8))).estimate.variances
     assert shifted.dispersion == pytest.approx(within, rel=1e-4)
 
 

@@ -8,9 +8,10 @@ from scipy.linalg import block_diag
 from support import gap, respond
 
 from pyldfr._families import FAMILIES
-from pyldfr._mixed import criterion as derivatives
+from pyldfr._mixed import exact, laplace
 from pyldfr._mixed.by_levels import ByLevels, Order
 from pyldfr._mixed.coordinates import Coordinates
+from pyldfr._mixed.criterion import variance_slopes
 from pyldfr._mixed.design import Design
 from pyldfr._mixed.markov import Chain
 from pyldfr._mixed.reml import criterion_for, optimise, summarise
@@ -150,11 +151,13 @@ def test_the_curvature_in_the_smoothing_parameters_is_exact():
 @pytest.mark.parametrize("family", ["gaussian", "negative_binomial"])
 def test_the_search_takes_few_steps_and_ends_where_the_slope_is_zero(family, monkeypatch):
     criterion, calls = criterion_for(study(family)[0]), []
-    slopes = derivatives.slopes
-    monkeypatch.setattr(derivatives, "slopes", lambda *given: calls.append(1) or slopes(*given))
+    for module in (exact, laplace):
+        monkeypatch.setattr(
+            module, "variance_slopes", lambda *args: calls.append(1) or variance_slopes(*args)
+        )
     optimum, axes = optimise(criterion), Coordinates(criterion)
     assert optimum.converged
-    assert len(calls) < 40
+    assert 0 < len(calls) < 40
     x = axes.point(optimum.estimate.variances)
     moved = np.clip(x + 0.01 * np.r_[np.eye(len(x)), -np.eye(len(x))], axes.lower, axes.upper)
     assert min(criterion(axes.variances(point)).value for point in moved) > optimum.estimate.value - 1e-6
