@@ -70,10 +70,27 @@ ldfr_search <- function(about, d, terms, fit_model = NULL) {
   if (identical(fit$at$v, theirs$v) && is.null(fit$object)) {
     neighbours <- ldfr_neighbours(model, theirs, parameters)
     ldfr_write_file(about, "optimum.csv", neighbours)
-    fit$gain <- -min(0, neighbours$rise_down, neighbours$rise_up)
+    fit$gain <- ldfr_downhill(model, theirs, parameters, neighbours)
   }
   rest <- list(model = model, theirs = theirs, rows = d$.row, pyldfr = d$pyldfr)
   ldfr_completed(about, c(fit, rest))
+}
+
+# The most that one parameter can gain. A step that gains is doubled while it does.
+ldfr_downhill <- function(model, fit, parameters, neighbours) {
+  along <- function(name, value, gain) {
+    for (doubling in seq_len(if (gain > 1e-4) 5 else 0)) {
+      value <- 2 * value - fit$v[[name]]
+      if (value <= parameters$least[[name]] || value >= parameters$most[[name]]) break
+      moved <- ldfr_fit(model, replace(fit$v, name, value), fit$eta)
+      if (!isTRUE(fit$criterion - moved$criterion > gain)) break
+      gain <- fit$criterion - moved$criterion
+    }
+    gain
+  }
+  values <- c(neighbours$down, neighbours$up)
+  gains <- -c(neighbours$rise_down, neighbours$rise_up)
+  max(0, unlist(Map(along, rep(neighbours$name, 2), values, gains)))
 }
 
 # Along a flat ridge, two searches stop apart and the likelihood cannot choose.
@@ -276,8 +293,22 @@ ldfr_lacks_bends <- function(curve, model) {
   length(own) && !any(vapply(own, function(x) x$varies && !ldfr_is_fixed(x), TRUE))
 }
 
+# A serial process can leave no residual. A fitted visit's standard error is then the root
+# of a variance that is as good as 0, and shows only where each search gave up.
+ldfr_at_same_boundary <- function(about, fit, found) {
+  residuals <- c(found$fit$v[["(dispersion)"]], fit$theirs$v[["(dispersion)"]])
+  is_gone <- !is.null(about$serial) && all(residuals < 1e-3 * about$unit^2)
+  if (!is_gone || about$link != "identity") {
+    return(found)
+  }
+  ldfr_handed(about, "the variances, for the bands, as both fits leave no residual")
+  errors <- ldfr_errors(found$model, fit$theirs)
+  list(model = found$model, fit = fit$theirs, errors = errors)
+}
+
 # For the fitted visits, and for the same visits as those of new subjects.
 ldfr_audit_predictions <- function(about, fit, found) {
+  found <- ldfr_at_same_boundary(about, fit, found)
   at <- found$fit
   model <- found$model
   theirs <- lapply(ldfr_expected(about, "bands"), function(x) as.numeric(x)[fit$rows])
