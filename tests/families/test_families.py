@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from in_r import skip_refund
 from scipy import integrate, special, stats
 from studies import BARE, study
 from support import EVERY_FAMILY, PYTHON, ar1, gap, misspecified, random_lines, respond, run_r
@@ -151,14 +152,14 @@ def test_a_variance_for_each_level_agrees_with_nlme(serial, engine):
         ("gaussian", {"variance_by": "time"}),
     ],
 )
-def test_r_verifies_and_repeats_it(family, options, tmp_path):
+def test_r_verifies_and_repeats_it(family, options, monkeypatch):
+    skip_refund(monkeypatch)
     visits = random_lines(30, times=lambda rng: np.linspace(0, 1, 11))
     rng = np.random.default_rng(0)
     visits = visits.assign(y=respond(rng, family, visits["y"] / 3), w=rng.uniform(0.5, 2, len(visits)))
     visits["arm"] = np.where(visits["id"] % 2, "a", "b")
-    model = LDFR(**PYTHON, family=family, **options).fit(visits)
-    assert str(pyldfr.verify(model, visits)).startswith("PASSED: R confirmed the")
-    run_r(f'setwd("{model.to_r(visits, tmp_path).parent}"); source("fit.R")')
+    report = pyldfr.verify(LDFR(**PYTHON, family=family, **options).fit(visits), visits)
+    assert report.passed, report
 
 
 @pytest.mark.parametrize("family", ["gaussian", "student_t", "gamma", "tweedie", "beta", "negative_binomial"])

@@ -1,6 +1,5 @@
 """Step 1 against refund: live where it is installed, and against its recorded numbers everywhere."""
 
-import subprocess
 from dataclasses import replace
 
 import numpy as np
@@ -256,17 +255,15 @@ def test_a_search_that_small_units_cut_short_is_restarted_with_a_note():
 
 
 @pytest.mark.refund
-def test_refund_is_not_credited_with_our_own_dynamics(tmp_path):
+def test_refund_is_not_credited_with_our_own_dynamics():
     visits = random_lines(seed=2, times=lambda rng: np.r_[rng.choice(21, 6, replace=False), 10] / 20)
     model = LDFR(**PYTHON | {"fpca": "refund"}, n_knots=3, dynamics="nonparametric").fit(visits)
     own = "pyldfr's own R code with mgcv"
     assert f"dynamics from {own}" in " ".join(model.summary().notes)
     assert model.summary().facts["Back ends"].startswith("fpca: components by refund")
-    assert f"dynamics: confirmed by {own}" in str(verify(model, visits))
-    run = subprocess.run(
-        ["Rscript", model.to_r(visits, tmp_path)], capture_output=True, text=True, check=True
-    )
-    assert f"in its dynamics by {own}" in run.stderr
+    report = verify(model, visits)
+    assert f"dynamics: confirmed by {own}" in str(report)
+    assert f"in its dynamics by {own}" in " ".join(report.notes)
 
 
 @pytest.mark.r

@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from in_r import skip_refund
 from support import PYTHON, ar1, gap, misspecified, rich, run_r
 
 import pyldfr
 from pyldfr import LDFR
-from pyldfr._mixed import fit as mixed_fit
+from pyldfr._mixed.r_engines import REngine
 from pyldfr._r import session
 from pyldfr.errors import BackendError, DataError, FallbackWarning, SlowFitWarning
 
@@ -143,11 +144,11 @@ def test_curves_by_equals_hand_written_lme():
         BARE | SERIAL | {"random": "none", "n_knots": 3},
     ],
 )
-def test_verify_confirms_a_serial_fit_by_nlme(arguments):
+def test_verify_confirms_a_serial_fit_by_nlme(arguments, monkeypatch):
+    skip_refund(monkeypatch)
     report = pyldfr.verify(LDFR(**PYTHON | arguments).fit(study()), study())
     assert report.passed, report
-    assert "nlme" in report.r_backends
-    assert "no serial process" in report.not_compared["mgcv"]
+    assert report.table.set_index("quantity")["backend"]["variances"] == "nlme"
 
 
 @pytest.mark.r
@@ -163,6 +164,7 @@ def test_verify_takes_y_and_sample_weight_from_the_model(family):
         pyldfr.verify(model, visits.assign(time=visits["time"] ** 2))
 
 
+@pytest.mark.r
 def test_weights_are_not_guessed_for_tied_visits_in_another_order():
     visits = study().round({"time": 1})
     model = LDFR(**BARE).fit(visits, sample_weight=visits["precision"])
@@ -197,7 +199,7 @@ def test_what_r_cannot_fit_goes_to_numpy_or_raises(visits, arguments, engine, re
 @pytest.mark.r
 @pytest.mark.parametrize(("features", "reason"), [(SERIAL, "1,500 visits"), (CROSSED, "crossed effects")])
 def test_auto_leaves_nlme_where_it_would_take_minutes(features, reason, monkeypatch):
-    monkeypatch.setattr(mixed_fit, "fit_in_r", lambda *_: pytest.fail("nlme was started"))
+    monkeypatch.setattr(REngine, "fit", lambda *_: pytest.fail("nlme was started"))
     visits = long_study(3, 1500)
     with pytest.warns(FallbackWarning, match=reason):
         assert LDFR(**BARE | features | {"engine": "auto"}).fit(visits).backend_.engine == "python"
@@ -216,7 +218,7 @@ def test_nlme_takes_more_than_ten_penalised_blocks():
 
 @pytest.mark.r
 def test_many_variances_count_in_the_cost_of_a_gaussian_fit_by_mgcv(monkeypatch):
-    monkeypatch.setattr(mixed_fit, "fit_in_r", lambda *_: pytest.fail("mgcv was started"))
+    monkeypatch.setattr(REngine, "fit", lambda *_: pytest.fail("mgcv was started"))
     visits, rng = long_study(3, 1500), np.random.default_rng(0)
     raters = {f"rater{j}": rng.integers(50, size=len(visits)) for j in range(10)}
     with pytest.raises(SlowFitWarning, match="dense columns"):

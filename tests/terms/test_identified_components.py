@@ -4,6 +4,7 @@ import subprocess
 
 import numpy as np
 import pytest
+from in_r import skip_refund
 from studies import assert_holds, heard, rain, sites
 from support import PYTHON, gap, misspecified, random_lines
 
@@ -40,7 +41,8 @@ def test_where_nothing_lasts_the_fit_is_that_without_curves_and_says_so(tmp_path
 
 
 @pytest.mark.r
-def test_the_exported_script_leaves_out_the_same_components(tmp_path):
+def test_the_exported_script_leaves_out_the_same_components(tmp_path, monkeypatch):
+    skip_refund(monkeypatch)
     script = LDFR(**LINES).fit(sites()).to_r(sites(), tmp_path)
     assert "R agrees" in subprocess.run(["Rscript", script], capture_output=True, text=True).stdout
 

@@ -1,25 +1,22 @@
 """R repeats an adaptive fit from the manual's formulas, and third parties check the intervals' parts."""
 
 import copy
-import subprocess
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
+from in_r import differing, notes, rscript, skip_refund, skip_search, succeeds
 from studies import barn, town
 from support import PYTHON, ROOT, everything, gap, misspecified, random_lines, rich, run_r
 
-from pyldfr import LDFR, Curve, _export, verify
-from pyldfr._verify import regression
+from pyldfr import LDFR, Curve, verify
+from pyldfr._verify import run
+from pyldfr.datasets import load_dti, simulate_paper
 
 pytestmark = [misspecified, pytest.mark.filterwarnings("ignore::pyldfr.errors.DynamicsWarning")]
 ADAPTIVE = PYTHON | {"method": "adaptive", "n_knots": 3}
 QUICK = ADAPTIVE | {"n_components": 3}
-
-
-def rerun(script):
-    return subprocess.run(["Rscript", script], capture_output=True, text=True)
 
 
 def few_rows(family):
@@ -73,7 +70,9 @@ STUDIES = {
 
 @pytest.mark.r
 @pytest.mark.parametrize("name", STUDIES)
-def test_r_confirms_the_regression_the_intervals_and_the_tests(name):
+def test_r_confirms_the_regression_the_intervals_and_the_tests(name, monkeypatch):
+    skip_search(monkeypatch)
+    skip_refund(monkeypatch)
     make, options = STUDIES[name]
     family = (
         name
@@ -82,13 +81,10 @@ def test_r_confirms_the_regression_the_intervals_and_the_tests(name):
     )
     visits = make()
     report = verify(LDFR(**QUICK | {"family": family} | options).fit(visits), visits)
-    confirmed = {step for step, verdict in report.steps.items() if verdict == "confirmed"}
-    assert confirmed >= {"regression", "tests"} | ({"intervals"} if options.get("curves", 1) else set()), (
-        report
-    )
+    assert [report.steps[step] for step in ("regression", "intervals", "tests")] == ["confirmed"] * 3, report
     assert report.passed
     # Only the tests and the simultaneous band rest on random draws.
-    exact = report.table.query("step != 'components' and quantity not in ['p-values', 'simultaneous band']")
+    exact = report.table.query("step != 'dynamics' and quantity not in ['p-values', 'simultaneous band']")
     assert exact["difference"].max() < 2e-3, report
 
 
@@ -96,8 +92,10 @@ def test_r_confirms_the_regression_the_intervals_and_the_tests(name):
 def exported(tmp_path_factory):
     visits = random_lines(25).rename(columns={"y": "daily gain"}).assign(age=lambda v: v["id"] % 7)
     model = LDFR(**ADAPTIVE | {"response": "daily gain"}, covariates="age").fit(visits)
-    script = model.to_r(visits, tmp_path_factory.mktemp("export"))
-    assert (run := rerun(script)).returncode == 0, run.stderr
+    with pytest.MonkeyPatch.context() as patch:
+        skip_search(patch)
+        script = model.to_r(visits, tmp_path_factory.mktemp("export"))
+    succeeds(script)
     return model, visits, script
 
 
@@ -105,6 +103,8 @@ def exported(tmp_path_factory):
 def test_the_script_writes_its_own_tables_and_a_gam_with_named_terms(exported):
     model, _, script = exported
     ours = {"effect": model.effect(1), "gamma": model.gamma_interval(), "coefficients": model.coefficients_}
+    sources = set(pd.read_csv(script.with_name("variances.csv"))["source"])
+    assert sources == {"pyldfr's estimates, checked by R's likelihood"}
     for name, table in ours.items():
         theirs = pd.read_csv(script.with_name(f"{name}.csv"))
         for column in ("estimate", "se", "lower", "upper"):
@@ -119,26 +119,59 @@ def test_the_script_writes_its_own_tables_and_a_gam_with_named_terms(exported):
 
 
 @pytest.mark.r
-def test_other_responses_change_rs_tables_and_fail_the_script(exported, tmp_path):
+def test_other_responses_change_rs_tables_and_fail_the_script(exported, tmp_path, monkeypatch):
+    skip_search(monkeypatch)
+    skip_refund(monkeypatch)
     model, visits, before = exported
     script = model.to_r(visits, tmp_path)
     data = pd.read_csv(tmp_path / "visits.csv")
     data.assign(daily_gain=data["daily_gain"].to_numpy()[::-1]).to_csv(tmp_path / "visits.csv", index=False)
-    assert "R DISAGREES with pyldfr in: predictions" in (run := rerun(script)).stderr
-    assert run.returncode
+    assert "predictions" in (done := rscript(script)).stderr.partition("R DISAGREES with pyldfr in: ")[2]
+    assert done.returncode
     for name, column in {"effect": "estimate", "tests": "p_value"}.items():
         assert gap(*(pd.read_csv(path.with_name(f"{name}.csv"))[column] for path in (before, script))) > 0.1
 
 
 @pytest.mark.r
-def test_variances_that_are_not_the_optimum_are_found(exported):
+def test_variances_that_are_not_the_optimum_are_found_without_a_search(exported, monkeypatch):
+    skip_search(monkeypatch)
+    skip_refund(monkeypatch)
     model, visits, _ = exported
     fit = model._model.fit
     variances = replace(fit.variances, ranges={name: 2 * x for name, x in fit.variances.ranges.items()})
     wrong = copy.copy(model)._keep(replace(model._model, fit=replace(fit, variances=variances)))
-    assert (
-        verify(wrong, visits).table.set_index("quantity")["verdict"]["optimum of the variances"] == "DIFFERS"
-    )
+    assert "optimum of the variances" in differing(report := verify(wrong, visits))
+    assert "R started from pyldfr's variances" in notes(report)
+
+
+@pytest.mark.r
+def test_r_finds_the_variances_by_itself():
+    visits = random_lines(20)
+    report = verify(LDFR(**ADAPTIVE | {"curves": None}, time_effect=False).fit(visits), visits, strict=True)
+    assert report.passed, report
+    assert "R found the variances from its own start" in notes(report)
+
+
+@pytest.mark.r
+def test_variances_that_the_likelihood_cannot_tell_apart_are_no_false_alarm(monkeypatch):
+    """The range of the time effect is on a flat ridge, where R's search stops with another variance."""
+    skip_refund(monkeypatch)
+    monkeypatch.setattr("pyldfr._export.script.SEARCH_SECONDS", 600)  # R is to search on any machine.
+    visits = simulate_paper(30, seed=2, n_points=41, delta=2).visits
+    visits = visits.assign(age=np.random.default_rng(0).normal(50, 10, len(visits)))
+    report = verify(LDFR(**PYTHON, method="adaptive", covariates="age", lags=0.1).fit(visits), visits)
+    assert report.passed, report
+
+
+@pytest.mark.refund
+@pytest.mark.filterwarnings("ignore::pyldfr.errors.DataWarning")
+def test_refunds_own_tract_is_confirmed_though_its_second_centring_interpolates(monkeypatch):
+    skip_search(monkeypatch)
+    visits = load_dti().query("case == 1")
+    model = LDFR(**PYTHON | {"time": "day", "response": "pasat", "curves": "rcst_*"}, method="adaptive")
+    report = verify(model.fit(visits), visits, strict=True)
+    assert report.passed, report
+    assert "refund's second centring of rcst interpolates" in notes(report)
 
 
 def test_shuffled_scores_fail():
@@ -150,16 +183,14 @@ def test_shuffled_scores_fail():
 
 
 @pytest.mark.r
-def test_a_large_study_has_a_subsample_or_its_design_repeated(exported, tmp_path, monkeypatch):
+def test_a_large_study_has_its_intervals_and_tests_repeated_for_a_subsample(exported, monkeypatch):
+    skip_search(monkeypatch)
+    skip_refund(monkeypatch)
     model, visits, _ = exported
-    monkeypatch.setattr(regression, "MOST_ROWS", 100)
+    monkeypatch.setattr(run, "MOST_WORK", run._work(model._model) / 1.5)
     report = verify(model, visits)
     assert report.steps["intervals"] == report.steps["tests"] == "confirmed", report
-    assert "a subsample: 96 of the 150 responses" in str(report)
-    monkeypatch.setattr(_export, "MOST_DENSE_ROWS", 100)
-    run = rerun(model.to_r(visits, tmp_path))
-    assert "R agrees" in run.stdout
-    assert "the design: NOT repeated" in run.stderr
+    assert "of the 150 responses" in report.not_checked["whole study"]
 
 
 def test_the_cluster_robust_variance_is_clubsandwichs():
