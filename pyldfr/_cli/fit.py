@@ -117,6 +117,7 @@ def fit(
         int | None, in_panel("Model", "The number of components, instead of --pve.")
     ] = None,
     n_knots: Annotated[int, in_panel("Model", "The knots of the functions of time.")] = LDFR.n_knots,
+    n_resamples: Annotated[int, in_panel("Model", "The size of the published bootstrap.")] = LDFR.n_resamples,
     fpca: Annotated[str, in_panel("Back ends", "auto, refund or python.")] = LDFR.fpca,
     engine: Annotated[str, in_panel("Back ends", "auto, nlme, mgcv or python.")] = LDFR.engine,
     dayfirst: DayFirst = None,
@@ -175,6 +176,7 @@ def fit(
         pve=pve,
         n_components=n_components,
         n_knots=n_knots,
+        n_resamples=n_resamples,
         fpca=fpca,
         engine=engine,
     )

@@ -62,9 +62,24 @@ def find_occasions(groupings: Groupings, subject: Ints, readings: Floats) -> Occ
     for column, codes in [*groupings, (None, same)]:
         # One common curve, such as a day without steps, is no weather. So the largest occasion has no vote.
         others = np.where(codes == np.bincount(codes + 1, minlength=2)[1:].argmax(), -1, codes)
+        if column is None and _are_by_chance(others, subject):
+            continue
         if (alike := agreement(readings, others, subject)[0]) > _ALIKE:
             found.append((alike - _AS_ALIKE * (column is None), Occasions(column, codes)))
     return max(found, key=lambda pair: pair[0])[1] if found else None
+
+
+def _are_by_chance(codes: Ints, subject: Ints) -> bool:
+    """Whether one subject's curves are equal about as often as two subjects' are, as coarse scores are."""
+
+    def n_pairs(*keys: Ints) -> int:
+        counts = pd.DataFrame(np.transpose(keys)).value_counts().to_numpy()
+        return int(counts @ (counts - 1))
+
+    codes, subject = codes[codes >= 0], subject[codes >= 0]
+    within, equal_within = n_pairs(subject), n_pairs(subject, codes)
+    between, equal_between = n_pairs(0 * subject) - within, n_pairs(codes) - equal_within
+    return 2 * equal_within * between > equal_between * within
 
 
 def named_groupings(schema: Schema, visits: Visits) -> Groupings:
@@ -78,8 +93,13 @@ def named_groupings(schema: Schema, visits: Visits) -> Groupings:
     return found
 
 
-def label_columns(frame: pd.DataFrame, order: Ints, schema: Schema) -> Iterator[tuple[Hashable, Ints]]:
-    """The time, and each column that could be a label. A measurement of the weather is none."""
+def label_columns(
+    frame: pd.DataFrame, order: Ints, schema: Schema, response: Floats
+) -> Iterator[tuple[Hashable, Ints]]:
+    """The time, and each column that could be a label. A measurement of the weather is none.
+
+    Nor is a column that settles the response, as the date of an event settles its day of the year.
+    """
     used = {schema.subject, *(name for one in schema.curves for name in one.columns)}
     used |= {schema.response.name} if schema.response else set()
     for j, name in enumerate(frame.columns):
@@ -89,4 +109,6 @@ def label_columns(frame: pd.DataFrame, order: Ints, schema: Schema) -> Iterator[
         if name != schema.time and column.dtype.kind == "f" and (column % 1 > 0).any():
             continue
         if pd.api.types.is_hashable(column.iloc[0]):  # An unused column may hold arrays.
-            yield name, pd.factorize(column.astype(str) if column.dtype == object else column)[0][order]
+            codes = pd.factorize(column.astype(str) if column.dtype == object else column)[0][order]
+            if name == schema.time or pd.Series(response).groupby(codes).nunique().max() > 1:
+                yield name, codes

@@ -34,6 +34,7 @@ LEAST_TIMES = 3  # for nonparametric dynamics that were asked for: two give only
 _REFUND_WORK = 5e9  # refund's time grows as subjects times visits, and is some minutes here
 
 _WithMean = TypeVar("_WithMean", Marginal, GapModel)
+_MUCH, _MANY = 0.25, 0.05  # of a curve's points, and of the curves: so much filling is worth a warning
 
 
 @dataclass(frozen=True)
@@ -138,6 +139,14 @@ class StepOne(ABC):
         seen = SeenCurves.of(curves.name, expansion, grid, visits, groupings)
         seen = replace(seen, measured=(curves.take(present), gap_model))
         result, scores = self._estimate(seen, whole, gap_model, log)
+        if (n_short := np.count_nonzero(gaps[present] > _MUCH * len(grid))) > _MANY * len(present):
+            log.note(
+                f"{n_short:,} of the {len(present):,} curves {curves.name!r} lack over {_MUCH:.0%} of their "
+                "points, which were filled in from the other curves. That is right if those points existed "
+                "and were not measured. If the curves differ in length, keep only the stretch that all have, "
+                "or put each on a common scale from its start to its end.",
+                DataWarning,
+            )
         counts = int(np.count_nonzero(gaps[present])), int(gaps[present].sum())
         result = replace(result, n_filled_curves=counts[0], n_filled_points=counts[1])
         return result, of_all_visits(scores, present, len(visits)), expansion

@@ -12,11 +12,12 @@ from pyldfr._mixed.design import Design
 from pyldfr._mixed.exact import GaussianCriterion
 from pyldfr._mixed.reml import optimise
 from pyldfr._mixed.variances import Block, Variances, name_pair
-from pyldfr._numerics.arrays import Floats, Ints, descending_eigen
+from pyldfr._numerics.arrays import Floats, Ints, descending_eigen, group_cross
 from pyldfr._numerics.splines import interpolate
 
 _ENDS = np.array([0.0, 1.0])
 _LINE = np.c_[np.ones(2), _ENDS]
+_MOST_STEPS, _GAIN = 50, 1e-6  # of a search for random lines, which ends at so small a gain
 _LONGEST_RUN = 100  # A longer series enters the likelihood as independent runs of this length.
 
 Correlation = Callable[[Floats], Floats]
@@ -109,3 +110,58 @@ class _Series:
         mean = moments[0, 1] / moments[0, 0]
         variance = (moments[1, 1] - mean * moments[0, 1]) / self.n
         return self.n * np.log(variance) + log_det, mean, variance
+
+
+def fit_many_linear(subject: Ints, time: Floats, scores: Floats) -> list[Process]:
+    """`fit_linear` for all the scores at once, which a bootstrap needs hundreds of times.
+
+    Let the intercept and the slope have the covariance sigma^2 L L', and the columns Z. Then
+    u' V^-1 v = u'v - (L'Z'u)' M^-1 (L'Z'v) with M = I + L'Z'Z L, which is 2 by 2. The mean and sigma^2 are
+    profiled out, and Newton's method finds L from central differences.
+    """
+    n, centre = len(time), scores.mean(axis=0)
+    y, line = scores - centre, np.c_[np.ones(n), time]
+    sums = group_cross(line, np.c_[line, y], subject, subject.max() + 1)
+    (count, t), tt, (y0, y1) = sums[:, 0, :2].T, sums[:, 1, 1], sums[:, :, 2:].transpose(1, 2, 0)
+
+    def profile(points: Floats) -> tuple[Floats, Floats, Floats]:
+        """The criterion, the mean and sigma^2, at some values of L for each score, (any, K, 3)."""
+        a, b, c = np.moveaxis(points, -1, 0)[..., None]
+        x0, x1, u0, u1 = a * count + b * t, c * t, a * y0 + b * y1, c * y1
+        m00, m01, m11 = 1 + a * x0 + b * (a * t + b * tt), c * (a * t + b * tt), 1 + c * c * tt
+        det = m00 * m11 - m01**2
+        p0, p1, q0, q1 = m11 * x0 - m01 * x1, m00 * x1 - m01 * x0, m11 * u0 - m01 * u1, m00 * u1 - m01 * u0
+        xx, xy = n - ((p0 * x0 + p1 * x1) / det).sum(axis=-1), -((p0 * u0 + p1 * u1) / det).sum(axis=-1)
+        left = np.maximum((y**2).sum(axis=0) - ((q0 * u0 + q1 * u1) / det).sum(axis=-1) - xy**2 / xx, 1e-300)
+        return np.log(det).sum(axis=-1) + np.log(xx) + (n - 1) * np.log(left), xy / xx, left / (n - 1)
+
+    roots = _minimise_each(lambda points: profile(points)[0], np.tile([1.0, 0, 1], (y.shape[1], 1)))
+    _, means, noises = profile(roots)
+    return [
+        Process(
+            interpolate(_ENDS, np.full((2, 1), mean)),
+            interpolate(_ENDS, _LINE @ [[a, 0], [b, c]] * np.sqrt(noise)),
+            float(noise),
+        )
+        for (a, b, c), mean, noise in zip(roots, centre + means, noises, strict=True)
+    ]
+
+
+def _minimise_each(f: Callable[[Floats], Floats], x: Floats) -> Floats:
+    """Newton's method for each row of x, with the curvature made convex and the best of some step lengths."""
+    i, j = np.triu_indices(x.shape[1])
+    axes, lengths = np.eye(x.shape[1]), np.r_[0, 4.0 ** -np.arange(4), 2]
+    stencil = np.vstack([0 * axes[0], axes, -axes, axes[i] + axes[j]])
+    for _ in range(_MOST_STEPS):
+        h = 1e-4 * (1 + np.abs(x).max(axis=1, keepdims=True))
+        here, up, down, both = np.split(f(x + h * stencil[:, None]), 1 + len(axes) * np.arange(3))
+        curvature = np.empty((len(x), *axes.shape))
+        curvature[:, i, j] = curvature[:, j, i] = (both - up[i] - up[j] + here).T
+        values, vectors = np.linalg.eigh(curvature)
+        slopes = np.einsum("kab,ak->kb", vectors, (up - down) / 2)
+        step = -h * np.einsum("kab,kb->ka", vectors, slopes / np.maximum(np.abs(values), 1e-10))
+        tried = f(x + lengths[:, None, None] * step)
+        x = x + lengths[tried.argmin(axis=0), None] * step
+        if (tried[0] - tried.min(axis=0)).max() < _GAIN:
+            break
+    return x

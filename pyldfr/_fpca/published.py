@@ -11,7 +11,7 @@ from pyldfr._fpca.dynamics import Dynamics, UnidentifiedDynamics
 from pyldfr._fpca.fit import LEAST_TIMES, SeenCurves, StepOne
 from pyldfr._fpca.marginal import Marginal, fit_marginal
 from pyldfr._fpca.nonparametric import Schedule
-from pyldfr._fpca.parametric import linear_shortfall
+from pyldfr._fpca.parametric import fit_many_linear, linear_shortfall
 from pyldfr._fpca.result import FPCAResult
 from pyldfr._numerics.arrays import Floats, count_for_share
 from pyldfr._r.backends import FitLog
@@ -69,9 +69,11 @@ class PublishedStepOne(StepOne):
         try:
             if kind == "nonparametric":
                 schedule.check(LEAST_TIMES)
-            processes = self.processes(seen, kind, scores, schedule)
+            processes = [] if kind == "linear" else self.processes(seen, kind, scores, schedule)
         except UnidentifiedDynamics:  # A fit would do the same.
-            kind, processes = "linear", self.processes(seen, "linear", scores, schedule)
+            kind = "linear"
+        if kind == "linear":
+            processes = fit_many_linear(seen.subject, seen.time, scores)
         dynamics = replace(fitted.dynamics, kind=kind, processes=tuple(processes))
         return replace(fitted, marginal=marginal, dynamics=dynamics), scores
 

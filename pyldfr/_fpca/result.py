@@ -54,10 +54,9 @@ class FPCAResult:
         weights = self.marginal.score_weights
         return self.gap_model.project(curves, time, weights) - self.marginal.mean.combine(weights)(time)
 
-    @property
-    def within_subject_share(self) -> float:
-        """The share of the scores' variance that belongs to single visits, not to trajectories."""
-        grid, processes = self.dynamics.grid, self.principal().dynamics.processes
+    def within_subject_share(self, time: Floats) -> float:
+        """The share of the scores' variance at these times that belongs to single visits."""
+        (times, counts), processes = np.unique(time, return_counts=True), self.principal().dynamics.processes
         noise = sum(process.noise for process in processes)
-        lasting = sum(np.sum(process.loadings(grid) ** 2) for process in processes) / len(grid)
-        return float(noise / (noise + lasting))
+        between = sum(counts @ (process.loadings(times) ** 2).sum(axis=1) for process in processes)
+        return float(noise / (noise + between / len(time)))

@@ -75,6 +75,7 @@ class Criterion:
     """The parts that all families share. `sums` holds A' W A near the optimum, and sets the units."""
 
     mode_tolerance = 1e-14  # what one more Newton step would gain, where the effects' mode takes steps
+    steps_left = np.inf  # of the searches for the variances
     is_profiled = False  # whether the residual variance is, so that the others are ratios to it
     has_positive_weights = False  # whether log |H| takes the family's positive weights; see laplace.py
     noise = 1.0  # roughly, the variance to which the optimiser's are ratios

@@ -46,11 +46,13 @@ def criterion_at(design: Design, variances: Variances) -> Criterion:
     return criterion
 
 
-def optimise(criterion: Criterion, tolerance: float = 1e-4) -> Optimum:
+def optimise(criterion: Criterion, tolerance: float = 1e-4, budget: float = np.inf) -> Optimum:
     """`tolerance` is the distance left to the optimum, in about standard errors of the variances.
 
     A search that does not converge is tried again, from where it stopped and then from another start.
+    All the searches together take at most `budget` steps.
     """
+    criterion.steps_left = budget
     # The criterion errs by about the root of what the mode lacks, and must show gains of tolerance^2.
     criterion.mode_tolerance = float(np.clip(tolerance**4, 1e-14, 1e-3))
     try:
@@ -183,8 +185,9 @@ def descend(criterion: Criterion, coordinates: Coordinates, x: Floats, tolerance
     model = _Quadratic(coordinates, x, best)
     for _ in itertools.islice(progress(itertools.count(), "REML"), _MOST_STEPS):
         step, distance = model.step(secants, 0 * damping)
-        if distance < tolerance or (idle > _MOST_IDLE and distance < _NEAR):
+        if distance < tolerance or (idle > _MOST_IDLE and distance < _NEAR) or criterion.steps_left <= 0:
             break
+        criterion.steps_left -= 1
         step = model.step(secants, damping)[0] if damping.any() else step
         point, lengths = np.clip(x + step, coordinates.lower, coordinates.upper), np.abs(step / model.strides)
         if lengths.max() < _SHORTEST:

@@ -8,8 +8,8 @@ from pyldfr._models import steps
 from pyldfr._models.methods import Method
 from pyldfr._numerics.runtime import single_threaded
 from pyldfr._r.backends import FitLog
+from pyldfr._results.checks.assumptions import DEPARTURES
 from pyldfr._results.checks.curves_help import curves_help, unjudged
-from pyldfr._results.checks.departures import DEPARTURES
 from pyldfr._results.checks.residual_checks import SHARED_OCCASIONS, Check, residual_checks
 from pyldfr._results.checks.residuals import Residuals
 from pyldfr._results.inference import hypotheses
@@ -47,7 +47,8 @@ class Analysis:
     @cached_property
     def checks(self) -> list[Check]:
         found = curves_help(self.model)
-        return [*self.residual_checks, unjudged(found) if found.ok and self.shared_advice else found]
+        own = self.method.interval_checks(self.uncertainty) if self.model.predictors else []
+        return [*self.residual_checks, *own, unjudged(found) if found.ok and self.shared_advice else found]
 
     @property
     def shared_advice(self) -> str:

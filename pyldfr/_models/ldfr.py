@@ -10,6 +10,7 @@ from pyldfr._models.regression import Regression
 from pyldfr._numerics.runtime import single_threaded
 from pyldfr._results import estimates
 from pyldfr._results.inference import effects
+from pyldfr._results.inference.bootstrap import FEWEST_RESAMPLES
 from pyldfr._support.messages import quoted
 from pyldfr._support.options import (
     Basis,
@@ -21,6 +22,7 @@ from pyldfr._support.options import (
     Times,
     as_list,
     check_choice,
+    check_count,
 )
 from pyldfr.errors import OptionError
 
@@ -80,6 +82,7 @@ class LDFR(Regression, saved_as="LDFR"):
         pve: The share of variance that sets the numbers of components, K and L_k.
         n_components: K, instead of choosing it by `pve`.
         n_knots: The interior knots of the functions of time, and of smooth effects.
+        n_resamples: The size of the bootstrap that gives a published fit's intervals.
 
     Examples:
         >>> import pyldfr
@@ -96,6 +99,7 @@ class LDFR(Regression, saved_as="LDFR"):
     time_effect: Choice = "auto"
     season: Choice = "auto"
     period: "Lag | None" = None
+    n_resamples: int = 200
 
     def gamma(
         self,
@@ -143,6 +147,7 @@ class LDFR(Regression, saved_as="LDFR"):
     def _check(self) -> None:
         super()._check()
         check_choice("method", self.method, tuple(LDFR_METHODS))
+        check_count("n_resamples", self.n_resamples, FEWEST_RESAMPLES)
         for name, choice in {"time_effect": self.time_effect, "season": self.season}.items():
             if choice != "auto" and not isinstance(choice, bool):
                 raise OptionError(f"{quoted(name)} must be 'auto', True or False, not {choice!r}.")
@@ -156,4 +161,5 @@ class LDFR(Regression, saved_as="LDFR"):
             time_effect=self.time_effect,
             season=self.season,
             nonlinear=self.nonlinear,
+            n_resamples=self.n_resamples,
         )

@@ -19,7 +19,7 @@ from pyldfr._fpca.published import PublishedStepOne
 from pyldfr._fpca.result import FPCAResult
 from pyldfr._mixed.design import Design
 from pyldfr._numerics.arrays import Floats
-from pyldfr._results.checks.departures import departures_check
+from pyldfr._results.checks.assumptions import departures_check, linearity_check
 from pyldfr._results.checks.residual_checks import Check
 from pyldfr._results.checks.residuals import Residuals
 from pyldfr._results.inference.bootstrap import Bootstrap
@@ -96,6 +96,10 @@ class Method(ABC):
         """Of what this method alone assumes."""
         return []
 
+    def interval_checks(self, uncertainty: Sandwich | Bootstrap) -> list[Check]:
+        """The checks that need its uncertainty, and so are not made at the fit."""
+        return []
+
     def tested_by(self) -> "Method":
         """The method whose fit gives the tests."""
         return self
@@ -122,6 +126,7 @@ class _Dynamic(Method):
     time_effect: Choice
     season: Choice
     nonlinear: bool
+    n_resamples: int
 
     may_vary = True
 
@@ -166,10 +171,14 @@ class Published(_Dynamic):
 
     def uncertainty(self, model: Model) -> Bootstrap:
         assert isinstance(self.step_one, PublishedStepOne)
-        return Bootstrap(model, self.step_one)
+        return Bootstrap(model, self.step_one, self.n_resamples)
 
     def assumption_checks(self, residuals: Residuals) -> list[Check]:
         return [departures_check(residuals)] if residuals.model.predictors else []
+
+    def interval_checks(self, uncertainty: Sandwich | Bootstrap) -> list[Check]:
+        assert isinstance(uncertainty, Bootstrap)
+        return [Check("bootstrap", np.nan, why)] if (why := uncertainty.design_caution()) else []
 
     def tested_by(self) -> Method:
         in_numpy = replace(self, engine="python", step_one=replace(self.step_one, fpca="python"))
@@ -195,6 +204,10 @@ class Adaptive(_Dynamic):
     def terms(self, data: ModelFrame) -> tuple[Formula, Design]:
         stated = self._specify(data, self.time_effect, self.season)
         return adaptive_design(data, stated, self._lags(data), nonlinear=self.nonlinear)
+
+    def interval_checks(self, uncertainty: Sandwich | Bootstrap) -> list[Check]:
+        assert isinstance(uncertainty, Sandwich)
+        return [] if self.nonlinear else [linearity_check(uncertainty)]
 
     def is_stated(self, model: Model) -> bool:
         return model.formula.specification is not None

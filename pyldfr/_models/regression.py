@@ -146,6 +146,8 @@ class Regression(Estimator[Model]):
         - `"shared occasions"`: only if subjects share curves, the correlation of their residuals there;
         - `"departures"`: only for a published fit, the effect of a visit's departure from its subject's
           trajectory, over that of the trajectory. The paper takes it to be 0;
+        - `"linearity"`: only for a linear adaptive fit, the effect of a curve's bends over the curves' own;
+        - `"bootstrap"`: NaN, and there only if a published fit's intervals cannot be trusted;
         - `"curves help"`: the gain in AIC over the same model without curves.
         """
         rows = {check.name: (check.ok, float(check.value), check.advice) for check in self._analysis.checks}
@@ -222,7 +224,7 @@ class Regression(Estimator[Model]):
             curve: The predictor's name, if there are several.
             part: `"trajectory"` for a lasting change, at every lag, or `"departure"` for one visit's alone.
             by: One level of `curves_by`. By default all of them, in a first column.
-            average: Whether to give the mean over `times` instead, by default over the whole study.
+            average: Whether to give the mean over `times` instead, by default over the visits.
             versus_time: A time whose effect is subtracted.
             versus_by: A level of `curves_by` whose effect is subtracted.
             ratio: Whether to give the exponential: a ratio of means (log link) or of odds (logit link).

@@ -56,7 +56,7 @@ def fit_curves(
 ) -> FittedCurves:
     """Step 1 of each predictor, by refund or numpy."""
     visits, predictors, projections, occasions, expansions = data.visits, [], [], [], []
-    columns = list(label_columns(data.frame, data.order, data.schema)) if data.tables else []
+    columns = list(label_columns(data.frame, data.order, data.schema, visits.response)) if data.tables else []
     for layout, table in zip(data.schema.curves, data.tables, strict=True):
         fpca, scores, expansion = step_one.fit(
             table, layout.unit_grid, visits, named_groupings(data.schema, visits), log

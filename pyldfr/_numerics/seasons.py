@@ -1,36 +1,62 @@
-"""What in a time series is a season, and not weather.
+"""The slow course of a series in time, and the gaps between its runs of visits.
 
-Weather is taken to be an autoregression. A season is a slow trend, and any sinusoids that stand out.
+The course is the series' projection on a spline with one degree of freedom for every 24 times, as in the
+"spatial+" of Dupont, Wood and Augustin (2022). A cycle may be too fast for that spline, and so it also has
+any waves that stand out from an autoregression, unless the cycle's period is known.
 """
 
 import numpy as np
 from scipy import fft
 from scipy.linalg import orth
 
-from pyldfr._numerics.arrays import Floats
+from pyldfr._numerics.arrays import Flags, Floats
+from pyldfr._numerics.splines import harmonics
 
-_DEGREE, _TIMES_PER_DEGREE = 3, 8  # of the trend, which is too slow to be told from weather
-FEWEST_TIMES = 2 * _TIMES_PER_DEGREE  # for anything more than a line
+FEWEST_TIMES = 16  # for a course that is more than a line
+TIMES_PER_FUNCTION, _MOST_FUNCTIONS = 24, 120
+_CLOSED_GAP = 10  # usual steps: the length of a gap, on the axis of a spline
 _MOST_LAGS, _TIMES_PER_LAG = 8, 20  # of the autoregression
-_MOST_FREQUENCIES, _TYPE_I_ERROR = 4, 0.05  # for each series; a false one costs two degrees of freedom
+_MOST_FREQUENCIES, _TYPE_I_ERROR = 4, 1e-4  # for each series; weather is seldom just an autoregression
 _MOST_LEADING = 2  # of the series; their frequencies serve for all
 _FINER = 16  # frequencies are tried so many times closer than Fourier's
 
 
-def seasons(times: Floats, series: Floats, known: Floats) -> Floats:
-    """Each column's season beyond the `known` functions of time, with mean 0.
+def gaps(times: Floats) -> Flags:
+    """Which steps between some sorted, distinct times are far longer than the schedule explains.
 
-    The times must be distinct and sorted, and the columns by size.
+    Of regular visits, that is over four steps. Visits at random times leave such a step once in a million.
     """
+    steps = np.diff(times)
+    usual = np.median(steps) if len(steps) else 0.0
+    return steps > (4 * usual + 25 * np.median(np.abs(steps - usual)) if len(steps) else 0.0) * (1 + 1e-6)
+
+
+def closed(times: Floats) -> Floats:
+    """Sorted, distinct times on a new axis from 0 to 1, on which their gaps are short."""
+    steps = np.diff(times)
+    places = np.r_[
+        0, np.where(gaps(times), np.minimum(steps, _CLOSED_GAP * np.median(steps)), steps).cumsum()
+    ]
+    return places / places[-1]
+
+
+def seasons(times: Floats, series: Floats, known: Floats) -> Floats:
+    """Each column's course beyond the `known` functions of time, with mean 0.
+
+    The times must be distinct and sorted, and the columns by size. Each long run of visits has its own line.
+    """
+    run, places = np.r_[0, gaps(times).cumsum()], closed(times)
+    runs = run[:, None] == np.flatnonzero(np.bincount(run) >= FEWEST_TIMES)
+    size = max(min(len(times) // 8, 3), len(times) // TIMES_PER_FUNCTION) + max(runs.shape[1], 1)
+    columns = np.c_[known, harmonics(min(size, _MOST_FUNCTIONS))[0](places), runs, runs * places[:, None]]
     times = (times - times[0]) / np.ptp(times)
-    columns = np.c_[known, np.vander(times, min(_DEGREE, len(times) // _TIMES_PER_DEGREE) + 1)]
-    for leading in series.T[:_MOST_LEADING]:
+    for leading in series.T[: 0 if known.size else _MOST_LEADING]:
         for _ in range(min(_MOST_FREQUENCIES, len(times) // _TIMES_PER_LAG)):
             if (frequency := _next_frequency(times, leading, columns)) is None:
                 break
             columns = np.c_[columns, np.cos(frequency * times), np.sin(frequency * times)]
     own = slice(known.shape[1], None)
-    found = columns[:, own] @ np.linalg.lstsq(columns, series, rcond=None)[0][own]
+    found = columns[:, own] @ np.linalg.lstsq(columns, series, rcond=1e-8)[0][own]
     return found - found.mean(axis=0)
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 from pyldfr._models.internals import analysis_of, model_of, tested
 from pyldfr._models.ldfr import LDFR
 from pyldfr._numerics.arrays import Floats
+from pyldfr._results.estimates import chosen_levels
 from pyldfr._results.inference.cautions import LEAST_PART, LEAST_SHARE, share_in_part, share_in_span
 from pyldfr._results.model import Model
 from pyldfr._support.options import Part
@@ -93,13 +94,15 @@ def overall(model: LDFR, curve: str) -> Contrast:
 def clearest_window(model: LDFR, curve: str, by: Hashable, part: Part) -> tuple[Contrast, pd.Index] | None:
     """A rise over the window where gamma's simultaneous band is most clear of zero, and the time of that."""
     fitted = model_of(model)
-    layout, clock = fitted.schema.curves[fitted.find(curve)], fitted.schema.clock
-    band = model.gamma_interval(clock.restore(BAND_TIMES), simultaneous=True, curve=curve, by=by, part=part)
-    _, lower, upper = band_limits(band, len(BAND_TIMES))
+    layout, times = fitted.schema.curves[fitted.find(curve)], _seen(fitted, BAND_TIMES, by)
+    band = model.gamma_interval(
+        fitted.schema.clock.restore(times), simultaneous=True, curve=curve, by=by, part=part
+    )
+    _, lower, upper = band_limits(band, len(times))
     runs = [
         (float(row[start:stop].sum()), time, start, stop - 1)
         for clearance in (lower, -upper)
-        for time, row in zip(BAND_TIMES, clearance, strict=True)
+        for time, row in zip(times, clearance, strict=True)
         for start, stop in np.flatnonzero(np.diff(np.r_[False, row > 0, False])).reshape(-1, 2)
     ]
     if not runs:
@@ -111,9 +114,13 @@ def clearest_window(model: LDFR, curve: str, by: Hashable, part: Part) -> tuple[
 
 def extremes(model: LDFR, change: Contrast, by: Hashable, part: Part) -> pd.Index:
     """The times at which the effect is lowest and highest, in their order."""
-    clock = model_of(model).schema.clock
-    effect = change.effect(model, clock.restore(_INNER), by=by, part=part).iloc[:, -4].to_numpy()
-    return model_of(model).times_near(_INNER[effect.argmin()], _INNER[effect.argmax()])
+    clock, times = model_of(model).schema.clock, _seen(model_of(model), _INNER, by)
+    effect = change.effect(model, clock.restore(times), by=by, part=part).iloc[:, -4].to_numpy()
+    return model_of(model).times_near(times[effect.argmin()], times[effect.argmax()])
+
+
+def _seen(model: Model, times: Floats, by: Hashable) -> Floats:
+    return np.unique(model.to_seen(times, chosen_levels(model, by)[0][0]))
 
 
 def varies(model: LDFR, curve: str) -> bool:

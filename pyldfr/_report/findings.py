@@ -11,7 +11,7 @@ from pyldfr._models.ldfr import LDFR
 from pyldfr._report import contrasts, sizes
 from pyldfr._report.capture import attempt
 from pyldfr._report.contrasts import EVIDENCE
-from pyldfr._results.checks.departures import DEPARTURES
+from pyldfr._results.checks.assumptions import DEPARTURES, LINEARITY
 from pyldfr._results.checks.residual_checks import SHARED_OCCASIONS
 from pyldfr._results.inference.hypotheses import CONSTANT_IN_TIME, NO_EFFECT
 from pyldfr._support.messages import setting
@@ -39,6 +39,8 @@ _CHECKS = {  # what each says when it passes, and when it fails
         "As the published method assumes, no effect of a single visit's own curve shows.",
         "The published method's assumption does not hold.",
     ),
+    LINEARITY: ("No bend in the association shows.", "The association is not linear."),
+    "bootstrap": ("", "The bootstrap does not suit this study."),
     _CURVES_HELP: (
         "The model does better with the curves than without.",
         "The curves do not clearly improve the model.",

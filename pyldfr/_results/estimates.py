@@ -225,6 +225,8 @@ def _mean_curves(model: Model, time: Floats) -> dict[Regressor, Floats]:
     for regressor, width in model.formula.widths.items():
         if regressor.is_correction:
             values[regressor] = np.tile(np.eye(1, width), (len(time), 1))
+        elif regressor.kind == "to mean":
+            values[regressor] = -model.predictors[regressor.index].fpca.dynamics.mean(time)
         elif regressor.moves_with_trajectory:
             predictor = model.predictors[regressor.index]
             if predictor.feature_weights is not None:

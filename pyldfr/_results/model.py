@@ -16,6 +16,7 @@ from pyldfr._fpca.components import Components
 from pyldfr._fpca.expansion import Expansion
 from pyldfr._mixed.design import MixedFit
 from pyldfr._numerics.arrays import Floats, Ints
+from pyldfr._numerics.seasons import gaps
 from pyldfr._r.backends import Backend
 from pyldfr._support.messages import listing, quoted, suggest, warn
 from pyldfr._terms.formula import Formula
@@ -68,6 +69,18 @@ class CurveModel:
             raise OptionError(f"Say which predictor, with {quoted('curve')}. {suggest(curve, names)}")
         return names.index(curve)
 
+    def seen_times(self, level: int | None = None) -> Floats:
+        """Sorted and distinct: of all visits, or of those at one level of `curves_by`."""
+        return np.unique(self.visits.time)
+
+    def to_seen(self, time: Floats, level: int | None = None) -> Floats:
+        """Each time, or that of the nearest visit if it lies in a gap, or before or after all visits."""
+        seen = self.seen_times(level)
+        later = np.searchsorted(seen, time)
+        nearest = seen[np.searchsorted((seen[1:] + seen[:-1]) / 2, time)]
+        is_unseen = np.r_[True, gaps(seen), True][later] & (np.abs(time - nearest) > TIME_ROUNDING)
+        return np.where(is_unseen, nearest, time)
+
     def check_times(self, time: Floats) -> None:
         outside = (time < -TIME_ROUNDING) | (time > 1 + TIME_ROUNDING)
         if outside.any():
@@ -117,6 +130,17 @@ class Model(CurveModel):
         """The visits that entered the mixed model."""
         usable = self.visits.usable
         return self.visits if usable.all() else self.visits.take(usable)
+
+    def visit_times(self, level: int = 0) -> tuple[Floats, Floats]:
+        """The responses' distinct times at a level of `curves_by`, and the share of them at each."""
+        rows = self.responses
+        times, counts = np.unique(
+            rows.time[self.formula.level(rows) + np.zeros(len(rows)) == level], return_counts=True
+        )
+        return times, counts / counts.sum()
+
+    def seen_times(self, level: int | None = None) -> Floats:
+        return np.unique(self.responses.time) if level is None else self.visit_times(level)[0]
 
     def times_near(self, *shares: float) -> pd.Index:
         """The times of the responses that are nearest to these shares of the study."""

@@ -98,7 +98,7 @@ def summarise_curves(model: CurveModel, title: str) -> Summary:
             "explained": f"{_held(fpca.marginal, projections[seen]):.1%}",
             "dynamics": fpca.dynamics.kind,
             "ranks": ",".join(ranks) + (",..." if len(ranks) < predictor.n_principal else ""),
-            "single visits": f"{fpca.within_subject_share:.0%}",
+            "single visits": f"{fpca.within_subject_share(visits.time):.0%}",
             "fpca": _step_one_by([fpca]),
         }
         if fpca.backend != "python":

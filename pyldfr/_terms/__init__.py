@@ -17,6 +17,7 @@ What they share
     baseline          the intercept functions and the covariates
     random_effects    those of the subject, and the crossed ones
     shared_terms      processes over dates, and the curves' seasons
+    confounding       each subject's mean curve and own slow course, which must not pass for an effect
     priors            those of the penalised terms' variances
     specification     each choice of terms that the user left open, with its reason
     clusters          the subjects and blocks of time that inference takes as independent

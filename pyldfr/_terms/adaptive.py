@@ -12,9 +12,11 @@ from pyldfr._mixed.design import Design, MixedFit
 from pyldfr._mixed.reml import criterion_for, optimise, posterior_mean, summarise
 from pyldfr._numerics.arrays import Floats
 from pyldfr._numerics.fourier import FourierBasis
-from pyldfr._numerics.splines import smooth_prior
+from pyldfr._numerics.seasons import closed, gaps
+from pyldfr._numerics.splines import Spline, interpolate, smooth_prior
 from pyldfr._terms.baseline import baseline_terms, cycle_term
 from pyldfr._terms.clusters import ClusterWeight
+from pyldfr._terms.confounding import subject_terms, with_limited_leak
 from pyldfr._terms.formula import Formula, Input, Term, TermKind
 from pyldfr._terms.frame import ModelFrame
 from pyldfr._terms.nonlinear import Heights, Radial
@@ -39,6 +41,7 @@ def adaptive_design(
     plain = with_priors(with_processes(with_shared_terms(plain, data, stated), data), data)
     formula, design = data.unaliased(replace(plain, averages=True))
     pilot = _Pilot.of(design)
+    has_means = any(term.kind == "between" for term in formula.terms)
 
     errors = [ErrorEffects.of(formula, pilot.mean, data, p, lags) for p in range(len(data.schema.curves))]
     stated = stated.with_score_error(sum(np.mean(one.noise) for one in errors) * pilot.weight)
@@ -46,8 +49,9 @@ def adaptive_design(
         stated = stated.with_serial(
             _serial_z(data, design, pilot.fit), ClusterWeight.in_subjects(data.n_subjects).weight
         )
+    formula = with_limited_leak(formula, data, pilot.mean, pilot.fit.root)
     formula = replace(formula, serial=stated.serial, specification=stated)
-    if stated.score_error or stated.serial:
+    if stated.score_error or stated.serial or has_means:
         formula, design = data.unaliased(
             with_errors(formula, errors, data) if stated.score_error else formula
         )
@@ -71,14 +75,24 @@ class _Pilot(NamedTuple):
 
 def _terms(data: ModelFrame, stated: Specification, lags: list[float], *, nonlinear: bool) -> list[Term]:
     cycle = next((cycle_term(waves, in_time("intercept", waves)) for waves in stated.harmonics()), None)
-    terms = baseline_terms(data, bends=smooth_prior(stated.n_knots + 2, first=2), cycle=cycle)
+    terms = baseline_terms(data, bends=_bends(data, stated), cycle=cycle)
     changes = [FourierBasis.cosines(1, stated.n_waves), *stated.harmonics(most=GAMMA_HARMONICS)]
     changes = [waves.centred(data.rows.time) for waves in changes]
     for p, predictor in enumerate(data.trajectories.predictors):
         terms += curve_terms(p, predictor, data.schema.curves[p], changes, lags)
+        terms += subject_terms(p, data, season=stated.season)
         if nonlinear:
-            terms += _nonlinear_terms(p, data)
+            terms += nonlinear_terms(p, data)
     return terms
+
+
+def _bends(data: ModelFrame, stated: Specification) -> Spline:
+    """Of the intercept function. Without a period, their flexibility goes where the visits are."""
+    bends, times = smooth_prior(stated.n_knots + 2, first=2), np.unique(data.rows.time)
+    if stated.period is not None or not gaps(times).any():
+        return bends
+    nodes = np.unique(np.r_[0, times, 1])
+    return interpolate(nodes, bends(np.interp(nodes, times, closed(times))))
 
 
 def _serial_z(data: ModelFrame, design: Design, fit: MixedFit) -> float:
@@ -97,7 +111,7 @@ def _serial_z(data: ModelFrame, design: Design, fit: MixedFit) -> float:
     return float(excess.correlation / excess.error) if excess.error > 0 else 0.0
 
 
-def _nonlinear_terms(p: int, data: ModelFrame) -> list[Term]:
+def nonlinear_terms(p: int, data: ModelFrame) -> list[Term]:
     predictor, own = data.trajectories.predictors[p], Regressor("own", p)
     principal = np.eye(predictor.n_components, predictor.n_principal)
     scores = data.trajectories.values(own, data.rows, predictor.n_components) @ principal

@@ -33,6 +33,8 @@ TermKind: TypeAlias = Literal[
     "gamma",  # the adaptive method's surfaces: of the visit's own curve,
     "delta",  # of the subject's trajectory beyond that,
     "lag",  # and of an earlier curve
+    "between",  # its terms in a subject's mean curve,
+    "course",  # and in the subject's own slow course
     "heights",  # its three nonlinear terms
     "whole curves",
     "similar curves",
@@ -252,13 +254,26 @@ class Formula:
         variance = fitted[SCORE_ERROR] if fitted else 1.0
         return np.c_[line, self.score_error.columns(trajectories, rows, self.level(rows), variance)]
 
-    def slopes(self, regressor: Regressor, time: Floats, level: int = 0) -> Floats:
-        """The columns' change for a unit of each of the regressor's variables, (times, variables, P)."""
-        width = self.widths[regressor]
-        unit = np.tile(np.eye(width), (len(time), 1))
-        at_one = self.contrast({regressor: unit}, np.repeat(time, width), level)
-        at_zero = self.contrast({regressor: np.zeros((len(time), width))}, time, level)
-        return at_one.reshape(len(time), width, -1) - at_zero[:, None]
+    def slopes(
+        self, regressor: Regressor, time: Floats, level: int = 0, weights: Floats | None = None
+    ) -> Floats:
+        """The columns' change for a unit of each of the regressor's variables, (times, variables, P).
+
+        With `weights`, it is one weighted mean over the times.
+        """
+        parts, shape = [], (len(time) if weights is None else 1, self.widths[regressor])
+        for term in self.terms:
+            parts.append(np.zeros((*shape, term.size)))
+            for part in (part for part in term.inputs if part.regressor == regressor):
+                functions, (j, k) = term.functions(time, level), np.divmod(term.places, term.basis.size)
+                parts[-1] += (
+                    part.mixing[:, j]
+                    * (functions if weights is None else weights[None] @ functions)[:, None, k]
+                )
+        columns = np.delete(np.concatenate(parts, axis=2), self.aliased, axis=2)
+        return (
+            np.pad(columns, [(0, 0), (0, 0), (0, self.width - columns.shape[2])]) if self.crossed else columns
+        )
 
     def effect(self, regressor: Regressor, time: Floats, coefficients: Floats, level: Level = 0) -> Floats:
         """The coefficient function of each of the regressor's variables, (times, variables)."""

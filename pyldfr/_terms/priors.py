@@ -17,6 +17,7 @@ _GAMMA = Prior(1.0, 1.0, 0.5)  # It is what the study asks about, and must not v
 _DELTA_ROWS = 2  # over the number of rows, it is delta's share: too little for the rows to show
 _CHANGE = 1 / 4  # A surface's change in time starts from half the size.
 _FIRM = 20.0  # degrees of freedom of a variance that theory gives: it stays within about 30% of that
+_FREE = Prior(1.0, _FIRM, _FIRM**3)  # for a confounder, which no shrinkage may hand over to gamma
 _TREND_BASIS = 8
 
 
@@ -44,6 +45,8 @@ def with_priors(formula: Formula, data: ModelFrame) -> Formula:
 
 
 def _relative_prior(term: Term, n_rows: int) -> Prior:
+    if term.kind in ("season", "between", "course"):
+        return _FREE
     if term.spectrum is None or not term.regressor.is_of_curve:
         return _USUAL
     is_delta = term.kind == "delta"
@@ -71,7 +74,9 @@ def _mean_squares(term: Term, values: Values, formula: Formula, data: ModelFrame
     part, rows = term.inputs[0], data.rows
     table = values[part.regressor]
     departure = Regressor("departure", part.regressor.index)
-    if part.regressor.is_trajectory and departure in values:
+    if term.kind == "between":
+        table = table + values[term.inputs[1].regressor]
+    elif part.regressor.is_trajectory and departure in values:
         table = values[Regressor("trajectory", departure.index)] + values[departure]
     centre = table.mean(axis=0) * part.regressor.is_of_curve * (term.transform is None)
     functions = term.functions(rows.time, formula.level(rows))

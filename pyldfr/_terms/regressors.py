@@ -1,6 +1,6 @@
 """The variables that terms are made of, at any rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -8,7 +8,8 @@ from pyldfr._data.curve_table import CurveTable
 from pyldfr._data.schema import Visits
 from pyldfr._fpca.dynamics import Paths
 from pyldfr._fpca.result import FPCAResult
-from pyldfr._numerics.arrays import Floats
+from pyldfr._numerics.arrays import Floats, group_cross
+from pyldfr._numerics.splines import harmonics
 
 
 @dataclass(frozen=True)
@@ -52,11 +53,14 @@ class Regressor:
     "own"         a predictor    the sum of those two, for a nonlinear effect
     "features"    a predictor    the features of the visit's own curve, or else of the trajectory's
     "factors"     a predictor    1, and the subject's predicted z
+    "to mean"     a predictor    the subject's mean scores, around their mean in time, less the trajectory
+    "course"      a predictor    the subject's own slow course around that mean, with `size` functions of time
     """
 
     kind: str
     index: int = 0
     lag: float = 0.0
+    size: int = 0
 
     @property
     def is_of_curve(self) -> bool:
@@ -100,6 +104,8 @@ class Trajectories:
 
     predictors: tuple[Predictor, ...]
     paths: list[Paths]
+    visits: Visits | None = None  # whose curves those are
+    _courses: dict[tuple[int, int], Floats] = field(default_factory=dict)
 
     @staticmethod
     def of(predictors: tuple[Predictor, ...], visits: Visits, n_subjects: int) -> "Trajectories":
@@ -109,7 +115,7 @@ class Trajectories:
             )
             for predictor, read in zip(predictors, visits.projections, strict=True)
         ]
-        return Trajectories(predictors, paths)
+        return Trajectories(predictors, paths, visits)
 
     def values(self, regressor: Regressor, rows: Visits, width: int) -> Floats:
         """The regressor's variables, (rows, width)."""
@@ -123,12 +129,18 @@ class Trajectories:
         predictor, paths = self.predictors[regressor.index], self.paths[regressor.index]
         if regressor.kind == "factors":
             return np.c_[np.ones(len(rows)), paths.factors[rows.subject]]
+        if regressor.kind == "course":
+            return self._smoothed(regressor.index, regressor.size, rows) - self._smoothed(
+                regressor.index, 1, rows
+            )
         trajectory = paths.scores(rows.subject, rows.time - regressor.lag)
         scores, features = np.split(rows.projections[regressor.index], [predictor.n_components], axis=1)
         if not regressor.lag:
             trajectory += paths.dynamics.trajectory_part(rows.time, np.nan_to_num(scores - trajectory))
         if regressor.kind == "trajectory":
             return trajectory
+        if regressor.kind == "to mean":
+            return self._smoothed(regressor.index, 1, rows) - trajectory
         if regressor.kind == "own":
             return np.where(np.isnan(scores), trajectory, scores)
         if regressor.kind == "departure":
@@ -138,3 +150,19 @@ class Trajectories:
         expected = marginal.mean.combine(predictor.feature_weights)(rows.time)
         expected += trajectory @ (marginal.eigenfunctions.T @ predictor.feature_weights)
         return np.where(np.isnan(features), expected, features)
+
+    def _smoothed(self, p: int, size: int, rows: Visits) -> Floats:
+        """Each subject's regression of its scores on `size` harmonics. With one, that is its mean.
+
+        A ridge of one visit on the others keeps them level where a subject has few curves.
+        """
+        basis, paths = harmonics(size)[0], self.paths[p]
+        if (p, size) not in self._courses:
+            assert self.visits is not None
+            seen = self.visits.take(~np.isnan(self.visits.projections[p][:, 0]))
+            functions, residuals = basis(seen.time), seen.projections[p] - paths.dynamics.mean(seen.time)
+            sums = group_cross(functions, np.c_[functions, residuals], seen.subject, len(paths.n_curves))
+            ridge = np.diag(np.r_[1e-9, np.ones(size - 1)])
+            self._courses[p, size] = np.linalg.solve(sums[:, :, :size] + ridge, sums[:, :, size:])
+        each = zip(basis(rows.time).T, self._courses[p, size].swapaxes(0, 1), strict=True)
+        return sum(function[:, None] * coefficients[rows.subject] for function, coefficients in each)

@@ -149,16 +149,31 @@ def whole_ticks(axis: Any) -> None:
     )
 
 
-def time_band(ax: "Axes", model: Model, table: pd.DataFrame, centre: str, time: Floats = FINE) -> Any:
+def seen_times(model: CurveModel, time: Floats = FINE) -> pd.Index:
+    """Even times for a picture. Those at which nobody was seen give way to a visit's, and will be hidden."""
+    return model.schema.clock.restore(model.to_seen(time))
+
+
+def hide_unseen(model: CurveModel, values: Any, time: Floats = FINE, level: int | None = None) -> Floats:
+    """With NaN in the rows for those of some even times whose cells hold no visit's time."""
+    is_seen = np.abs(model.to_seen(time, level) - time) <= np.diff(time).max(initial=0) / 2
+    return np.where(is_seen, np.asarray(values, float).T, np.nan).T
+
+
+def time_band(
+    ax: "Axes", model: Model, table: pd.DataFrame, centre: str, time: Floats = FINE, level: int | None = None
+) -> Any:
     x = times(model, time)
-    (line,) = ax.plot(x, table[centre].to_numpy())
-    ax.fill_between(x, table["lower"], table["upper"], color=line.get_color(), alpha=0.2, linewidth=0)
+    estimate, lower, upper = hide_unseen(model, table[[centre, "lower", "upper"]], time, level).T
+    (line,) = ax.plot(x, estimate)
+    ax.fill_between(x, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
     mark_times(ax.xaxis, model)
     return line
 
 
 def time_map(ax: "Axes", model: CurveModel, grid: Floats, values: Floats, label: str, **style: Any) -> "Axes":
     """A surface at the FINE times (upwards) and the curve's points (across)."""
+    values = hide_unseen(model, values)
     mesh = ax.pcolormesh(grid, times(model, FINE), values, shading="nearest", rasterized=True, **style)
     ax.figure.colorbar(mesh, ax=ax, label=text(label))
     mark_times(ax.yaxis, model)

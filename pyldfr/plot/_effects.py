@@ -47,17 +47,18 @@ def gamma(
     of `curves_by`: all its levels share one scale of colours, and each has a band of its own.
     """
     fitted = model_of(model)
-    layout, times = fitted.schema.curves[fitted.find(curve)], fitted.schema.clock.restore(FINE)
+    layout, times = fitted.schema.curves[fitted.find(curve)], _axes.seen_times(fitted)
     title = _gamma_title(fitted, layout.name, by, which)
     limit = float(np.abs(model.gamma(times, curve=curve, **which).to_numpy()).max())
-    surface = model.gamma(times, curve=curve, by=by, **which).to_numpy()
+    (code,) = chosen_levels(fitted, by)[0]
+    surface = _axes.hide_unseen(fitted, model.gamma(times, curve=curve, by=by, **which), level=code)
     ax = _axes.along_curve(ax, title, layout, _axes.time_label(fitted))
     _axes.time_map(ax, fitted, layout.grid, surface, "gamma(s, t)", cmap="RdBu_r", vmin=-limit, vmax=limit)
     if level is not None:
-        times = fitted.schema.clock.restore(BAND_TIMES)
+        times = _axes.seen_times(fitted, BAND_TIMES)
         band = model.gamma_interval(times, level, simultaneous, curve=curve, by=by, **which)
         _, lower, upper = band_limits(band, len(times))
-        clearance = np.maximum(lower, -upper)
+        clearance = _axes.hide_unseen(fitted, np.maximum(lower, -upper), BAND_TIMES, code)
         _mark(ax, layout.grid, _axes.times(fitted, BAND_TIMES), clearance, _band_name(level, simultaneous))
     return ax
 
@@ -76,7 +77,7 @@ def gamma_slices(
 ) -> "Axes":
     """gamma along the curve at a few `times`, with bands; by default early, midway and late in the study.
 
-    `average` draws their mean instead, by default over the whole study. A `simultaneous` band holds all the
+    `average` draws their mean instead, by default over the visits. A `simultaneous` band holds all the
     slices at once. `by` and `which` are as in `gamma`.
     """
     fitted = model_of(model)
@@ -114,7 +115,7 @@ def effect(
     The arguments are those of `LDFR.effect`. Without `by`, each level of `curves_by` gets a line.
     """
     fitted = model_of(model)
-    layout, times = fitted.schema.curves[fitted.find(curve)], fitted.schema.clock.restore(FINE)
+    layout, times = fitted.schema.curves[fitted.find(curve)], _axes.seen_times(fitted)
     table = model.effect(change, times, level, window=window, curve=curve, part=part, by=by, ratio=ratio)
     amount = f"{float(np.asarray(change)):+g}" if np.ndim(change) == 0 else "a change"
     title = f"Effect of {amount} in {layout.name}{_axes.window_label(layout, window)}"
@@ -123,10 +124,11 @@ def effect(
     title += f", with {_band_name(level, False)}"
     ax = _axes.prepare(ax, title, _axes.time_label(fitted), _effect_label(fitted, ratio))
     parts = [table.iloc[start : start + len(FINE), -4:] for start in range(0, len(table), len(FINE))]
-    lines = [time_band(ax, fitted, rows, "estimate") for rows in parts]
+    codes = chosen_levels(fitted, by)[0]
+    lines = [time_band(ax, fitted, rows, "estimate", level=k) for rows, k in zip(parts, codes, strict=True)]
     ax.axhline(1 if ratio else 0, color="0.4", linewidth=0.8)
     if (levels := chosen_levels(fitted, None)[1]) is not None:
-        _axes.legend(ax, lines, levels[chosen_levels(fitted, by)[0]], levels.name)
+        _axes.legend(ax, lines, levels[codes], levels.name)
     return ax
 
 
@@ -246,11 +248,13 @@ def _mark(ax: Any, grid: Floats, times: Any, clearance: Floats, band: str) -> No
     (left, bottom), (right, top) = edges[0, 0], edges[-1, -1]
     x, y = np.r_[left, grid, right], np.r_[bottom, ax.yaxis.convert_units(times), top]
     clearance, keys = np.pad(clearance, 1, "edge"), {}
-    excludes = clearance > 0
+    excludes = clearance[~np.isnan(clearance)] > 0
     if excludes.any():
         keys[f"{band} excludes zero"] = patch(facecolor="none", edgecolor="black")
     if not excludes.all():
-        veil = ax.contourf(x, y, clearance, [2 * clearance.min() - 1, 0], colors=[_VEIL], hatches=[_HATCH])
+        veil = ax.contourf(
+            x, y, clearance, [2 * np.nanmin(clearance) - 1, 0], colors=[_VEIL], hatches=[_HATCH]
+        )
         veil.set(edgecolor=_HATCH_COLOUR, linewidth=0)
         label = "it includes zero" if keys else f"{band} includes zero everywhere"
         keys[label] = patch(facecolor=_VEIL, edgecolor=_HATCH_COLOUR, hatch=_HATCH)

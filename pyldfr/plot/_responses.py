@@ -61,7 +61,7 @@ def intercept(
 ) -> "Axes":
     """alpha(t) with its pointwise band, for each level of the model's `by`, or for the level `by` alone."""
     fitted = model_of(model)
-    table = model.intercept(fitted.schema.clock.restore(FINE), level)
+    table = model.intercept(_axes.seen_times(fitted), level)
     levels = fitted.schema.levels("by")
     if by is not None:
         if levels.empty:
@@ -98,7 +98,7 @@ def trajectories(
         own = _visits_with_response(fitted, code)
         # One series has no trajectory of its curves, which are known only at its own times.
         time = FINE if len(fitted.schema.subjects) > 1 else np.unique(own.time)
-        query = along_times(fitted, fitted.schema.clock.restore(time), subjects=np.array([code]))
+        query = along_times(fitted, _axes.seen_times(fitted, time), subjects=np.array([code]))
         lines.append(time_band(ax, fitted, intervals(fitted, query, band).iloc[:, -4:], "mean", time))
         ax.plot(
             _axes.times(fitted, own.time),

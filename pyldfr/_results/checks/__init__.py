@@ -4,6 +4,6 @@ Modules
     residuals          the residuals, and what they would look like if the model were right
     residual_checks    outliers, serial correlation, dispersion, unequal variance and shared occasions
     remedies           the advice for each of those
-    departures         the published method's assumption that only the trajectory acts
+    assumptions        that only the trajectory acts (published), and that its effect is linear (adaptive)
     curves_help        the comparison with the same model without curves
 """

@@ -3,6 +3,8 @@
 Each resample has its own mean surface, eigenfunctions, dynamics and mixed model. It keeps the fit's number
 of components and kind of dynamics. The standard error is the SD of the resamples' estimates, and the interval
 is the fit's estimate plus or minus a quantile of t times that (Efron and Tibshirani 1993, chapters 6 and 12).
+The estimates are first winsorised, at three times the distance from their median within which 80% of them
+lie. A few resamples that are nearly separated then cannot set a standard error.
 
 A large study draws only m of its n units, and multiplies that SD by sqrt(m / (n - 1)) (Bickel, Götze and van
 Zwet 1997). With m = n, that factor is the usual correction for few units.
@@ -31,10 +33,12 @@ from pyldfr._terms.published import with_identified_components
 from pyldfr._terms.regressors import Trajectories
 from pyldfr.errors import DataError
 
-N_RESAMPLES = 50  # A standard error is then right to a tenth, for which t's 49 degrees of freedom allow.
-_MOST_ATTEMPTS = 3 * N_RESAMPLES
+FEWEST_RESAMPLES = 10
+_ATTEMPTS = 3  # for each resample that is wanted
 _FEWEST_UNITS = 10
-_ENOUGH_UNITS, _LARGE_SHARE = 300, 1 / 16  # of a large study in one resample, so that all cost three fits
+_BULK, _WILD = 0.8, 3.0  # A normal estimate is this far out, 3.8 standard deviations, once in 8,000.
+_MOST_STEPS = 40  # of a resample's search for its variances
+_ENOUGH_UNITS, _LARGE_SHARE = 300, 1 / 16  # of a large study in one resample
 _NO_NOISE = 1e-6  # of the fit's residual variance
 _TOLERANCE = 0.02  # of the variances, in their standard errors
 
@@ -47,15 +51,14 @@ class Resample(NamedTuple):
 
 class Replicate(NamedTuple):
     resample: Resample
-    model: (
-        Model  # with the resample's step 1, formula, coefficients and variances; all else is still the fit's
-    )
+    model: Model  # with the resample's step 1, formula, coefficients and variances
 
 
 @dataclass(frozen=True)
 class Bootstrap:
     model: Model
     step_one: PublishedStepOne
+    n_resamples: int
 
     def errors(self, estimand: Estimand) -> Errors:
         """With no resample to go by, the standard errors are infinite."""
@@ -63,6 +66,9 @@ class Bootstrap:
         if not self.has_errors:
             return Errors.unknown(estimate)
         values = np.array([estimand(one.model).at(one.model.fit.coefficients) for one in self.replicates])
+        centre = np.median(values, axis=0)
+        reach = _WILD * np.quantile(np.abs(values - centre), _BULK, axis=0)
+        values = np.clip(values, centre - reach, centre + reach)
         scale = np.sqrt(self._n_drawn / (self._n_units - 1) / (len(values) - 1))
         return Errors.of_draws(
             estimate, (values - values.mean(axis=0)) * scale, min(len(values), self._n_units) - 1
@@ -70,34 +76,35 @@ class Bootstrap:
 
     @property
     def has_errors(self) -> bool:
-        return len(self.replicates) >= _FEWEST_UNITS
+        return len(self.replicates) >= FEWEST_RESAMPLES
 
     def caution(self) -> str:
-        """Why the intervals cannot be trusted, if they cannot."""
+        """Why the intervals cannot be trusted, if they cannot. It may run the bootstrap."""
+        if self.design_caution() or len(self.replicates) == self.n_resamples:
+            return self.design_caution()
+        tried = _ATTEMPTS * self.n_resamples
+        return _distrust(f"the model could be fitted to only {len(self.replicates)} of {tried} resamples")
+
+    def design_caution(self) -> str:
+        """The same, as far as the study's design tells."""
+        if self._n_units == 1:
+            return _distrust("one series cannot be resampled")
         if self._n_units < 2 * _FEWEST_UNITS and not self._by_groups:
-            why = (
-                f"{self._n_units} subjects are too few to resample"
-                if self._n_units > 1
-                else "one series cannot be resampled"
-            )
-        elif any(map(self._joins_units, self.model.occasions)):
-            why = "the bootstrap takes subjects as independent, and these share their curves"
-        elif len(self.replicates) < N_RESAMPLES:
-            why = f"the model could be fitted to only {len(self.replicates)} of {_MOST_ATTEMPTS} resamples"
-        else:
-            return ""
-        remedy = f"Use {setting('method', 'adaptive')}."
-        return f"The published method's intervals cannot be trusted here, as {why}. {remedy}"
+            return _distrust(f"{self._n_units} subjects are too few to resample")
+        if any(map(self._joins_units, self.model.occasions)):
+            return _distrust("the bootstrap takes subjects as independent, and these share their curves")
+        return ""
 
     @cached_property
     def replicates(self) -> list[Replicate]:
-        return list(progress(itertools.islice(self.each_replicate(), N_RESAMPLES), "bootstrap", N_RESAMPLES))
+        wanted = itertools.islice(self.each_replicate(), self.n_resamples)
+        return list(progress(wanted, "bootstrap", self.n_resamples))
 
     def each_replicate(self) -> Iterator[Replicate]:
         """Seeded. A resample that cannot carry the model is passed over."""
         rng = np.random.default_rng(0)
         members = np.split(np.argsort(self._unit, kind="stable"), np.cumsum(np.bincount(self._unit))[:-1])
-        for _ in range(_MOST_ATTEMPTS if self._n_units > 2 else 0):
+        for _ in range(_ATTEMPTS * self.n_resamples if self._n_units > 2 else 0):
             drawn = [members[unit] for unit in rng.integers(self._n_units, size=self._n_drawn)]
             subjects = np.concatenate(drawn)
             copies = np.repeat(np.arange(len(drawn)), [len(one) for one in drawn])
@@ -140,7 +147,8 @@ class Bootstrap:
         formula, design = without_aliased(formula, formula.design(schema, trajectories, used, data.known))
         if len(used) < design.n_fixed + 3:
             raise DataError("The resample has too few responses.")
-        estimate = optimise(criterion_for(replace(design, start=model.fit.variances)), _TOLERANCE).estimate
+        criterion = criterion_for(replace(design, start=model.fit.variances))
+        estimate = optimise(criterion, _TOLERANCE, _MOST_STEPS).estimate
         if design.crossed and estimate.variances.dispersion < _NO_NOISE * model.fit.variances.dispersion:
             raise DataError("The crossed effects fit the copies of a subject exactly.")
         coefficients = estimate.effects[design.places.columns].copy()
@@ -178,3 +186,8 @@ class Bootstrap:
         on_one = occasions.codes >= 0
         codes, units = occasions.codes[on_one], self._unit[self.model.visits.subject[on_one]]
         return len(np.unique(codes * self._n_units + units)) > len(np.unique(codes))
+
+
+def _distrust(why: str) -> str:
+    remedy = f"Use {setting('method', 'adaptive')}."
+    return f"The published method's intervals cannot be trusted here, as {why}. {remedy}"

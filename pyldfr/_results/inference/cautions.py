@@ -38,8 +38,13 @@ def share_in_part(model: Model, p: int, change: Floats, part: str) -> float:
     fpca = model.predictors[p].fpca
     if not model.formula.has_departures(p) or len(model.schema.subjects) == 1:
         return 1.0
-    grid, scores = fpca.dynamics.grid, (change @ fpca.marginal.score_weights)[None]
-    lasting = float(np.sum(fpca.dynamics.factor_loadings(grid, scores) ** 2) / len(grid))
+    (times, counts), scores = (
+        np.unique(model.responses.time, return_counts=True),
+        (change @ fpca.marginal.score_weights)[None],
+    )
+    lasting = float(
+        np.average((fpca.dynamics.factor_loadings(times, scores) ** 2).sum(axis=1), weights=counts)
+    )
     fleeting = float(fpca.dynamics.noise_variance(scores)[0])
     return (
         (lasting if part == "trajectory" else fleeting) / (lasting + fleeting) if lasting + fleeting else 1.0

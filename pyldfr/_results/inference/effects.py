@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from pyldfr._data.curves import CurveLayout
-from pyldfr._numerics.arrays import Floats
+from pyldfr._data.schema import Visits
+from pyldfr._numerics.arrays import Floats, Ints
 from pyldfr._results import estimates
 from pyldfr._results.estimates import chosen_levels, gamma_basis, labelled, product_index
 from pyldfr._results.inference import cautions
+from pyldfr._results.inference.sandwich import Sandwich
 from pyldfr._results.intervals import Surface, Uncertainty, interval_table
 from pyldfr._results.model import Model
 from pyldfr._results.prediction.queries import scaled_times
@@ -73,15 +75,27 @@ def gamma(
     own, p = source.model, regressor.index
     scaled, given = scaled_times(own, times)
     codes, levels = chosen_levels(own, by)
+    when = {code: _weighted_times(own, times, scaled, code, average=average) for code in codes}
 
     def surface(model: Model) -> Surface:
-        slopes = np.array([model.formula.slopes(regressor, scaled, code) for code in codes])
-        return Surface(slopes.mean(axis=1) if average else np.concatenate(slopes), gamma_basis(model, p))
+        slopes = [
+            model.formula.slopes(regressor, time, code, shares) for code, (time, shares) in when.items()
+        ]
+        return Surface(np.concatenate(slopes), gamma_basis(model, p))
 
     labels = product_index(
         levels, None if average else given, pd.Index(own.schema.curves[p].grid, name="position")
     )
     return labelled(labels, interval_table(source, surface, level, simultaneous=simultaneous))
+
+
+def _weighted_times(
+    model: Model, times: Any, scaled: Floats, level: int, *, average: bool
+) -> tuple[Floats, Floats | None]:
+    """The times, and their weights in any average. That over the study is over the level's own visits."""
+    if not average:
+        return scaled, None
+    return model.visit_times(level) if times is None else (scaled, np.full(len(scaled), 1 / len(scaled)))
 
 
 @dataclass(frozen=True)
@@ -113,27 +127,42 @@ def effect(source: Uncertainty, asked: EffectArguments, level: float) -> pd.Data
     regressors = trajectory_regressors(own, p) if asked.part == "trajectory" else departure_regressors(own, p)
     scaled, given = scaled_times(own, asked.times)
     codes, levels = chosen_levels(own, asked.by)
-    base_time = scaled if asked.versus_time is None else scaled_times(own, [asked.versus_time])[0]
+    base_time = None if asked.versus_time is None else scaled_times(own, [asked.versus_time])[0]
     base_codes = codes if asked.versus_by is None else chosen_levels(own, asked.versus_by)[0]
+    when = {
+        k: _weighted_times(own, asked.times, scaled, k, average=asked.average) for k in {*codes, *base_codes}
+    }
 
-    def at(model: Model, change: Floats, time: Floats, code: int) -> Floats:
-        slopes = np.sum([model.formula.slopes(regressor, time, code) for regressor in regressors], axis=0)
-        found = nonlinear_change(model, p, change, start, time, code)
+    def at(model: Model, change: Floats, code: int, time: Floats, shares: Floats | None) -> Floats:
+        slopes = np.sum(
+            [model.formula.slopes(regressor, time, code, shares) for regressor in regressors], axis=0
+        )
+        if shares is not None and asked.times is None:
+            found = _nonlinear_average(model, p, change, start, code)
+        else:
+            found = nonlinear_change(model, p, change, start, time, code)
+            found = found if shares is None else shares[None] @ found
         found[:, : model.formula.width] += amounts(model, p, change) @ slopes
         return found
 
     def surface(model: Model, change: Floats = change) -> Surface:
-        parts = [at(model, change, scaled, code) for code in codes]
+        parts = [at(model, change, code, *when[code]) for code in codes]
         if asked.versus_time is not None or asked.versus_by is not None:
-            parts = [
-                part - at(model, change, base_time, code)
-                for part, code in zip(parts, base_codes, strict=True)
+            bases = [
+                at(model, change, k, *(when[k] if base_time is None else (base_time, None)))
+                for k in base_codes
             ]
-        rows = np.vstack([part.mean(axis=0) if asked.average else part for part in parts])
+            parts = [part - base for part, base in zip(parts, bases, strict=True)]
+        rows = np.vstack(parts)
         contrasts, errors = np.split(rows, [model.formula.width], axis=1)
         return Surface.of(contrasts, (errors**2).sum(axis=1))
 
     table = interval_table(source, surface, level)
+    is_contrast = asked.versus_time is not None or asked.versus_by is not None
+    if isinstance(source, Sandwich) and own.formula.has_departures(p) and not is_contrast:
+        shift = source.concentrated(p, change, surface(own).contrasts[:, 0])
+        table["lower"] += np.minimum(shift, 0)
+        table["upper"] += np.maximum(shift, 0)
     share = cautions.check_change(own, p, change, asked.part)
     cautions.check_reach(own, p, change, start, scaled)
     if cautions.may_be_discrete(layout, within):
@@ -213,34 +242,54 @@ def nonlinear_change(
 ) -> Floats:
     """For each time, the mean change in the design's P columns, and then independent errors of its effect.
 
-    The change is made to the curve `start`, or else to the curves of that time. Those are a sample, and
-    each subject's share of their mean is one of the errors.
+    The change is made to the curve `start`, or else to the curves of that time.
     """
-    own, formula, fpca = Regressor("own", p), model.formula, model.predictors[p].fpca
-    result = np.zeros((len(time), formula.width + _N_CLUSTERS))
-    if own not in formula.widths:
+    result, fpca = np.zeros((len(time), model.formula.width + _N_CLUSTERS)), model.predictors[p].fpca
+    if not model.formula.is_nonlinear(p):
         return result
-    columns, errors = np.split(result, [formula.width], axis=1)
-    shift = change @ fpca.marginal.score_weights
-
-    def moved(scores: Floats) -> Floats:
-        before, after = (
-            formula.contrast({own: x}, np.zeros(len(x)), level) for x in (scores, scores + shift)
-        )
-        return after - before
-
     if start is not None:
-        columns[:] = moved((start - fpca.marginal.mean(time)) @ fpca.marginal.score_weights)
+        scores = (start - fpca.marginal.mean(time)) @ fpca.marginal.score_weights
+        result[:, : model.formula.width] = _moved(model, p, change, scores, level)
         return result
-    visits = model.visits
-    visits = visits.take((formula.level(visits) == level) & ~np.isnan(visits.projections[p][:, 0]))
+    visits = _with_curves(model, model.visits, p, level)
     residuals = visits.projections[p] - fpca.dynamics.mean(visits.time)
     n_near = int(min(np.clip(_NEAR_SHARE * len(visits), _FEWEST, _MOST), len(visits)))
     for j, mean in enumerate(fpca.dynamics.mean(time)):
         distance = np.abs(visits.time - np.clip(time[j], 0, 1))
         near = distance <= np.partition(distance, n_near - 1)[n_near - 1] + 1e-9
-        each = moved(residuals[near] + mean)  # as they would be at this very time
-        columns[j] = each.mean(axis=0)
-        shares = (each - columns[j]) @ model.fit.coefficients / len(each)
-        errors[j] = np.bincount(visits.subject[near] % _N_CLUSTERS, shares, _N_CLUSTERS)
+        # The curves are as they would be at this very time.
+        result[j] = _sample_mean(
+            model, _moved(model, p, change, residuals[near] + mean, level), visits.subject[near]
+        )
     return result
+
+
+def _nonlinear_average(model: Model, p: int, change: Floats, start: Floats | None, level: int) -> Floats:
+    """The same, as one mean over the visits."""
+    if start is not None or not model.formula.is_nonlinear(p):
+        time, shares = (
+            model.visit_times(level) if model.formula.is_nonlinear(p) else (np.zeros(1), np.ones(1))
+        )
+        return shares[None] @ nonlinear_change(model, p, change, start, time, level)
+    visits = _with_curves(model, model.responses, p, level)
+    return _sample_mean(model, _moved(model, p, change, visits.projections[p], level), visits.subject)[None]
+
+
+def _with_curves(model: Model, visits: Visits, p: int, level: int) -> Visits:
+    return visits.take((model.formula.level(visits) == level) & ~np.isnan(visits.projections[p][:, 0]))
+
+
+def _moved(model: Model, p: int, change: Floats, scores: Floats, level: int) -> Floats:
+    """The change in the nonlinear terms' columns, for curves with these scores."""
+    shift = change @ model.predictors[p].fpca.marginal.score_weights
+    before, after = (
+        model.formula.contrast({Regressor("own", p): x}, np.zeros(len(x)), level)
+        for x in (scores, scores + shift)
+    )
+    return after - before
+
+
+def _sample_mean(model: Model, each: Floats, subject: Ints) -> Floats:
+    """The curves are a sample, and each subject's share of their mean is one of the errors."""
+    shares = (each - each.mean(axis=0)) @ model.fit.coefficients / len(each)
+    return np.r_[each.mean(axis=0), np.bincount(subject % _N_CLUSTERS, shares, _N_CLUSTERS)]

@@ -24,21 +24,23 @@ from scipy import special
 from scipy.linalg import block_diag
 
 from pyldfr._data.schema import Schema
-from pyldfr._mixed.reml import criterion_for, optimise
-from pyldfr._numerics.arrays import Floats, descending_eigen, row_kronecker
+from pyldfr._mixed.reml import criterion_at
+from pyldfr._numerics.arrays import Floats, descending_eigen, group_sum, row_kronecker
 from pyldfr._numerics.fourier import FourierBasis
 from pyldfr._numerics.runtime import progress
 from pyldfr._numerics.splines import Spline, harmonics
+from pyldfr._results.inference.cautions import LEAST_PART
 from pyldfr._results.inference.sandwich import Linearised, Sandwich
 from pyldfr._support.messages import call, listing, warn
-from pyldfr._terms.formula import CONSTANT, Formula, Input, Term
+from pyldfr._terms.formula import CONSTANT, Formula, Input, Term, Values
 from pyldfr._terms.regressors import ONE, Regressor
+from pyldfr._terms.surfaces import between_subject_axes
 from pyldfr.errors import DataWarning
 
 NO_EFFECT, CONSTANT_IN_TIME = "no effect", "constant in time"
 FEWEST_UNITS, _FEWEST_BLOCKS = 8, 20  # below both, the tests rest mainly on the model's variances
 _MOST_AXES = 30  # of a curve, in a constant alternative
-_TOLERANCE = 0.5  # of a null model's variances, in standard errors: the tests do not trust them anyway
+_LENGTHS = (0.05, 0.2)  # of smooth alternatives, as shares of the curve
 _N_FUNCTIONS = 6  # of time, in the alternative: a constant, a line and four waves
 CYCLE_HARMONICS = 2  # of a period, in the alternative
 _MOST_DIRECTIONS = 8  # of a curve, whose effects may vary in the alternative
@@ -106,32 +108,49 @@ def _check_levels(sandwich: Sandwich) -> None:
 
 
 def null_fit(sandwich: Sandwich, hypothesis: Hypothesis) -> tuple[Formula, Linearised]:
+    """At the whole fit's variances. The null model's own would grow, to take up the effect that it lacks."""
     error = sandwich.formula.score_error if hypothesis.score_error else None
     formula = replace(sandwich.formula, terms=tuple(hypothesis.null), score_error=error)
     formula, design = sandwich.data.unaliased(formula)
-    criterion = criterion_for(
-        replace(design.with_groups_crossed(), start=sandwich.design.start, near=sandwich.linearised.eta)
-    )
-    return formula, Linearised(criterion, optimise(criterion, _TOLERANCE).estimate, sandwich.time_blocks)
+    whole, variances = sandwich.linearised, sandwich.model.fit.variances
+    criterion = criterion_at(replace(design.with_groups_crossed(), near=whole.eta), variances)
+    return formula, Linearised(criterion, criterion(variances), sandwich.time_blocks, whole.scores)
 
 
 def _test(sandwich: Sandwich, hypothesis: Hypothesis) -> float:
     formula, null = null_fit(sandwich, hypothesis)
-    alternatives = [_columns(sandwich, terms) for terms in hypothesis.alternatives if terms]
+    alternatives = [tested_columns(sandwich, terms) for terms in hypothesis.alternatives if terms]
     if hypothesis.name == CONSTANT_IN_TIME:
         alternatives[0] = np.c_[alternatives[0], _growing(sandwich, hypothesis.index, formula, null)]
     return p_value(null, alternatives)
 
 
-def _columns(sandwich: Sandwich, terms: list[Term]) -> Floats:
+def tested_columns(sandwich: Sandwich, terms: list[Term]) -> Floats:
     data, some = sandwich.data, replace(sandwich.formula, terms=tuple(terms), aliased=(), crossed=())
-    return some.contrast(data.values(some), data.rows.time, some.level(data.rows))
+    values = dict(data.values(some))
+    for p in {regressor.index for regressor in values if regressor.is_linear_part}:
+        values |= _tested_parts(sandwich, p)
+    return some.contrast(values, data.rows.time, some.level(data.rows))
+
+
+def _tested_parts(sandwich: Sandwich, p: int) -> Values:
+    """Curve p's parts. Where the subjects' mean curves hardly differ, they are taken out.
+
+    That costs little, and a difference in such subjects' responses is far more likely to have another cause.
+    """
+    parts, subject = sandwich.parts(p), np.unique(sandwich.data.rows.subject, return_inverse=True)[1]
+    counts = np.bincount(subject)[:, None]
+    means = {
+        r: (group_sum(x, subject, len(counts)) / counts)[subject] - x.mean(axis=0) for r, x in parts.items()
+    }
+    between, whole = (np.var(sum(x[r] for r in x if not r.lag), axis=0).sum() for x in (means, parts))
+    return {r: x - means[r] for r, x in parts.items()} if between < LEAST_PART * whole else parts
 
 
 def _of_curves(sandwich: Sandwich) -> Iterator[Hypothesis]:
     terms, predictors = sandwich.formula.terms, sandwich.model.predictors
     for p, predictor in enumerate(predictors):
-        others = [term for term in terms if not term.is_of_curve(p)]
+        others = [term for term in terms if not term.is_of_curve(p) or term.kind == "course"]
         nonlinear = [term for term in terms if term.is_of_curve(p) and term.is_nonlinear]
         yield Hypothesis(
             predictor.name,
@@ -211,12 +230,26 @@ def _same_gamma(sandwich: Sandwich, name: Hashable, j: int) -> Hypothesis:
 
 
 def _effects(sandwich: Sandwich, p: int) -> list[list[Term]]:
-    """Curve p's constant effects at each level, in one set for each of its parts.
+    """Curve p's constant effects at each level, in sets for each of its parts: rough, and smooth.
 
     Subjects' own effects hide much of a lasting difference, so that the others would outweigh it.
     """
     inputs = _principal_axes(sandwich, p, _MOST_AXES)
+    if sandwich.formula.has_departures(p):
+        inputs += [one for length in _LENGTHS for one in _smooth_axes(sandwich, p, length)]
+        if not between_subject_axes(sandwich.model.predictors[p].fpca)[0].size:  # All have one trajectory.
+            inputs = [one for one in inputs if not one.regressor.is_trajectory]
     return [list(sandwich.data.for_each_level([Term("effect", (one,))])) for one in inputs]
+
+
+def _smooth_axes(sandwich: Sandwich, p: int, length: float) -> list[Input]:
+    """Cosines along curve p, as plausible as a Matérn process with this length scale makes them."""
+    layout, values = sandwich.model.schema.curves[p], sandwich.parts(p)
+    waves = FourierBasis.cosines(0, min(round(2 / length), len(layout.grid) - 1))
+    shapes = waves(layout.unit_grid) * (1 + (waves.frequencies * length) ** 2 / 5) ** -1.5
+    axes = (sandwich.model.predictors[p].fpca.marginal.eigenfunctions.T * layout.averaging) @ shapes
+    unit = np.sqrt(max((table @ axes).var(axis=0).sum() for table in values.values()))
+    return [Input(regressor, axes / unit, table.mean(axis=0)) for regressor, table in values.items()]
 
 
 def _changes(sandwich: Sandwich, p: int) -> list[list[Term]]:
@@ -286,6 +319,8 @@ class _NullLaw(NamedTuple):
 
 def p_value(null: Linearised, alternatives: Sequence[Floats]) -> float:
     """Against any of some sets of columns. Within a set, their sizes say how plausible each is."""
+    if not (alternatives := [columns for columns in alternatives if columns.size]):
+        return np.nan
     tested, weight = np.hstack(alternatives), null.equations.whitening.weight
     effects, whole = null.project(tested)
     sets = np.split(np.arange(tested.shape[1]), np.cumsum([one.shape[1] for one in alternatives])[:-1])

@@ -75,6 +75,27 @@ class Sandwich:
         values = self.data.values(self.formula)
         return {r: table for r, table in values.items() if r.index == p and r.is_linear_part}
 
+    def concentrated(self, p: int, change: Floats, contrasts: Floats) -> Floats:
+        """How far the effects of a change would move, if gamma could also hold a multiple b of that change.
+
+        Smoothing spreads an effect that lies just where the change does. The multiple has the column x, the
+        curves' products with the change, and a prior twice as wide as all gamma's. Its estimate is
+        x'P y / (x'P x + 1 / var b), and it adds to the effect whatever of it the fit would not have found.
+        """
+        fit, layout, parts = self.linearised, self.model.schema.curves[p], self.parts(p)
+        phi, size = self.model.predictors[p].fpca.marginal.eigenfunctions, change**2 @ layout.averaging
+        along = (change * layout.averaging) @ phi
+        column = sum(table @ along for regressor, table in parts.items() if not regressor.lag)
+        effects, information = fit.project(np.reshape(column, (-1, 1)))
+        own = [j for j, t in enumerate(self.formula.terms) if t.kind == "gamma" and t.is_of_curve(p)]
+        d = fit.design.dense_width
+        prior = (
+            np.sum(fit.sd[np.isin(self.formula.owners[:d], own)] ** 2) / len(self.data.levels) / (size or 1.0)
+        )
+        multiple = (fit.scores @ column) / (information.item() + 1 / (4 * prior))
+        whole = along @ ((change * self.model.predictors[p].fpca.marginal.weights) @ phi)
+        return multiple * (whole - contrasts[:, :d] @ (fit.sd * effects[:d, 0]))
+
     def errors(self, estimand: Estimand) -> Errors:
         """The root mean squared error: a cluster-robust variance, and what the smoothing adds to it."""
         fit, surface = self.linearised, estimand(self.model)
@@ -107,13 +128,25 @@ class Linearised:
     The design must have its groups as a crossed factor.
     """
 
-    def __init__(self, criterion: Criterion, estimate: Evaluation, blocks: list[TimeBlocks]) -> None:
+    def __init__(
+        self,
+        criterion: Criterion,
+        estimate: Evaluation,
+        blocks: list[TimeBlocks],
+        whole: Floats | None = None,
+    ) -> None:
+        """A null model is also given the `whole` fit's scores.
+
+        Its own hold the very effect that is tested, which a few blocks of time would take for noise. The
+        whole fit's are too small, and so the blocks are judged by the mean of the two.
+        """
         self._criterion, self.estimate, self.equations = criterion, estimate, estimate.equations()
         self.design = design = criterion.design
         self.eta, self.mode = criterion.linear_predictor(estimate), estimate.effects[: design.dense_width]
         law = design.distribution.given(estimate.variances)
         self.scores = law.derivatives(design.response, self.eta).score
-        self.clusterings = [by_time(self.equations, self.scores, each) for each in blocks]
+        in_blocks = self.scores if whole is None else (self.scores + whole) / 2
+        self.clusterings = [by_time(self.equations, in_blocks, each) for each in blocks]
         if design.n_subjects > 1:
             self.clusterings.append(by_subjects(self.equations, self.scores))
 
@@ -128,7 +161,7 @@ class Linearised:
     @cached_property
     def covariance(self) -> Floats:
         d = self.design.dense_width
-        return self.equations.covariance[:, :d] * np.outer(self._sd, self._sd)
+        return self.equations.covariance[:, :d] * np.outer(self.sd, self.sd)
 
     @property
     def root(self) -> Floats:
@@ -155,7 +188,7 @@ class Linearised:
 
     @cached_property
     def _influence(self) -> Floats:
-        return self.equations.solve(np.eye(self.design.n_effects, self.design.dense_width) * self._sd)
+        return self.equations.solve(np.eye(self.design.n_effects, self.design.dense_width) * self.sd)
 
     @cached_property
     def bias(self) -> Floats:
@@ -186,13 +219,14 @@ class Linearised:
         )
 
     @property
-    def _sd(self) -> Floats:
+    def sd(self) -> Floats:
+        """The dense coefficients' prior standard deviations."""
         return self.equations.scales.sd[: self.design.dense_width]
 
     @cached_property
     def _prior_root(self) -> Floats:
         """The diagonal of J^(1/2), in the coefficients' own units."""
-        return (np.arange(len(self._sd)) >= self.design.n_fixed) / self._sd
+        return (np.arange(len(self.sd)) >= self.design.n_fixed) / self.sd
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from pyldfr._results.model import CurveModel
 from pyldfr._results.prediction.strange_rows import check_curves, check_range, check_responses
 from pyldfr._support.memory import require_memory
 from pyldfr._support.messages import listing, quoted, warn
-from pyldfr.errors import DataError, DataWarning
+from pyldfr.errors import DataError, DataWarning, ExtrapolationWarning
 
 
 @dataclass(frozen=True)
@@ -66,9 +66,10 @@ def along_times(
 
 
 def resolve_times(model: CurveModel, times: Any) -> tuple[Floats, pd.Index]:
-    """The times on [0, 1] and in the user's units; by default the grid of step 1."""
+    """The times on [0, 1] and in the user's units; by default the grid of step 1, where it has visits."""
     if times is None:
         grid = model.predictors[0].fpca.dynamics.grid if model.predictors else time_grid(model.visits.time)
+        grid = np.unique(model.to_seen(grid))
         return grid, model.schema.clock.restore(grid)
     given = pd.Series(times if pd.api.types.is_list_like(times) else [times], name=model.schema.time)
     if given.empty:
@@ -77,9 +78,15 @@ def resolve_times(model: CurveModel, times: Any) -> tuple[Floats, pd.Index]:
 
 
 def scaled_times(model: CurveModel, times: Any) -> tuple[Floats, pd.Index]:
-    """The same, named as the time column, and with a warning for times outside the fit."""
+    """The same, named as the time column, and with a warning for times at which nobody was seen."""
     scaled, given = resolve_times(model, times)
     model.check_times(scaled)
+    if (unseen := (model.to_seen(scaled) != scaled) & (np.abs(scaled - 0.5) < 0.5)).any():
+        warn(
+            f"Nobody was seen at or near {model.schema.time} {listing(given[unseen])}. The answer there "
+            "rests on the smoothness of the model alone.",
+            ExtrapolationWarning,
+        )
     return scaled, given.rename(model.schema.time)
 
 

@@ -120,7 +120,7 @@ RECORDS = {
     "radial": Record(Radial, "linear limits scale landmarks whitener"),
     "term": Record(Term, "kind inputs basis variance transform level kept spectrum season_of"),
     "input": Record(Input, "source mixing centre", {"source": "regressor"}),
-    "source": Record(Regressor, "kind index lag"),
+    "source": Record(Regressor, "kind index lag size"),
     "score_error": Record(ScoreError, "loadings mixings ceiling"),
     "mixed_fit": Record(
         MixedFit,

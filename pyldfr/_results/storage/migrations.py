@@ -140,9 +140,13 @@ _CREDITS = {
 
 
 def _from_5(content: Any) -> None:
+    if content["estimator"] == "LDFR":
+        content["arguments"]["n_resamples"] = 50
     for record in list(_records(content)):
         if record.tag == "fpca":
             record.fields["dynamics_by"] = _CREDITS.get(record["dynamics_by"], "numpy")
+        if record.tag == "source":
+            record.fields["size"] = 0
         if record.tag == "model":
             for term in record["formula"]["terms"]:
                 term.fields.update(_kind_of_term(term, term.fields.pop("label"), record))
