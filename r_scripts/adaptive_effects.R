@@ -34,33 +34,61 @@ ldfr_gamma <- function(found, curve) {
   do.call(rbind, lapply(contrasts, ldfr_interval, errors = found$errors, curve$basis))
 }
 
-# Of a `change` of the curve in those `parts`: at each time, or on `average` over them.
+# Of a `change` of the curve in those `parts`: at each time, or on `average` over visits.
 ldfr_effect <- function(found, curve, parts, change = 1, average = FALSE) {
   model <- found$model
   dense <- seq_along(found$fit$sd)
   do.call(rbind, lapply(seq_len(max(model$level)), function(level) {
-    times <- model$times
+    times <- if (average) model$t[model$level == level] else model$times
     moved <- ldfr_moved(curve, change, parts, length(times))
     rows <- cbind(ldfr_contrasts(model, found$fit, curve, moved, times, level), 0)
-    if (ldfr_is_nonlinear(model, curve)) {
-      each <- t(sapply(times, ldfr_nonlinear_rise, found, curve, level, change))
-      rows <- cbind(rows[, dense] + each[, dense], each[, -dense])
-    }
     if (average) rows <- t(colMeans(rows))
+    if (ldfr_is_nonlinear(model, curve)) {
+      times <- if (average) NA else times
+      each <- t(sapply(times, ldfr_nonlinear_rise, found, curve, level, change))
+      each[, dense] <- each[, dense] + rows[, dense]
+      rows <- each
+    }
+    contrasts <- rows[, dense, drop = FALSE]
     further <- rowSums(rows[, -dense, drop = FALSE]^2)
-    ldfr_interval(found$errors, rows[, dense, drop = FALSE], further = further)
+    table <- ldfr_interval(found$errors, contrasts, further = further)
+    shift <- ldfr_concentrated(found, curve, change, contrasts)
+    table$lower <- table$lower + pmin(shift, 0)
+    table$upper <- table$upper + pmax(shift, 0)
+    table
   }))
 }
 
+# How far those effects would move, if gamma could also hold a multiple of the change.
+ldfr_concentrated <- function(found, curve, change, contrasts) {
+  if (is.null(curve$scores$departure)) {
+    return(0)
+  }
+  terms <- ldfr_dense(found$model)
+  is_gamma <- vapply(terms, function(x) isTRUE(x$is_gamma) && x$of == curve$name, TRUE)
+  sd <- found$fit$sd[rep(is_gamma, vapply(terms, function(x) ncol(x$columns), 1))]
+  prior <- 4 * sum(sd^2) / max(found$model$level) / sum(change^2 * curve$averaging)
+  along <- crossprod(curve$eigenfunctions, change * curve$averaging)
+  x <- (curve$scores$trajectory + curve$scores$departure) %*% along
+  gls <- found$errors$gls
+  multiple <- sum(found$fit$score * x) / (sum(x * gls$p(x)) + 1 / prior)
+  whole <- sum(along * crossprod(curve$eigenfunctions, change * curve$weights))
+  multiple * (whole - c(contrasts %*% crossprod(gls$g, x)))
+}
+
 # The nonlinear part of that at the time t: the mean over the curves nearest in time,
-# and each subject's share of that mean's error.
+# or over all if t is NA, and each subject's share of that mean's error.
 ldfr_nonlinear_rise <- function(t, found, curve, level, change) {
   all <- curve$all_visits
   distance <- ifelse(all$level %in% level, abs(all$t - t), Inf)
   n <- min(max(0.2 * sum(all$level %in% level), 50), 500, sum(all$level %in% level))
-  near <- distance <= sort(distance)[floor(n)] + 1e-9
-  mean <- c(ldfr_mean_scores(curve$step, t))
-  scores <- sweep(all$residuals[near, , drop = FALSE], 2, mean, "+")
+  if (is.na(t)) {
+    near <- all$level %in% level & seq_along(all$t) %in% curve$rows
+  } else {
+    near <- distance <= sort(distance)[floor(n)] + 1e-9
+  }
+  times <- if (is.na(t)) all$t[near] else rep(t, sum(near))
+  scores <- all$residuals[near, , drop = FALSE] + ldfr_mean_scores(curve$step, times)
   rise <- colSums(change * curve$weights * curve$eigenfunctions)
   at <- function(x) ldfr_contrasts(found$model, found$fit, curve, list(own = x), 0, level)
   each <- at(sweep(scores, 2, rise, "+")) - at(scores)

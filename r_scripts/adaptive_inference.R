@@ -16,13 +16,14 @@ ldfr_clustering <- function(terms, cluster, score, weight, freedom, even) {
   )
 }
 
-ldfr_clusterings <- function(model, fit, gls) {
+# A null model's blocks are judged by the mean of its scores and the `whole` fit's.
+ldfr_clusterings <- function(model, fit, gls, whole = fit$score) {
   kind <- vapply(fit$random, "[[", "", "kind")
   found <- lapply(model$time_blocks, function(name) {
     time <- if (nzchar(name)) model$terms[[name]]$level else as.integer(factor(model$t))
     n <- min(floor(3 * sqrt(max(time))), max(time))
     within <- fit$random[kind %in% c("serial", "visit") | names(kind) == name]
-    score <- fit$score * sqrt(n / max(n - 1, 1))
+    score <- (fit$score + whole) / 2 * sqrt(n / max(n - 1, 1))
     ldfr_clustering(within, ((time - 1) * n) %/% max(time), score, gls$weight, n - 3, 20)
   })
   if (max(model$subject) == 1) {
@@ -96,7 +97,7 @@ ldfr_errors <- function(model, fit) {
   })
   subjects <- explained(fit$random[kind == "subject"], max(model$subject))
   list(
-    estimate = estimate, covariance = s, sandwiches = sandwiches, p = p,
+    estimate = estimate, covariance = s, sandwiches = sandwiches, p = p, gls = gls,
     weight = gls$weight, components = c(components, list(subjects)),
     smoothing = ldfr_smoothing(model, fit, s, estimate) + tcrossprod(skew + shrinkage),
     of_clusters = max(vapply(clusterings, function(one) one$trust^2 / one$freedom, 1))
@@ -163,8 +164,11 @@ ldfr_normal_root <- function(covariance) {
 
 # The sign-flipping score test of a null model's `fit`, against any of some sets of
 # columns.
-ldfr_score_test <- function(model, fit, sets, n_draws = 20000) {
+ldfr_score_test <- function(model, fit, sets, whole, n_draws = 20000) {
   gls <- fit$gls()
+  if (length(unlist(sets)) == 0) {
+    return(NA)
+  }
   least <- 1e-9 * sum(gls$weight * do.call(cbind, sets)^2)
   spread <- mean((fit$eta - mean(fit$eta))^2) + 1 / mean(gls$weight)
   tested <- portions <- NULL
@@ -189,7 +193,7 @@ ldfr_score_test <- function(model, fit, sets, n_draws = 20000) {
   observed <- c(crossprod(fit$score, tested)^2 %*% weights)
   g <- gls$p(tested)
 
-  max(vapply(ldfr_clusterings(model, fit, gls), function(clustering) {
+  max(vapply(ldfr_clusterings(model, fit, gls, whole), function(clustering) {
     law <- ldfr_split(g, crossprod(tested, g), clustering)
     signs <- matrix(sample(c(-1, 1), n_draws * nrow(law$parts), TRUE), n_draws)
     normals <- matrix(stats::rnorm(n_draws * ncol(g)), n_draws)
@@ -216,15 +220,33 @@ ldfr_slow <- function(t) {
   sweep(basis, 2, 0.5^(seq_len(ncol(basis)) - 1), "*")
 }
 
-# The leading principal components of each part of a curve, in one unit.
-ldfr_principal <- function(curve, level, most) {
+# The parts of a curve, centred. Subjects' means that hardly differ are taken out.
+ldfr_tested_parts <- function(curve) {
   parts <- lapply(curve$scores, scale, scale = FALSE)
-  unit <- sqrt(max(vapply(parts, function(x) sum(x^2) / nrow(x), 1)))
-  lapply(parts, function(x) {
-    axes <- eigen(crossprod(x), symmetric = TRUE)$vectors
-    scores <- x %*% axes[, seq_len(min(most, ncol(x))), drop = FALSE] / unit
-    ldfr_varying(ldfr_levels(level), scores)
-  })
+  means <- lapply(parts, function(x) apply(x, 2, stats::ave, curve$row_subject))
+  size <- function(x) sum(Reduce("+", x[!startsWith(names(x), "lag")])^2)
+  if (size(means) < 0.05 * size(parts)) Map("-", parts, means) else parts
+}
+
+# Each part along some `axes`, by default its leading principal ones, in one unit.
+ldfr_principal <- function(curve, level, most, axes = NULL) {
+  parts <- lapply(curve$scores, scale, scale = FALSE)
+  sizes <- vapply(parts, function(x) sum((if (is.null(axes)) x else x %*% axes)^2), 1)
+  Map(function(x, tested) {
+    if (is.null(axes)) {
+      axes <- eigen(crossprod(x), symmetric = TRUE)$vectors
+      axes <- axes[, seq_len(min(most, ncol(x))), drop = FALSE]
+    }
+    ldfr_varying(ldfr_levels(level), tested %*% axes / sqrt(max(sizes) / nrow(x)))
+  }, parts, ldfr_tested_parts(curve))
+}
+
+# Cosines along the curve, as plausible as a Matern process with this length makes them.
+ldfr_smooth_axes <- function(length, curve, level) {
+  waves <- ldfr_cosines(0:min(round(2 / length), length(curve$s) - 1, 30))
+  shapes <- sweep(waves$at(curve$s), 2, (1 + (waves$frequency * length)^2 / 5)^1.5, "/")
+  axes <- crossprod(curve$eigenfunctions, curve$averaging * shapes)
+  ldfr_principal(curve, level, axes = axes)
 }
 
 # Effects that change slowly, and any that come and go with the `cycle`.
@@ -240,14 +262,20 @@ ldfr_first_season <- function(columns) {
 }
 
 ldfr_any_effect <- function(curve, level, cycle = NULL) {
-  c(ldfr_principal(curve, level, 30), ldfr_changes(curve, level, cycle))
+  sets <- ldfr_principal(curve, level, 30)
+  if ("departure" %in% names(sets)) {
+    sets <- c(sets, do.call(c, lapply(c(0.03, 0.1, 0.3), ldfr_smooth_axes, curve, level)))
+    if (length(curve$axes$between) == 0) sets <- sets[names(sets) == "departure"]
+  }
+  c(sets, ldfr_changes(curve, level, cycle))
 }
 
 ldfr_no_curve <- function(terms, curve, level, cycle = NULL) {
   own <- Filter(function(term) term$of == curve$name && isTRUE(term$nonlinear), terms)
   nonlinear <- do.call(cbind, lapply(own, "[[", "columns"))
   sets <- c(ldfr_any_effect(curve, level, cycle), if (length(own)) list(nonlinear))
-  list(terms = ldfr_without(terms, curve$name), sets = sets)
+  is_null <- function(term) term$of != curve$name || isTRUE(term$is_course)
+  list(terms = Filter(is_null, terms), sets = sets)
 }
 
 ldfr_constant_curve <- function(terms, curve, level, cycle = NULL) {

@@ -26,6 +26,16 @@ ldfr_bends <- function(t, n_knots) {
   sweep(basis, 2, sqrt(attr(basis, "roughness")), "/")[, -(1:2), drop = FALSE]
 }
 
+# Times on an axis from 0 to 1 on which a gap between runs of visits is ten usual steps.
+ldfr_closed <- function(t) {
+  times <- sort(unique(t))
+  steps <- diff(times)
+  usual <- stats::median(steps)
+  is_gap <- steps > (4 * usual + 25 * stats::median(abs(steps - usual))) * (1 + 1e-6)
+  places <- cumsum(c(0, ifelse(is_gap, pmin(steps, 10 * usual), steps)))
+  if (any(is_gap)) places[match(t, times)] / max(places) else t
+}
+
 # Cosines with k half periods between -0.1 and 1.1.
 ldfr_cosines <- function(k) {
   frequency <- pi * k / 1.2
@@ -159,8 +169,52 @@ ldfr_surface <- function(curve, surface, level, waves = NULL) {
     at(curve$scores, curve$t, level), curve$name, prior,
     frequencies[rep(seq_len(nrow(pairs)), n_levels), , drop = FALSE],
     sizes = colMeans(at(stats::setNames(list(whole), parts[1]), curve$t, level)^2),
-    at = at, varies = !is.null(waves)
+    at = at, varies = !is.null(waves), is_gamma = surface == "gamma"
   )
+}
+
+# A confounder has a firm and wide prior, so that no shrinkage hands it over to gamma.
+ldfr_confounder <- function(columns, ...) {
+  ldfr_penalised(columns, ..., prior = c(1, 20, 8000))
+}
+
+# At the rows, each subject's regression of its curves on `size` functions of time.
+ldfr_own_course <- function(curve, size) {
+  all <- curve$all_visits
+  residuals <- all$residuals
+  basis <- ldfr_harmonics(all$t, size) * !is.na(all$level)
+  residuals[is.na(all$level), ] <- 0
+  at_rows <- ldfr_harmonics(curve$t, size)
+  found <- 0 * curve$scores$trajectory
+  for (own in split(seq_along(all$t), all$subject)) {
+    x <- basis[own, , drop = FALSE]
+    gram <- crossprod(x) + diag(c(1e-9, rep(1, size - 1)), size)
+    rows <- curve$row_subject == all$subject[own[1]]
+    found[rows, ] <- at_rows[rows, , drop = FALSE] %*%
+      solve(gram, crossprod(x, residuals[own, , drop = FALSE]))
+  }
+  found
+}
+
+# The subjects' mean curves along some `axes`, which a lasting change moves too.
+ldfr_between <- function(curve, axes, level) {
+  n_levels <- nlevels(level)
+  names <- levels(level)
+  at <- function(scores, t, level) {
+    acting <- if (is.null(scores$trajectory)) 0 * scores[[1]] else scores$trajectory
+    ldfr_products(ldfr_levels(level, n_levels, names), acting %*% axes)
+  }
+  columns <- at(list(trajectory = ldfr_own_course(curve, 1)), curve$t, level)
+  term <- ldfr_penalised(columns, curve$name, at = at, mean_columns = 0 * columns)
+  ldfr_by_theory(term, 1)
+}
+
+# Their own slow courses around those means.
+ldfr_course <- function(curve, axes, size, level) {
+  columns <- (ldfr_own_course(curve, size) - ldfr_own_course(curve, 1)) %*% axes
+  sizes <- colMeans(ldfr_products(ldfr_levels(level), scale(columns, scale = FALSE))^2)
+  columns <- ldfr_products(ldfr_levels(level), columns)
+  ldfr_confounder(columns, curve$name, sizes = sizes, is_course = TRUE)
 }
 
 # `basis` has knots in the curve's height, or else landmarks among the curves. It also

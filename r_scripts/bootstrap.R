@@ -14,11 +14,14 @@ ldfr_draws <- function(about, what, name, points = TRUE) {
   do.call(cbind, each)
 }
 
-# Centred and scaled so that their squares sum to the variance. With m of the n units in
-# each resample, the factor m / (n - 1) gives that of the whole study.
+# Winsorised, centred and scaled so that their squares sum to the variance. With m of the
+# n units in each, the factor m / (n - 1) gives that of the whole study.
 ldfr_bootstrap_errors <- function(about, draws) {
   n <- about$n_units
   m <- length(about$given$drawn[[1]])
+  draws <- draws - apply(draws, 1, stats::median)
+  reach <- 3 * apply(abs(draws), 1, stats::quantile, 0.8)
+  draws <- pmin(pmax(draws, -reach), reach)
   (draws - rowMeans(draws)) * sqrt(m / (n - 1) / (ncol(draws) - 1))
 }
 

@@ -97,7 +97,7 @@ ldfr_downhill <- function(model, fit, parameters, neighbours) {
 ldfr_is_tie <- function(about, ours, theirs) {
   shown <- intersect(c("(dispersion)", about$variances), names(ours$v))
   gap <- ldfr_variance_gap(about, ours$v[shown], theirs$v[shown])
-  is_level <- abs(ours$criterion - theirs$criterion) <= 2e-4
+  is_level <- abs(ours$criterion - theirs$criterion) <= 5e-3
   is_level && gap > ldfr_tolerance(about, "variances")
 }
 

@@ -152,6 +152,8 @@ ldfr_at_rows <- function(step1, rows) {
   lapply(step1, function(curve) {
     by_visit <- c("values", "has_curve", "t", "mean_scores", "mean_height")
     curve[by_visit] <- lapply(curve[by_visit], some)
+    curve$rows <- rows
+    curve$row_subject <- curve$all_visits$subject[rows]
     for (parts in c("scores", "at_mean")) curve[[parts]] <- lapply(curve[[parts]], some)
     curve
   })

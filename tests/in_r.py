@@ -9,7 +9,7 @@ from pyldfr._export import script
 from pyldfr._export.step_one import Curve
 from pyldfr._verify import run
 
-SMALL = PYTHON | {"n_knots": 3}  # for LDFR
+SMALL = PYTHON | {"n_knots": 3, "n_resamples": 20}  # for LDFR
 CHEAP = SMALL | {"dynamics": "linear", "n_components": 2}
 BARE = SMALL | {"curves": None}
 

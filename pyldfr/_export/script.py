@@ -237,19 +237,11 @@ class Script:
 
     def add_tests(self, p_values: pd.DataFrame) -> None:
         """Of a fit that makes its own."""
-        sandwich, null_models = self.fit.uncertainty, []
-        assert isinstance(sandwich, Sandwich)
+        assert isinstance(self.fit.uncertainty, Sandwich)
         self.tables["tests"] = p_values
-        for hypothesis in (
-            hypotheses.hypotheses(sandwich, of_by=self.fit.tests_by) if self.fit.is_stated else []
-        ):
-            self.hypotheses.append(self.terms.hypothesis(hypothesis))
-            found = self.terms.parameters(
-                self.design, hypotheses.null_fit(sandwich, hypothesis)[1].estimate.variances
-            )
-            null_models.append(dict(zip(found["name"].tolist(), found["value"], strict=True)))
-        self.given["null_models"] = null_models
-        self.handed += ["the variances of the tests' null models"] * bool(null_models)
+        if self.fit.is_stated:
+            asked = hypotheses.hypotheses(self.fit.uncertainty, of_by=self.fit.tests_by)
+            self.hypotheses = [self.terms.hypothesis(one) for one in asked]
 
     def files(self) -> Files:
         predictions = {"pyldfr": fitted_predictor(self.model, self.visits)}

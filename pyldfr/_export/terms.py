@@ -193,6 +193,8 @@ class Terms:
             date = names.variables[term.regressor.index] if term.regressor.is_of_variable else ""
             name = names.new(f"{names.curves[term.season_of]}_season_{date}")
             columns = self._give(name, self._columns(terms, self.visits), "the curves' seasons")
+            is_firm = term.variance in self.formula.priors and self.formula.priors[term.variance].below > 1
+            kind = "ldfr_confounder" if is_firm else kind
             code = f'{kind}({columns}, of = "(date)")' if date else f"{kind}({columns})"
         else:
             name, code = self._curve(term)
@@ -216,7 +218,9 @@ class Terms:
         elif kind == "ldfr_ridge":
             name, basis = "alpha_bends", f"ldfr_truncated_lines(sizes$knots)({self.t})"
         else:
-            name, basis = "alpha_bends", f"ldfr_bends({self.t}, sizes$bends)"
+            is_closed = isinstance(term.basis, Spline) and term.basis.degree == 1
+            name, time = "alpha_bends", f"ldfr_closed({self.t})" if is_closed else self.t
+            basis = f"ldfr_bends({time}, sizes$bends)"
         return self.names.new(name), f"{kind}(ldfr_products({groups}, {basis}))"
 
     def _smooth(self, term: Term, kind: str) -> tuple[str, str]:
@@ -250,6 +254,11 @@ class Terms:
             how, waves = (how, waves) if term.varies_in_time else ("", "")
             return new(f"{curve}_{surface}_{how}"), f'ldfr_surface(curves${curve}, "{surface}", level{waves})'
         name = new(f"{curve}_{surface}")
+        if term.kind in ("between", "course"):
+            self.given[name] = term.inputs[0].mixing
+            self.handed.append("the axes of the subjects' own means and courses")
+            size = f", {term.regressor.size}" * (term.kind == "course")
+            return name, f"ldfr_{term.kind}(curves${curve}, about$given$terms${name}{size}, level)"
         if (bends := term.transform) is not None:
             self.given[name] = {field.name: getattr(bends, field.name) for field in fields(bends)}
             self.handed.append("the knots and landmarks of the nonlinear terms")

@@ -25,6 +25,7 @@ from scipy.linalg import block_diag
 
 from pyldfr._data.schema import Schema
 from pyldfr._mixed.reml import criterion_at
+from pyldfr._mixed.variances import Spectrum
 from pyldfr._numerics.arrays import Floats, descending_eigen, group_sum, row_kronecker
 from pyldfr._numerics.fourier import FourierBasis
 from pyldfr._numerics.runtime import progress
@@ -40,7 +41,7 @@ from pyldfr.errors import DataWarning
 NO_EFFECT, CONSTANT_IN_TIME = "no effect", "constant in time"
 FEWEST_UNITS, _FEWEST_BLOCKS = 8, 20  # below both, the tests rest mainly on the model's variances
 _MOST_AXES = 30  # of a curve, in a constant alternative
-_LENGTHS = (0.05, 0.2)  # of smooth alternatives, as shares of the curve
+_LENGTHS = (0.03, 0.1, 0.3)  # of smooth alternatives, as shares of the curve
 _N_FUNCTIONS = 6  # of time, in the alternative: a constant, a line and four waves
 CYCLE_HARMONICS = 2  # of a period, in the alternative
 _MOST_DIRECTIONS = 8  # of a curve, whose effects may vary in the alternative
@@ -49,6 +50,7 @@ N_DRAWS = 9_999  # so that the smallest p-value is 1e-4
 _RIDGES, _PORTIONS = (1e3, 1 / 30, 1e-3), (0.8, 0.1, 0.1)  # and the portion of the level that each may spend
 _VISIBLE = 4.0  # the squared z from which an effect can show
 _NEGLIGIBLE = 1e-9
+_UNSEEN = 1e-3  # the information in a column, over that in its prior
 
 
 @dataclass(frozen=True)
@@ -110,11 +112,27 @@ def _check_levels(sandwich: Sandwich) -> None:
 def null_fit(sandwich: Sandwich, hypothesis: Hypothesis) -> tuple[Formula, Linearised]:
     """At the whole fit's variances. The null model's own would grow, to take up the effect that it lacks."""
     error = sandwich.formula.score_error if hypothesis.score_error else None
-    formula = replace(sandwich.formula, terms=tuple(hypothesis.null), score_error=error)
+    formula = replace(
+        sandwich.formula, terms=tuple(_pruned(sandwich, term) for term in hypothesis.null), score_error=error
+    )
     formula, design = sandwich.data.unaliased(formula)
     whole, variances = sandwich.linearised, sandwich.model.fit.variances
     criterion = criterion_at(replace(design.with_groups_crossed(), near=whole.eta), variances)
     return formula, Linearised(criterion, criterion(variances), sandwich.time_blocks, whole.scores)
+
+
+def _pruned(sandwich: Sandwich, term: Term) -> Term:
+    """Without the waves that the prior has all but switched off. Those are most, and would cost the most."""
+    spectrum, variances = term.spectrum, sandwich.model.fit.variances
+    if spectrum is None:
+        return term
+    adds = variances[str(term.variance)] * spectrum.shares(variances.ranges) * spectrum.sizes
+    kept = adds >= min(_UNSEEN / sandwich.linearised.equations.whitening.weight.sum(), adds.max())
+    return replace(
+        term,
+        kept=term.places[kept],
+        spectrum=Spectrum(spectrum.lengths, spectrum.frequencies[kept], spectrum.sizes[kept]),
+    )
 
 
 def _test(sandwich: Sandwich, hypothesis: Hypothesis) -> float:
@@ -245,7 +263,7 @@ def _effects(sandwich: Sandwich, p: int) -> list[list[Term]]:
 def _smooth_axes(sandwich: Sandwich, p: int, length: float) -> list[Input]:
     """Cosines along curve p, as plausible as a Matérn process with this length scale makes them."""
     layout, values = sandwich.model.schema.curves[p], sandwich.parts(p)
-    waves = FourierBasis.cosines(0, min(round(2 / length), len(layout.grid) - 1))
+    waves = FourierBasis.cosines(0, min(round(2 / length), len(layout.grid) - 1, _MOST_AXES))
     shapes = waves(layout.unit_grid) * (1 + (waves.frequencies * length) ** 2 / 5) ** -1.5
     axes = (sandwich.model.predictors[p].fpca.marginal.eigenfunctions.T * layout.averaging) @ shapes
     unit = np.sqrt(max((table @ axes).var(axis=0).sum() for table in values.values()))
