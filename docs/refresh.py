@@ -1,7 +1,7 @@
 """Run pages of the manual, and rewrite their output and pictures: python docs/refresh.py docs/flights.md
 
 An `output` block holds what the block of code before it prints. A picture is replaced if the page's code
-saves a file of its name. tests/test_docs.py runs the pages through this module too.
+saves a file of its name. tests/project/test_docs.py runs the pages through this module too.
 """
 
 import contextlib

@@ -46,7 +46,7 @@ class Process:
     mean: Spline
     loadings: Spline
     noise: float
-    estimation_variance: Spline | None = None  # of what the mean and the loadings may miss; see thin.py
+    estimation_variance: Spline | None = None  # of what the mean and the loadings may miss; see adaptive.py
 
     def drift(self, time: Floats) -> Floats:
         """The variance of the change in a subject's trajectory since the nearer end of the study."""

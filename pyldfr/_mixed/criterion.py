@@ -106,6 +106,10 @@ class Criterion:
         """The criterion with no variance profiled out. The design must have no priors."""
         return self(variances).value
 
+    def held_at(self, variances: Variances) -> Evaluation:
+        """The effects and their equations, with no variance profiled out."""
+        return self(variances)
+
     def _sums(
         self, design: Design, local: LocalEffects, weight: Floats, values: Floats
     ) -> tuple[Sums | LevelSums, Floats]:

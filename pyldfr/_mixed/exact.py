@@ -1,5 +1,6 @@
 """The criterion of a Gaussian response whose rows' variances are known up to one factor."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -86,6 +87,10 @@ class GaussianCriterion(Criterion):
         profile = self(variances)
         ratio = profile.variances.dispersion / variances.dispersion
         return profile.value + (len(self.design.response) - self.design.n_fixed) * (ratio - 1 - np.log(ratio))
+
+    def held_at(self, variances: Variances) -> Evaluation:
+        equations = cache(lambda: self._equations(variances, variances.dispersion))
+        return replace(self(variances), variances=variances, equations=equations)
 
     def _equations(self, variances: Variances, residual: float) -> Equations:
         scales = Scales(self.design, variances, self.fixed_units * np.sqrt(residual))

@@ -118,7 +118,7 @@ def null_fit(sandwich: Sandwich, hypothesis: Hypothesis) -> tuple[Formula, Linea
     formula, design = sandwich.data.unaliased(formula)
     whole, variances = sandwich.linearised, sandwich.model.fit.variances
     criterion = criterion_at(replace(design.with_groups_crossed(), near=whole.eta), variances)
-    return formula, Linearised(criterion, criterion(variances), sandwich.time_blocks, whole.scores)
+    return formula, Linearised(criterion, criterion.held_at(variances), sandwich.time_blocks, whole.scores)
 
 
 def _pruned(sandwich: Sandwich, term: Term) -> Term:
