@@ -111,25 +111,32 @@ def peer(frame, arguments, question, slopes=False, shared=None):
     return estimate - 1.96 * se, estimate + 1.96 * se
 
 
-def one_study(seed, design):
+def measured(design, seed):
     warnings.simplefilter("ignore")
-    frame, arguments, _, _ = DESIGNS[design](np.random.default_rng([seed, 0]), 0)
+    frame, arguments, _, _ = design(np.random.default_rng([seed, 0]), 0)
     row = {"false effect": LDFR(**PYTHON, **arguments, method="adaptive").fit(frame).tests()["p_value"][0]}
-    frame, arguments, question, truth = DESIGNS[design](np.random.default_rng([seed, 1]), 1)
+    frame, arguments, question, truth = design(np.random.default_rng([seed, 1]), 1)
     model = LDFR(**PYTHON, **arguments, method="adaptive").fit(frame)
     row["power"], row["false change"] = model.tests()["p_value"]
     row = {name: float(p < 0.05) for name, p in row.items()}
     ours = model.effect(**question, average=True).iloc[0, -2:]
     for name, (lower, upper) in {
         "": ours,
-        "mgcv ": peer(frame, arguments, question, slopes=design == "own_slopes"),
+        "mgcv ": peer(frame, arguments, question, slopes=design is own_slopes),
     }.items():
         row |= {f"{name}holds": float(lower <= truth <= upper), f"{name}length": (upper - lower) / truth}
     return row
 
 
+def one_study(seed, design):
+    return measured(DESIGNS[design], seed)
+
+
 def levels(study):
-    results = study(one_study, 100, grid(design=list(DESIGNS)))
+    tabulate(study(one_study, 100, grid(design=list(DESIGNS))))
+
+
+def tabulate(results):
     groups = results.drop(columns="replicate").groupby("design", sort=False)
     table = groups.mean().assign(**groups[["length", "mgcv length"]].median())
     show(f"{results['replicate'].nunique()} replicates; lengths are medians, over the true effect", table, 2)

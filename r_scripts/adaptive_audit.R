@@ -50,14 +50,13 @@ ldfr_audit_tests <- function(about, model, hypotheses, eta) {
     return(ldfr_skip(about, "tests", "R", why[1]))
   }
   variances <- ldfr_parameters(about$given$parameters)$value
-  whole <- ldfr_fit(model, variances, eta)
   p_values <- vapply(seq_along(hypotheses), function(j) {
     null <- ldfr_with_terms(model, hypotheses[[j]]$terms)
     at <- ldfr_fit(null, variances, eta)
     sets <- hypotheses[[j]]$sets
     more <- hypotheses[[j]]$more
     if (!is.null(more)) sets[[1]] <- cbind(sets[[1]], more(null, at))
-    ldfr_score_test(null, at, sets, whole$score)
+    ldfr_score_test(null, at, sets)
   }, 1)
   # On this scale, the chance error of the draws is the same for all p-values.
   angle <- function(p) asin(sqrt(p))

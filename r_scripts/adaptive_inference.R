@@ -16,14 +16,13 @@ ldfr_clustering <- function(terms, cluster, score, weight, freedom, even) {
   )
 }
 
-# A null model's blocks are judged by the mean of its scores and the `whole` fit's.
-ldfr_clusterings <- function(model, fit, gls, whole = fit$score) {
+ldfr_clusterings <- function(model, fit, gls) {
   kind <- vapply(fit$random, "[[", "", "kind")
   found <- lapply(model$time_blocks, function(name) {
     time <- if (nzchar(name)) model$terms[[name]]$level else as.integer(factor(model$t))
     n <- min(floor(3 * sqrt(max(time))), max(time))
     within <- fit$random[kind %in% c("serial", "visit") | names(kind) == name]
-    score <- (fit$score + whole) / 2 * sqrt(n / max(n - 1, 1))
+    score <- fit$score * sqrt(n / max(n - 1, 1))
     ldfr_clustering(within, ((time - 1) * n) %/% max(time), score, gls$weight, n - 3, 20)
   })
   if (max(model$subject) == 1) {
@@ -164,7 +163,7 @@ ldfr_normal_root <- function(covariance) {
 
 # The sign-flipping score test of a null model's `fit`, against any of some sets of
 # columns.
-ldfr_score_test <- function(model, fit, sets, whole, n_draws = 20000) {
+ldfr_score_test <- function(model, fit, sets, n_draws = 20000) {
   gls <- fit$gls()
   if (length(unlist(sets)) == 0) {
     return(NA)
@@ -193,7 +192,7 @@ ldfr_score_test <- function(model, fit, sets, whole, n_draws = 20000) {
   observed <- c(crossprod(fit$score, tested)^2 %*% weights)
   g <- gls$p(tested)
 
-  max(vapply(ldfr_clusterings(model, fit, gls, whole), function(clustering) {
+  max(vapply(ldfr_clusterings(model, fit, gls), function(clustering) {
     law <- ldfr_split(g, crossprod(tested, g), clustering)
     signs <- matrix(sample(c(-1, 1), n_draws * nrow(law$parts), TRUE), n_draws)
     normals <- matrix(stats::rnorm(n_draws * ncol(g)), n_draws)

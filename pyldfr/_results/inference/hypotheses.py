@@ -116,9 +116,9 @@ def null_fit(sandwich: Sandwich, hypothesis: Hypothesis) -> tuple[Formula, Linea
         sandwich.formula, terms=tuple(_pruned(sandwich, term) for term in hypothesis.null), score_error=error
     )
     formula, design = sandwich.data.unaliased(formula)
-    whole, variances = sandwich.linearised, sandwich.model.fit.variances
-    criterion = criterion_at(replace(design.with_groups_crossed(), near=whole.eta), variances)
-    return formula, Linearised(criterion, criterion.held_at(variances), sandwich.time_blocks, whole.scores)
+    variances, eta = sandwich.model.fit.variances, sandwich.linearised.eta
+    criterion = criterion_at(replace(design.with_groups_crossed(), near=eta), variances)
+    return formula, Linearised(criterion, criterion.held_at(variances), sandwich.time_blocks)
 
 
 def _pruned(sandwich: Sandwich, term: Term) -> Term:

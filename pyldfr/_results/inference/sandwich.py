@@ -128,25 +128,13 @@ class Linearised:
     The design must have its groups as a crossed factor.
     """
 
-    def __init__(
-        self,
-        criterion: Criterion,
-        estimate: Evaluation,
-        blocks: list[TimeBlocks],
-        whole: Floats | None = None,
-    ) -> None:
-        """A null model is also given the `whole` fit's scores.
-
-        Its own hold the very effect that is tested, which a few blocks of time would take for noise. The
-        whole fit's are too small, and so the blocks are judged by the mean of the two.
-        """
+    def __init__(self, criterion: Criterion, estimate: Evaluation, blocks: list[TimeBlocks]) -> None:
         self._criterion, self.estimate, self.equations = criterion, estimate, estimate.equations()
         self.design = design = criterion.design
         self.eta, self.mode = criterion.linear_predictor(estimate), estimate.effects[: design.dense_width]
         law = design.distribution.given(estimate.variances)
         self.scores = law.derivatives(design.response, self.eta).score
-        in_blocks = self.scores if whole is None else (self.scores + whole) / 2
-        self.clusterings = [by_time(self.equations, in_blocks, each) for each in blocks]
+        self.clusterings = [by_time(self.equations, self.scores, each) for each in blocks]
         if design.n_subjects > 1:
             self.clusterings.append(by_subjects(self.equations, self.scores))
 
