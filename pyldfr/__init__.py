@@ -1,4 +1,17 @@
-"""Longitudinal dynamic functional regression: a repeated response on a curve whose effect changes in time."""
+"""Scalar-on-function regression for longitudinal data, in which a curve's effect may change over time.
+
+The data have one row for each visit: the subject, the time, the response, and the curve in columns such as
+`w_0`, `w_1` and so on. `LDFR` is the model, `verify` has R repeat it, and `report` writes it up.
+
+Examples:
+    >>> import pyldfr
+    >>> visits = pyldfr.datasets.simulate_paper(seed=1).visits
+    >>> model = pyldfr.LDFR(subject="id", time="time", response="y", curves="w_*", method="adaptive")
+    >>> model.fit(visits).tests()["hypothesis"].tolist()
+    ['no effect', 'constant in time']
+    >>> list(model.effect(1, window=(0, 0.5), average=True))
+    ['estimate', 'se', 'lower', 'upper']
+"""
 
 from pyldfr import datasets, errors, evaluation, plot, testing
 from pyldfr._data.curves import Curve
@@ -9,6 +22,7 @@ from pyldfr._models.comparison import LFPCR, LPEER, LPFR
 from pyldfr._models.fpca import LongitudinalFPCA
 from pyldfr._models.ldfr import LDFR
 from pyldfr._models.loading import load
+from pyldfr._report import report
 from pyldfr._support import __version__
 from pyldfr._verify import Verification, verify
 
@@ -27,6 +41,7 @@ __all__ = [
     "load",
     "plot",
     "read_visits",
+    "report",
     "reshape",
     "testing",
     "verify",

@@ -20,6 +20,7 @@ __all__ = [
     "RWarning",
     "SeparationWarning",
     "SlowFitWarning",
+    "TimeExtrapolationWarning",
     "TooLargeError",
 ]
 
@@ -90,6 +91,10 @@ class SlowFitWarning(PyldfrWarning):
 
 class ExtrapolationWarning(PyldfrWarning):
     """A time or a covariate lies outside the range of the fit."""
+
+
+class TimeExtrapolationWarning(ExtrapolationWarning):
+    """A time lies before or after the study, as that of every forecast does."""
 
 
 class DataWarning(PyldfrWarning):

@@ -91,7 +91,7 @@ ldfr_resample <- function(sample, about, visits, make_terms) {
     fpca <- ldfr_run_refund(about, curve, sample$refund[[name]])
     ldfr_with_scores(curve, c(ldfr_as_step(fpca, fpca$eigenfunctions), list(
       rotation = diag(length(fpca$eigenvalues)), axes = sample$axes[[name]],
-      on_grid = sample$refund[[name]]$dynamics == "fpca.sc"
+      on_grid = identical(sample$refund[[name]]$dynamics, "fpca.sc")
     )))
   })
   rows <- ldfr_used(visits, about)

@@ -94,6 +94,9 @@ ldfr_trajectories <- function(lfda) {
 # The mean surface and the marginal FPCA alone.
 ldfr_marginal <- function(curves, time, pve = 0.95, npc = NULL, knots = c(35, 35)) {
   knots[2] <- min(knots[2], ncol(curves) - 4)
+  if (all(time == 0)) {
+    return(ldfr_one_time(curves, pve, npc, knots))
+  }
   ldfr_quietly({
     # The knots span the study, even if its first or last visits have no curve.
     select_knots <- get("select_knots", asNamespace("refund"))
@@ -159,6 +162,19 @@ ldfr_quietly <- function(expression) {
 }
 
 # In the paper's scaling: eigenfunctions have mean square 1.
+
+# With one row for each subject there is no surface, and each score is a whole trajectory.
+ldfr_one_time <- function(curves, pve, npc, knots) {
+  face <- ldfr_quietly(refund::fpca.face(curves, pve = pve, npc = npc, knots = knots[2]))
+  flat <- list(Theta = matrix(0, 4, 4), setting = list(z = list(knots = -3:4)))
+  parts <- ldfr_marginal_parts(flat, face)
+  parts$processes <- lapply(asplit(parts$scores, 2), function(x) {
+    sd <- sqrt(mean((x - mean(x))^2))
+    list(mean = rep(mean(x), 2), loadings = matrix(sd, 2), noise = 0)
+  })
+  structure(parts, refund = face)
+}
+
 ldfr_marginal_parts <- function(surface, face) {
   n_points <- ncol(face$Y)
   eigenfunctions <- as.matrix(face$efunctions) * sqrt(n_points)

@@ -295,6 +295,9 @@ ldfr_audit_dynamics <- function(about, curve, step, fpca) {
   }
   own <- gaps(ldfr_paths(curve, step, raw)(0)[seen, , drop = FALSE])
   ldfr_compare(about, "R", c(scores = max(own)))
+  if (all(curve$t == 0)) { # One time has no dynamics.
+    return(step)
+  }
   if (curve$is_low_rank) {
     return(ldfr_audit_low_rank(about, curve, step, raw, length(unit)))
   }

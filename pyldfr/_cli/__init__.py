@@ -3,7 +3,7 @@
 Modules
     commands      the list of commands, with `predict` and `verify`
       fit           `fit`
-      inference     `tests`, `effect`, `exposure-response` and `gamma`
+      inference     `tests`, `effect`, `exposure-response`, `gamma` and `windows`
       reshape       `reshape`
       demo          `demo`
       doctor        `doctor`

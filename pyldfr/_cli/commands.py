@@ -53,6 +53,7 @@ app.command("tests")(inference.show_tests)
 app.command("effect")(inference.effect)
 app.command("exposure-response")(inference.exposure_response)
 app.command("gamma")(inference.gamma)
+app.command("windows")(inference.windows)
 
 
 @app.command()

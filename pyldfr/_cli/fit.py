@@ -34,8 +34,11 @@ from pyldfr.errors import OptionError
 
 def fit(
     file: File,
-    time: Annotated[str, in_panel("Columns", "The visit times: numbers or dates.")],
     response: Annotated[str, in_panel("Columns", "The response.")],
+    time: Annotated[
+        str | None,
+        in_panel("Columns", "The visit times: numbers or dates. Leave out if each row is a subject."),
+    ] = None,
     subject: Annotated[
         str | None, in_panel("Columns", "The subject ids. Leave out for one long series.")
     ] = None,

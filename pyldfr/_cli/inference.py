@@ -140,6 +140,18 @@ def gamma(
     write_csv(table, output)
 
 
+def windows(
+    model: ModelFile,
+    level: Level = 0.95,
+    curve: CurveName = None,
+    part: Annotated[str | None, typer.Option(help="trajectory, or departure for one visit's alone.")] = None,
+    output: CsvOutput = None,
+) -> None:
+    """Write the windows in which the curve clearly acts, as CSV: start, end, estimate, se, lower, upper."""
+    check_csv_output(output, model)
+    write_csv(load_regression(model).windows(level, curve=curve, part=cast(Part | None, part)), output)
+
+
 def describe_tests(model: Regression) -> str:
     table = model.tests()
     if table.empty:

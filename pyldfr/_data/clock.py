@@ -11,7 +11,7 @@ import pandas as pd
 
 from pyldfr._data.columns import complete, holds_numbers, plain, refuse, to_numbers
 from pyldfr._numerics.arrays import Floats
-from pyldfr._support.messages import either
+from pyldfr._support.messages import either, quoted
 from pyldfr.errors import DataError, OptionError
 
 TIME_ROUNDING = 1e-4  # of the span: times so close differ only by rounding
@@ -27,7 +27,10 @@ class Clock:
     def learn(values: pd.Series) -> "Clock":
         kind, times = _parse(values)
         if times.min() == times.max():
-            raise DataError(f"Column {values.name!r} holds one time only. The model needs repeated visits.")
+            raise DataError(
+                f"Column {values.name!r} holds one time only. "
+                f"If each subject has one row, leave out {quoted('time')}."
+            )
         return Clock(kind, pd.Index([times.min(), times.max()]))
 
     @property
@@ -79,6 +82,9 @@ class Clock:
         if not 0 < share < longest:
             raise OptionError(f"The {name} {lag!r} must be above 0 and below the study's span, {self.span}.")
         return float(share)
+
+
+ONE_TIME = Clock("integer", pd.Index([0, 1]))  # of a study without a column of times
 
 
 def _parse(values: pd.Series) -> tuple[str, pd.Index]:

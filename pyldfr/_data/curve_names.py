@@ -13,6 +13,7 @@ from pyldfr._support.messages import either, listing
 from pyldfr.errors import DataError
 
 DISCRETE = "discrete"  # in a frame's attrs: True for each curve that is made of lags
+LAG_ZERO = "lag_zero"  # in a frame's attrs: for each curve, the month and the day of its lag 0
 CLOCK_STARTS = "clock_starts"  # in a frame's attrs: for each curve, the minute of the day at its position 0
 
 # The start of a number, at the end of the names' common prefix. In "co2.1" the 2 is the name's own.
@@ -75,7 +76,7 @@ def refuse_odd_names(names: Sequence[Hashable]) -> None:
 def grid_warnings(names: Sequence[Hashable], grid: Floats) -> list[str]:
     """A message if a grid that the names spell has a leap that a stray column or midnight would explain."""
     steps = np.diff(grid)
-    at, usual = int(steps.argmax()), np.sort(steps)[-2]
+    at, usual = int(steps.argmax()), np.sort(steps)[-2:][0]
     if len(names) != len(grid) or steps[at] < _LEAP * usual:
         return []
     before, after = names[at], names[at + 1]

@@ -13,6 +13,7 @@ from pyldfr._data.columns import get_column, to_numbers
 from pyldfr._data.curve_names import (
     CLOCK_STARTS,
     DISCRETE,
+    LAG_ZERO,
     grid_from_names,
     is_clock,
     match_pattern,
@@ -64,6 +65,15 @@ class Curve:
     starts_at: str | None = None
     discrete: bool | None = None
 
+    def __repr__(self) -> str:
+        given = {name: x for name, x in vars(self).items() if x is not None}
+        return f"Curve({', '.join(f'{name}={_in_brief(x)}' for name, x in given.items())})"
+
+
+def _in_brief(value: Any) -> str:
+    items = np.asarray(value, dtype=object).tolist() if is_list(value) else []
+    return f"[{items[0]!r}, ..., {items[-1]!r}]" if len(items) > MIN_POINTS else repr(value)
+
 
 Curves: TypeAlias = Hashable | Curve | Iterable[Hashable | Curve]
 
@@ -79,6 +89,12 @@ class CurveLayout:
     descending: bool = False  # whether the user's own points run the other way, as a spectrum's do
     start: float | None = None  # the minute of the day at position 0, if the user or the frame gave it
     discrete: bool | None = None  # None if neither said, and then the curve is continuous
+    lag_zero: str | None = None  # the month and the day from which lags in days count back, if it is fixed
+
+    def calendar_day(self, lag: float) -> str:
+        """Such as "May 15", in a year without a leap day."""
+        day = pd.Timestamp(f"2003-{self.lag_zero}") - pd.Timedelta(days=round(lag))
+        return f"{day:%b} {day.day}"
 
     @property
     def is_lags(self) -> bool:
@@ -214,7 +230,7 @@ def _layout(frame: pd.DataFrame, curve: Curve, taken: Sequence[Hashable]) -> Cur
     for name in columns:
         if name not in frame.columns:
             get_column(frame, name, "curve")
-    _check_length(curve, len(columns))
+    _check_length(curve, len(columns), _discrete(curve, frame, columns))
     grid = None if listed and curve.grid is not None else grid_from_names(columns)
     if grid is not None and not listed:
         refuse_odd_names(columns)
@@ -236,6 +252,7 @@ def _layout(frame: pd.DataFrame, curve: Curve, taken: Sequence[Hashable]) -> Cur
         descending,
         start,
         _discrete(curve, frame, columns),
+        _noted(frame, LAG_ZERO, columns if curve.grid is None else []),
     )
 
 
@@ -267,7 +284,7 @@ def _array_layout(frame: pd.DataFrame, curve: Curve) -> CurveLayout:
     column = cast(Hashable, curve.columns)
     grid_column = curve.grid if isinstance(curve.grid, str) else None
     n_points = max(map(len, cells_of(get_column(frame, column, "curve"))))
-    _check_length(curve, n_points)
+    _check_length(curve, n_points, curve.discrete)
     own = own_grids(frame, column, grid_column)
     if own is None:
         grid = _given_grid(curve, n_points)
@@ -290,11 +307,12 @@ def _array_layout(frame: pd.DataFrame, curve: Curve) -> CurveLayout:
     )
 
 
-def _check_length(curve: Curve, n_points: int) -> None:
-    if n_points < MIN_POINTS:
+def _check_length(curve: Curve, n_points: int, discrete: bool | None) -> None:
+    if n_points < (2 if discrete else MIN_POINTS):
         raise DataError(
-            f"The curve {curve.columns!r} has {n_points} points, and needs {MIN_POINTS}. Use a pattern such "
-            f"as 'cca_*' or a column of arrays; single values go in {quoted('covariates')}."
+            f"The curve {curve.columns!r} has {n_points} points, and needs {MIN_POINTS}, or 2 if they are "
+            f"separate lags and it is {either('a Curve with discrete=True', 'fitted with --discrete')}. Use "
+            f"a pattern such as 'cca_*' or a column of arrays; single values go in {quoted('covariates')}."
         )
     if n_points > MAX_POINTS:
         raise TooLargeError(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyldfr._data.clock import Clock
+from pyldfr._data.clock import ONE_TIME, Clock
 from pyldfr._data.columns import complete, get_column, has_column, sorted_levels, subject_ids, to_numbers
 from pyldfr._data.curve_table import CurveTable
 from pyldfr._data.curves import CurveLayout, find_curves
@@ -19,6 +19,7 @@ from pyldfr._support.messages import listing, quoted, setting, table_word
 from pyldfr.errors import DataError, OptionError
 
 UNKNOWN_GROUP, UNSTATED_GROUP = -1, -2
+_FEWEST_COPIES = 10  # of subjects' responses; fewer could be equal by chance
 OF_VARIANCES = ("weights", "variance_by")  # the roles that a prediction of the mean can do without
 
 
@@ -105,9 +106,34 @@ class Schema:
     def has(self, role: str) -> bool:
         return any(variable.role == role for variable in self.variables)
 
+    @property
+    def has_time(self) -> bool:
+        """Without a column of times, each subject has one row, and all are at the time 0."""
+        return self.time is not None
+
+    @property
+    def rows_are_subjects(self) -> bool:
+        """No column tells a subject, and so the rows of any other frame are new subjects."""
+        return self.subject is None and not self.has_time
+
+    def ids(self, frame: pd.DataFrame) -> pd.Series:
+        """Rows that are subjects have the last of the subjects' numbers."""
+        if self.rows_are_subjects:
+            return pd.Series(np.arange(-len(frame), 0) + len(self.subjects), frame.index)
+        return subject_ids(frame, self.subject)
+
+    def times(self, frame: pd.DataFrame) -> Floats:
+        return (
+            self.clock.scale(get_column(frame, self.time, "time")) if self.has_time else np.zeros(len(frame))
+        )
+
     def with_subjects_of(self, frame: pd.DataFrame) -> "Schema":
         """The schema with codes for the frame's new subjects too."""
-        ids = complete(subject_ids(frame, self.subject))
+        if self.rows_are_subjects:
+            return replace(
+                self, subjects=self.subjects.append(pd.RangeIndex(len(frame)) + len(self.subjects))
+            )
+        ids = complete(self.ids(frame))
         new = ids[find_labels(ids, self.subjects) < 0].unique()
         return replace(self, subjects=self.subjects.append(pd.Index(new))) if len(new) else self
 
@@ -124,8 +150,8 @@ class Schema:
             labels = get_column(frame, self.group, "group")
             group = np.where(labels.isna(), UNSTATED_GROUP, find_labels(labels, self.groups))
         visits = Visits(
-            subject=find_labels(subject_ids(frame, self.subject), self.subjects, quiet=True),
-            time=self.clock.scale(get_column(frame, self.time, "time")),
+            subject=find_labels(self.ids(frame), self.subjects, quiet=True),
+            time=self.times(frame),
             response=np.full(len(frame), np.nan),
             variables=np.reshape(variables, (len(variables), len(frame))).T,
             group=group,
@@ -171,25 +197,14 @@ def learn(frame: pd.DataFrame, roles: ColumnRoles) -> tuple[Schema, Visits, list
     """Read the frame of a fit. Visits come in an order that row order and ids do not affect, given last."""
     if frame.empty:
         raise DataError(f"The {table_word()} is empty. It needs one row for each visit.")
-    ids = complete(subject_ids(frame, roles.subject))
+    is_numbered = roles.subject is None and roles.time is None
+    ids = pd.RangeIndex(len(frame)) if is_numbered else complete(subject_ids(frame, roles.subject))
     taken = [roles.subject, roles.time, roles.response, roles.group, *(name for name, _ in roles.variables)]
-    clock = Clock.learn(times := get_column(frame, roles.time, "time"))
+    clock = ONE_TIME if roles.time is None else Clock.learn(get_column(frame, roles.time, "time"))
     without_curves = roles.curves is None and roles.response is not None
     layouts = () if without_curves else find_curves(frame, roles.curves, taken)
     schema = Schema(roles.subject, roles.time, clock, pd.Index(ids.unique()), layouts)
-    if len(schema.subjects) == len(frame):
-        raise DataError(f"Every subject in {roles.subject!r} has one visit. The model needs repeated visits.")
-    if len(schema.subjects) == 1 and (twice := pd.Series(clock.scale(times)).duplicated()).any():
-        who = (
-            f"Without {quoted('subject')} there is"
-            if roles.subject is None
-            else f"Column {roles.subject!r} holds"
-        )
-        raise DataError(
-            f"{who} one subject, but {twice.sum():,} rows repeat a time in {roles.time!r}. One series has a "
-            "row for each time. If these are several subjects, name the column of their ids as "
-            f"{quoted('subject')}."
-        )
+    _check_visits(schema, frame)
     if roles.response is not None:
         schema = _learn_regression(frame, roles, schema)
     visits = schema.read(frame, responses=True, strict=False)
@@ -208,6 +223,44 @@ def learn(frame: pd.DataFrame, roles: ColumnRoles) -> tuple[Schema, Visits, list
             spreads=tuple(_spread(name, schema, visits.take(visits.usable)) for name in roles.variance_by),
         )
     return schema, visits, [table.take(order) for table in tables], order
+
+
+def _check_visits(schema: Schema, frame: pd.DataFrame) -> None:
+    """A column of times is for repeated visits, and only for those."""
+    if not schema.has_time and (again := schema.ids(frame).duplicated()).any():
+        raise DataError(
+            f"Subject {listing(schema.ids(frame)[again].unique())} of {schema.subject!r} has several rows. "
+            f"Name the column that tells its visits apart as {quoted('time')}, or keep one row for each "
+            "subject."
+        )
+    if schema.has_time and len(schema.subjects) == len(frame):
+        raise DataError(
+            f"Every subject in {schema.subject!r} has one visit. Leave out {quoted('time')}, for an ordinary "
+            f"scalar-on-function regression. {schema.time!r} can then be a covariate."
+        )
+    if len(schema.subjects) == 1 and (twice := pd.Series(schema.times(frame)).duplicated()).any():
+        who = (
+            f"Without {quoted('subject')} there is"
+            if schema.subject is None
+            else f"Column {schema.subject!r} holds"
+        )
+        raise DataError(
+            f"{who} one subject, but {twice.sum():,} rows repeat a time in {schema.time!r}. One series has a "
+            "row for each time. If these are several subjects, name the column of their ids as "
+            f"{quoted('subject')}."
+        )
+
+
+def _refuse_one_outcome(response: pd.Series, ids: pd.Series) -> None:
+    """The subjects' own effects would fit such responses exactly, and leave nothing for the curves."""
+    distinct = response.groupby(pd.factorize(ids)[0]).nunique()
+    if distinct.max() == 1 and len(response) >= len(distinct) + _FEWEST_COPIES:
+        raise DataError(
+            f"Each subject has the same response {response.name!r} on every one of its rows, so it has one "
+            "outcome and not many. Make one row for each subject, such as its mean curve, and leave out "
+            f"{quoted('time')}. Or keep the response on each subject's last row alone, and use "
+            f"{setting('random', 'none')}."
+        )
 
 
 def _learn_regression(frame: pd.DataFrame, roles: ColumnRoles, schema: Schema) -> Schema:
@@ -229,6 +282,7 @@ def _learn_regression(frame: pd.DataFrame, roles: ColumnRoles, schema: Schema) -
         raise DataError(f"No row has a value in each of {needed}.")
     if (response[usable] == response.iloc[usable.argmax()]).all():
         raise DataError(f"The response {roles.response!r} is constant, so there is nothing to explain.")
+    _refuse_one_outcome(response[usable], schema.ids(frame)[usable])
 
     labels = {roles.subject, roles.group, *(name for name, role in roles.variables if role in FACTORS)}
 
@@ -238,8 +292,7 @@ def _learn_regression(frame: pd.DataFrame, roles: ColumnRoles, schema: Schema) -
         variable = Variable.learn(values[usable], role)
         if role != "crossed":
             return variable
-        subject = pd.factorize(subject_ids(frame, roles.subject))[0][usable]
-        time = schema.clock.scale(get_column(frame, roles.time, "time"))[usable]
+        subject, time = pd.factorize(schema.ids(frame))[0][usable], schema.times(frame)[usable]
         is_dated = variable.name == roles.time or is_calendar(values[usable], subject, time)
         return variable.as_times() if is_dated else variable
 
@@ -248,7 +301,7 @@ def _learn_regression(frame: pd.DataFrame, roles: ColumnRoles, schema: Schema) -
         response=Response.learn(response, roles.family),
         variables=tuple(learnt(values, role) for values, role in columns),
         group=roles.group,
-        groups=None if roles.group is None else _learn_groups(frame, roles, usable),
+        groups=None if roles.group is None else _learn_groups(frame, roles, schema.ids(frame), usable),
     )
 
 
@@ -266,9 +319,9 @@ def _spread(name: Hashable, schema: Schema, rows: Visits) -> DispersionModel:
     return DispersionModel.learn(name, None, rows.time, None)
 
 
-def _learn_groups(frame: pd.DataFrame, roles: ColumnRoles, usable: Flags) -> pd.Index:
+def _learn_groups(frame: pd.DataFrame, roles: ColumnRoles, subjects: pd.Series, usable: Flags) -> pd.Index:
     groups = complete(get_column(frame, roles.group, "group"))
-    codes, ids = pd.factorize(subject_ids(frame, roles.subject))
+    codes, ids = pd.factorize(subjects)
     counts = groups.groupby(codes).nunique()
     if counts.max() > 1:
         culprit = int(counts.idxmax())

@@ -28,6 +28,7 @@ _TIMES = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "period"
 _N_KNOTS = 5  # of a natural cubic spline, at quantiles of the distinct values
 _N_NODES = 60  # of the broken line that holds it
 _FEWEST_RESPONSES, _MOST_LEVELS = 5, 500
+_MOST_NUMBERED_LEVELS = 12  # of `curves_by`; more numbers are probably measurements
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,12 @@ class Variable:
         if role in ("curves_by", "crossed") and values.nunique() < 2:
             raise DataError(
                 f"Column {values.name!r} needs at least two levels for {quoted(role)}. Leave it out."
+            )
+        if role == "curves_by" and holds_numbers(values) and values.nunique() > _MOST_NUMBERED_LEVELS:
+            raise DataError(
+                f"Column {values.name!r} holds {values.nunique():,} different numbers, and {quoted(role)} "
+                "would give each a gamma of its own. Cut it into a few classes, or make it categorical if it "
+                "is so."
             )
         is_text = values.dtype.kind in "OUT" and not isinstance(values.dtype, pd.CategoricalDtype)
         if is_factor and is_text and role != "crossed":

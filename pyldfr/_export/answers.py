@@ -150,7 +150,7 @@ def _bands(fit: Fit, frame: pd.DataFrame) -> pd.DataFrame:
     table = estimator.predict_interval(frame, kind=kind).drop(columns="se")
     table["link"], table["response"] = estimator.predict(frame, scale="link"), estimator.predict(frame)
     table["se"] = estimator.predict_interval(frame, kind="mean", scale="link")["se"]
-    if len(schema.subjects) > 1 and schema.subject not in [variable.name for variable in schema.variables]:
+    if len(schema.subjects) > 1 and schema.subject not in [None, *(v.name for v in schema.variables)]:
         strangers = frame.copy(deep=False)
         strangers[schema.subject] = [f"new subject {k}" for k in pd.factorize(frame[schema.subject])[0]]
         band = estimator.predict_interval(strangers, kind="mean", scale="link")

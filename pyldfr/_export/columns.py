@@ -33,7 +33,7 @@ class Columns:
 
         subject = "subject" if schema.subject is None else schema.subject
         self.subject = self._add(subject, visits.subject, schema.subjects, shared=False)
-        self.time = self.new(schema.time)
+        self.time = self.new(schema.time if schema.has_time else "time")
         self.values[self.time] = _times(schema.clock, visits.time)
         self._key.append((self.time, str(schema.time), "", _unit(schema.clock, self.values[self.time])))
         self.response = self._add(model.response.name, visits.response, None)
@@ -83,6 +83,8 @@ class Columns:
     def scaling(self) -> str:
         """The code that puts the time on the scale from 0 to 1."""
         time = f"visits${self.time}"
+        if self.values[self.time].min() == self.values[self.time].max():
+            return f"visits${self.t} <- 0 # Each subject has one row."
         time = f"as.numeric(as.Date({time}))" if isinstance(self.values[self.time], pd.Index) else time
         return f"time <- {time}\nvisits${self.t} <- (time - min(time)) / diff(range(time))"
 

@@ -67,7 +67,7 @@ class Curve:
         """Those of ldfr_fpca(), or of ldfr_marginal() if refund has no such dynamics."""
         step_one, dynamics = self.fit.step_one, fpca.dynamics
         arguments = step_one.refund_arguments(self.visits.time[rows], len(self.layout.grid), n_components)
-        if step_one.dynamics_limit(dynamics.kind):
+        if step_one.dynamics_limit(dynamics.kind) or dynamics.kind not in refund.METHODS:
             return arguments
         return arguments | {"dynamics": refund.METHODS[dynamics.kind], "n_times": len(dynamics.grid)}
 
@@ -127,7 +127,8 @@ class Curve:
         fpca, schema = self.fit.estimator.fpca_, self.fit.model.schema
         fpca = fpca[self.predictor.name] if isinstance(fpca, dict) else fpca
         rows = spread_out(self.seen, self.visits.time)
-        who_and_when = self.frame[[name for name in (schema.subject, schema.time) if name is not None]]
+        named = [name for name in (schema.subject, schema.time) if name is not None]
+        who_and_when = self.frame[named] if named else self.frame
         return {
             "raw_scores": numbered(self.scores),
             "trajectories": numbered(fpca.transform(who_and_when)),

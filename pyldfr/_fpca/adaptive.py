@@ -91,6 +91,8 @@ def _rotated_processes(
 
 def with_estimation_variance(dynamics: Dynamics, time: Floats) -> Dynamics:
     """A mean from n visits has the variance total / n. This keeps the part beyond the usual."""
+    if not time.any():
+        return dynamics
     counts = np.bincount(np.round(time * (len(_NODES) - 1)).astype(np.int64), minlength=len(_NODES))
     window = max(_WINDOW, float(np.median(np.diff(_NODES[counts > 0]))) / 2)
     nearby = np.exp(-(((_NODES[:, None] - _NODES) / window) ** 2) / 2) @ counts

@@ -91,7 +91,7 @@ def with_rough(
 
 
 def _covariances(scores: Floats, mean: Spline, subject: Ints, time: Floats) -> tuple[Floats, Floats]:
-    """Of the scores around their mean in time: over all visits, and within a subject."""
+    """Of the scores around their mean in time: over all visits, and within a subject if any has two."""
     counts = np.bincount(subject)
     gram, sums = np.zeros((mean.size, mean.size)), np.zeros((len(counts), mean.size))
     for rows in chunks(*scores.shape):
@@ -100,8 +100,8 @@ def _covariances(scores: Floats, mean: Spline, subject: Ints, time: Floats) -> t
         first, last = subject[rows].min(), subject[rows].max() + 1
         sums[first:last] += group_sum(residuals, subject[rows] - first, last - first)
     centre = sums.sum(axis=0) / len(time)
-    within = (gram - sums.T @ (sums / counts[:, None])) / (len(time) - len(counts))
-    return gram / len(time) - np.outer(centre, centre), within
+    total, freedom = gram / len(time) - np.outer(centre, centre), len(time) - len(counts)
+    return total, (gram - sums.T @ (sums / counts[:, None])) / freedom if freedom else total
 
 
 def _extended(smooth: Marginal, functions: Floats, variances: Floats) -> Marginal:

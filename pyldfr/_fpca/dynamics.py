@@ -12,6 +12,7 @@ from pyldfr._numerics.splines import Spline
 from pyldfr._numerics.variogram import STEPS, expected_change, overshoot
 from pyldfr._support.memory import require_memory
 
+NO_DYNAMICS = "none"  # the kind for a study with one time
 N_TIMES = 41  # refund's default grid in time
 MOST_LATTICE_TIMES = 101  # bounds the covariance matrices, which have a row for each time
 _OFF_LATTICE = 1e-4  # of a step; allows for times that were rounded

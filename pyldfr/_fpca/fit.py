@@ -13,13 +13,20 @@ from pyldfr._data.occasions import Groupings
 from pyldfr._data.schema import Visits
 from pyldfr._fpca import refund, support
 from pyldfr._fpca.components import Components, plain_projections
-from pyldfr._fpca.dynamics import MOST_LATTICE_TIMES, Dynamics, Process, UnidentifiedDynamics, time_grid
+from pyldfr._fpca.dynamics import (
+    MOST_LATTICE_TIMES,
+    NO_DYNAMICS,
+    Dynamics,
+    Process,
+    UnidentifiedDynamics,
+    time_grid,
+)
 from pyldfr._fpca.expansion import Expansion, expansion_basis
 from pyldfr._fpca.gaps import GapModel, fit_with_gaps
 from pyldfr._fpca.low_rank import LowRank
 from pyldfr._fpca.marginal import Marginal, curve_intervals, fit_marginal, time_intervals
 from pyldfr._fpca.nonparametric import N_BASIS, Schedule, fit_nonparametric
-from pyldfr._fpca.parametric import fit_linear, fit_stationary
+from pyldfr._fpca.parametric import fit_constant, fit_linear, fit_stationary
 from pyldfr._fpca.result import FPCAResult
 from pyldfr._numerics.arrays import Floats, Ints
 from pyldfr._numerics.runtime import progress
@@ -123,7 +130,7 @@ class StepOne(ABC):
         whole, gap_model, expansion, gaps = fit_with_gaps(curves, visits.time, grid)
         present = np.flatnonzero(gaps < len(grid))
         n_subjects = len(pd.unique(visits.subject[present]))
-        if n_subjects == len(present) or (n_subjects == 1 and visits.subject.any()):
+        if (n_subjects == len(present) and visits.time.any()) or (n_subjects == 1 and visits.subject.any()):
             raise DataError(
                 f"The curves {curves.name!r} must come from several subjects, some seen more than once."
             )
@@ -164,6 +171,8 @@ class StepOne(ABC):
         if kind == "nonparametric":
             return fit_nonparametric(schedule, scores, self.pve)
         each = progress(scores.T, "dynamics")
+        if kind == NO_DYNAMICS:
+            return [fit_constant(score) for score in each]
         if kind == "low-rank":
             return [LowRank(seen.subject, seen.time).fit(score, moving=False) for score in each]
         if kind == "linear":
@@ -199,7 +208,7 @@ class StepOne(ABC):
         self, seen: SeenCurves, marginal: Marginal, n_leading: int, log: FitLog
     ) -> _Estimates:
         """Under "auto", nonparametric dynamics give way to a parametric kind where visits are too sparse."""
-        named = self.dynamics != "auto"
+        named = self.dynamics != "auto" and bool(seen.time.any())  # At one time, a line is its level.
         kind = self.dynamics if named else self.default_dynamics(seen)
         problem = (
             f"These visits say too little of how each subject's curves {seen.name!r} change over "
@@ -263,7 +272,7 @@ class StepOne(ABC):
         self, seen: SeenCurves, kind: str, marginal: Marginal, n_leading: int, log: FitLog
     ) -> _Estimates:
         # refund has two kinds of dynamics; for the others it gives the mean and the eigenfunctions.
-        theirs = None if self.dynamics_limit(kind) else kind
+        theirs = None if self.dynamics_limit(kind) or kind == NO_DYNAMICS else kind
         backend, found = "python", refund.RefundResult(marginal)
         if self._takes_refund(seen, theirs, marginal, log):
             try:

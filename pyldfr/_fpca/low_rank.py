@@ -104,7 +104,7 @@ class LowRank:
             # Each new loading starts with half of the variance that was noise.
             level = np.c_[plain.coefficients, np.eye(self.basis.size, 1) * np.sqrt(plain.noise / 2)]
             start = replace(plain, coefficients=level, noise=plain.noise / 2)
-            return [plain, self._em(sums, squares, start, flat=True)] if self.n_subjects > 1 else [plain]
+            return [plain, self._em(sums, squares, start, flat=True)] if self.most_rank else [plain]
 
         candidates = steady(1.0)
         if (design_effect := self._design_effect(score, candidates[0])) > _LARGE_DESIGN_EFFECT:

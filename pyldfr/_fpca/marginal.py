@@ -75,6 +75,15 @@ def curve_intervals(n_points: int) -> int:
     return min(N_INTERVALS, n_points - 4)
 
 
+def _along_curve(grid: Floats, relative: Floats) -> tuple[Floats, Floats]:
+    """Splines that are orthonormal, and diagonal in the penalty. A very short curve is not smoothed."""
+    if curve_intervals(len(grid)) < 1:
+        return np.eye(len(grid)) / np.sqrt(relative), np.zeros(len(grid))
+    splines = cubic_basis(curve_intervals(len(grid)))(grid)
+    transform, roughness = diagonalise(splines.T @ (splines * relative))
+    return splines @ transform, roughness
+
+
 class _CurveSums:
     """Sufficient statistics of curves that are given in a basis which spans the splines.
 
@@ -83,9 +92,8 @@ class _CurveSums:
 
     def __init__(self, grid: Floats, time: Floats, in_time: int, curves: Expansion) -> None:
         self.n, self.weights, self.time_basis = len(time), cell_weights(grid), cubic_basis(in_time)
-        splines, relative = cubic_basis(curve_intervals(len(grid)))(grid), len(grid) * self.weights[:, None]
-        transform, self.roughness = diagonalise(splines.T @ (splines * relative))
-        self.basis = splines @ transform  # A: orthonormal, and diagonal in the penalty
+        relative = len(grid) * self.weights[:, None]
+        self.basis, self.roughness = _along_curve(grid, relative)  # A, and d
         self.projector = self.basis * relative
 
         # A large common level would cost the sums of squares their digits.
@@ -125,13 +133,14 @@ def fit_marginal(curves: Expansion, time: Floats, grid: Floats, name: str, in_ti
     """
     sums = _CurveSums(grid, time, in_time or time_intervals(time), curves)
     n, n_points, basis = sums.n, len(sums.weights), sums.basis
-    surface = _mean_surface(sums)  # Theta: the mean is B Theta A'
+    # Theta: the mean is B Theta A'. At one time, the centring below is the whole mean, as in fpca.face.
+    surface = _mean_surface(sums) if time.any() else np.zeros_like(sums.bp)
     gram = basis.T @ sums.projector  # A'WA: I, unless diagonalise added its ridge
     fitted = surface @ gram  # F
 
     # The residuals are centred again, by a smooth of their column means.
     residual_means = sums.totals / n - basis @ (sums.bb.sum(axis=0) @ surface) / n  # r
-    centre = smoothing_spline(residual_means)  # c
+    centre = smoothing_spline(residual_means) if sums.roughness.any() else residual_means  # c
     shift, mean_projection = centre @ sums.projector, residual_means @ sums.projector  # u, v
     cross = fitted.T @ sums.bp + n * np.outer(shift, mean_projection - shift / 2)  # X
     scatter = sums.pp - cross - cross.T + fitted.T @ sums.bb @ fitted
@@ -145,7 +154,7 @@ def fit_marginal(curves: Expansion, time: Floats, grid: Floats, name: str, in_ti
 
     kept = 1 / (1 + np.outer(_PENALTIES, sums.roughness))
     error = squares - kept * (2 - kept) @ np.diag(scatter)
-    kept = kept[np.argmin(error / (1 - kept.sum(axis=1) / n_points) ** 2)]
+    kept = kept[np.argmin(error / np.maximum(1 - kept.sum(axis=1) / n_points, 1e-9) ** 2)]
     values, vectors = descending_eigen(scatter * np.outer(kept, kept) / (n * n_points))
     least = min(_ROUNDING_OF_MEAN_SQUARE * sums.squares / (n * n_points), _ROUNDING_OF_LARGEST * values[0])
     positive = values > least

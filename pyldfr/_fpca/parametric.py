@@ -28,6 +28,12 @@ _MATERN: dict[float, Correlation] = {
 }
 
 
+def fit_constant(score: Floats) -> Process:
+    """With one row for each subject, a score is its subject's whole trajectory."""
+    mean, loading = (interpolate(_ENDS, np.full((2, 1), x)) for x in (score.mean(), score.std()))
+    return Process(mean, loading, 0.0)
+
+
 def fit_linear(subject: Ints, time: Floats, score: Floats) -> Process:
     """A fixed intercept, and a correlated random intercept and slope, by REML."""
     estimate = optimise(_linear_criterion(subject, time, score), tolerance=1e-5).estimate
@@ -115,7 +121,7 @@ class _Series:
 def fit_many_linear(subject: Ints, time: Floats, scores: Floats) -> list[Process]:
     """`fit_linear` for all the scores at once, which a bootstrap needs hundreds of times.
 
-    Let the intercept and the slope have the covariance sigma^2 L L', and the columns Z. Then
+    Let the intercept and the slope have the covariance sigma^2 L L' for a symmetric L, and the columns Z. Then
     u' V^-1 v = u'v - (L'Z'u)' M^-1 (L'Z'v) with M = I + L'Z'Z L, which is 2 by 2. The mean and sigma^2 are
     profiled out, and Newton's method finds L from central differences.
     """
@@ -127,8 +133,9 @@ def fit_many_linear(subject: Ints, time: Floats, scores: Floats) -> list[Process
     def profile(points: Floats) -> tuple[Floats, Floats, Floats]:
         """The criterion, the mean and sigma^2, at some values of L for each score, (any, K, 3)."""
         a, b, c = np.moveaxis(points, -1, 0)[..., None]
-        x0, x1, u0, u1 = a * count + b * t, c * t, a * y0 + b * y1, c * y1
-        m00, m01, m11 = 1 + a * x0 + b * (a * t + b * tt), c * (a * t + b * tt), 1 + c * c * tt
+        x0, x1, z0, z1 = a * count + b * t, b * count + c * t, a * t + b * tt, b * t + c * tt
+        u0, u1 = a * y0 + b * y1, b * y0 + c * y1
+        m00, m01, m11 = 1 + a * x0 + b * z0, b * x0 + c * z0, 1 + b * x1 + c * z1
         det = m00 * m11 - m01**2
         p0, p1, q0, q1 = m11 * x0 - m01 * x1, m00 * x1 - m01 * x0, m11 * u0 - m01 * u1, m00 * u1 - m01 * u0
         xx, xy = n - ((p0 * x0 + p1 * x1) / det).sum(axis=-1), -((p0 * u0 + p1 * u1) / det).sum(axis=-1)
@@ -140,7 +147,7 @@ def fit_many_linear(subject: Ints, time: Floats, scores: Floats) -> list[Process
     return [
         Process(
             interpolate(_ENDS, np.full((2, 1), mean)),
-            interpolate(_ENDS, _LINE @ [[a, 0], [b, c]] * np.sqrt(noise)),
+            interpolate(_ENDS, _LINE @ [[a, b], [b, c]] * np.sqrt(noise)),
             float(noise),
         )
         for (a, b, c), mean, noise in zip(roots, centre + means, noises, strict=True)

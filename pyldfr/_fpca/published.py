@@ -7,7 +7,7 @@ import numpy as np
 
 from pyldfr._fpca import preset, refund
 from pyldfr._fpca.components import MOST_MOVING, Components
-from pyldfr._fpca.dynamics import Dynamics, UnidentifiedDynamics
+from pyldfr._fpca.dynamics import NO_DYNAMICS, Dynamics, UnidentifiedDynamics
 from pyldfr._fpca.fit import LEAST_TIMES, SeenCurves, StepOne
 from pyldfr._fpca.marginal import Marginal, fit_marginal
 from pyldfr._fpca.nonparametric import Schedule
@@ -33,10 +33,12 @@ class PublishedStepOne(StepOne):
         return marginal, min(n_within, len(marginal.eigenvalues), MOST_MOVING)
 
     def default_dynamics(self, seen: SeenCurves) -> str:
+        if not seen.time.any():
+            return NO_DYNAMICS
         return "nonparametric" if seen.subject.any() else "low-rank"
 
     def dynamics_limit(self, kind: str) -> str | None:
-        return None if kind in refund.METHODS else f"refund has no {kind} dynamics"
+        return None if kind in (*refund.METHODS, NO_DYNAMICS) else f"refund has no {kind} dynamics"
 
     def refund_arguments(self, time: Floats, n_points: int, n_components: int) -> dict[str, Any]:
         """Where it can, refund counts the components itself."""

@@ -9,7 +9,7 @@ from pyldfr._models.methods import Method
 from pyldfr._numerics.runtime import single_threaded
 from pyldfr._r.backends import FitLog
 from pyldfr._results.checks.assumptions import DEPARTURES
-from pyldfr._results.checks.curves_help import curves_help, unjudged
+from pyldfr._results.checks.curves_help import against_the_tests, curves_help, unjudged
 from pyldfr._results.checks.residual_checks import SHARED_OCCASIONS, Check, residual_checks
 from pyldfr._results.checks.residuals import Residuals
 from pyldfr._results.inference import hypotheses
@@ -47,8 +47,19 @@ class Analysis:
     @cached_property
     def checks(self) -> list[Check]:
         found = curves_help(self.model)
+        if not found.ok and self.tested_here and self.finds_a_curve:
+            found = against_the_tests(found)
         own = self.method.interval_checks(self.uncertainty) if self.model.predictors else []
         return [*self.residual_checks, *own, unjudged(found) if found.ok and self.shared_advice else found]
+
+    @property
+    def tested_here(self) -> bool:
+        return self.method.tested_by() is self.method
+
+    @property
+    def finds_a_curve(self) -> bool:
+        assert isinstance(self.uncertainty, Sandwich)
+        return not self.shared_advice and hypotheses.finds_a_curve(self.uncertainty)
 
     @property
     def shared_advice(self) -> str:
@@ -81,7 +92,7 @@ class Analysis:
     @single_threaded()
     def tested(self) -> "Analysis":
         """The fit that gives the tests: this one, or another method's fit of the same visits."""
-        return self if self.method.tested_by() is self.method else self._counterpart
+        return self if self.tested_here else self._counterpart
 
     @cached_property
     def tests(self) -> pd.DataFrame:

@@ -96,6 +96,10 @@ class Estimator(Generic[Fitted]):
         inputs = InputTags(allow_nan=True, string=True, categorical=True)
         return Tags(estimator_type=None, target_tags=TargetTags(required=False), input_tags=inputs)
 
+    def _repr_html_(self) -> str | None:
+        """In a notebook, a fitted model shows its summary."""
+        return self.summary()._repr_html_() if self.__sklearn_is_fitted__() else None
+
     def __repr__(self) -> str:
         shown = {field.name: (repr(getattr(self, field.name)), repr(field.default)) for field in fields(self)}
         changed = (f"{name}={text}" for name, (text, default) in shown.items() if text != default)

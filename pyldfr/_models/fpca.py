@@ -46,7 +46,7 @@ class LongitudinalFPCA(Estimator[CurveModel], saved_as="LongitudinalFPCA"):
     """
 
     subject: Hashable = None
-    time: Hashable
+    time: Hashable = None
     curves: Curves
     method: MethodName = "published"
     dynamics: DynamicsKind = "auto"

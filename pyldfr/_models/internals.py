@@ -40,6 +40,13 @@ def analysis_of(estimator: Regression) -> Analysis:
     return estimator._analysis
 
 
+def as_fitted(estimator: AnyRegression) -> AnyRegression:
+    """With the arguments of its fit, whatever `set_params` has done since, and with all that it has found."""
+    other = with_model(estimator, model_of(estimator), file_of(estimator))
+    other._analysis = estimator._analysis
+    return other
+
+
 def tested(estimator: AnyRegression) -> AnyRegression:
     return estimator._tested()
 

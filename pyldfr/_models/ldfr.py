@@ -23,6 +23,7 @@ from pyldfr._support.options import (
     as_list,
     check_choice,
     check_count,
+    check_flag,
 )
 from pyldfr.errors import OptionError
 
@@ -35,8 +36,9 @@ class LDFR(Regression, saved_as="LDFR"):
     after Islam, Staicu and van Heugten, *Longitudinal Dynamic Functional Regression*.
 
     Args:
-        subject: The column of subject ids. Leave it out for one long series.
-        time: The column of visit times: numbers, dates, datetimes or timedeltas.
+        subject: The column of subject ids. Leave it out for one long series, or if each row is a subject.
+        time: The column of visit times: numbers, dates, datetimes or timedeltas. Leave it out if each
+            subject has one row: the model is then an ordinary scalar-on-function regression.
         response: The column of responses. It may be left out if `fit` is given `y`.
         curves: A column pattern such as `"cca_*"`, a column of arrays, a `Curve`, or a list of these.
             None gives the same model without curves.
@@ -147,10 +149,19 @@ class LDFR(Regression, saved_as="LDFR"):
     def _check(self) -> None:
         super()._check()
         check_choice("method", self.method, tuple(LDFR_METHODS))
+        check_flag("nonlinear", self.nonlinear)
         check_count("n_resamples", self.n_resamples, FEWEST_RESAMPLES)
         for name, choice in {"time_effect": self.time_effect, "season": self.season}.items():
             if choice != "auto" and not isinstance(choice, bool):
                 raise OptionError(f"{quoted(name)} must be 'auto', True or False, not {choice!r}.")
+
+    def _of_time(self) -> dict[str, bool]:
+        asked = {"lags": any(as_list(self.lags)), "period": self.period is not None}
+        return (
+            super()._of_time()
+            | asked
+            | {"time_effect": self.time_effect is True, "season": self.season is True}
+        )
 
     def _method(self) -> Method:
         kind = LDFR_METHODS[self.method]

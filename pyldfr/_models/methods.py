@@ -90,7 +90,7 @@ class Method(ABC):
         return curves
 
     def uncertainty(self, model: Model) -> Sandwich | Bootstrap:
-        return Sandwich.of(model, self.n_knots, may_vary=self.may_vary)
+        return Sandwich.of(model, self.n_knots, may_vary=self.may_vary and model.schema.has_time)
 
     def assumption_checks(self, residuals: Residuals) -> list[Check]:
         """Of what this method alone assumes."""
@@ -174,7 +174,11 @@ class Published(_Dynamic):
         return Bootstrap(model, self.step_one, self.n_resamples)
 
     def assumption_checks(self, residuals: Residuals) -> list[Check]:
-        return [departures_check(residuals)] if residuals.model.predictors else []
+        return (
+            [departures_check(residuals)]
+            if residuals.model.predictors and residuals.model.schema.has_time
+            else []
+        )
 
     def interval_checks(self, uncertainty: Sandwich | Bootstrap) -> list[Check]:
         assert isinstance(uncertainty, Bootstrap)
@@ -258,11 +262,8 @@ class StructuredPenalties(Method):
         return comparison.lpeer_weights(grid, covariance + np.outer(mean, mean))
 
     def terms(self, data: ModelFrame) -> tuple[Formula, Design]:
-        degree = (
-            comparison.degree_by_aic(data, self.baseline, _MOST_DEGREE)
-            if self.degree is None
-            else self.degree
-        )
+        most = _MOST_DEGREE if data.schema.has_time else 0
+        degree = comparison.degree_by_aic(data, self.baseline, most) if self.degree is None else self.degree
         return comparison.lpeer_design(data, self.baseline, degree)
 
     def features_in_r(self) -> str:

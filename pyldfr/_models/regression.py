@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.special import expit
 
 from pyldfr import _export
-from pyldfr._data.columns import as_frame, has_column, subject_ids, to_numbers, with_column
+from pyldfr._data.columns import as_frame, has_column, to_numbers, with_column
 from pyldfr._data.curves import Curves
 from pyldfr._data.schema import ColumnRoles
 from pyldfr._data.spelling import find_labels
@@ -33,7 +33,7 @@ from pyldfr._r.backends import FitLog
 from pyldfr._r.rscript import run_script
 from pyldfr._results import estimates
 from pyldfr._results.checks.residuals import Residuals
-from pyldfr._results.inference import effects, exposure
+from pyldfr._results.inference import cautions, effects, exposure
 from pyldfr._results.intervals import StepOneKnown, Uncertainty
 from pyldfr._results.model import Model
 from pyldfr._results.prediction.predict import Band, intervals, linear_predictor
@@ -61,6 +61,7 @@ from pyldfr._support.options import (
     as_list,
     check_choice,
     check_count,
+    check_flag,
 )
 from pyldfr._terms.regressors import Regressor
 from pyldfr.errors import MisfitWarning, OptionError, RError
@@ -71,7 +72,7 @@ class Regression(Estimator[Model]):
     """A subclass names its method. Only `fit` changes the model."""
 
     subject: Hashable = None
-    time: Hashable
+    time: Hashable = None
     response: Hashable = None
     curves: Curves | None
     covariates: Columns = None
@@ -248,6 +249,38 @@ class Regression(Estimator[Model]):
         return effects.effect(self._uncertainty(), asked, level)
 
     @single_threaded()
+    def windows(
+        self, level: float = 0.95, *, curve: str | None = None, part: Part | None = None
+    ) -> pd.DataFrame:
+        """The stretches of the curve in which it clearly acts, on average over the visits.
+
+        They are those where the simultaneous band of `gamma_interval(average=True)` excludes zero. The
+        windows were chosen from the same data as their effects, so those effects may be overstated, and their
+        intervals do not allow for the choice. The curve may also act outside them.
+
+        Args:
+            level: Of the band, and of the intervals.
+            curve: The predictor's name, if there are several.
+            part: As in `effect`. By default `"trajectory"`, or `"departure"` if subjects' curves hardly
+                differ.
+
+        Returns:
+            A row for each window, in the curve's order: its `start` and `end` in the grid's units, and the
+            `estimate`, `se`, `lower` and `upper` of the effect of one unit more there. Lags that `reshape`
+            made with `lags_from` also have a `start_day` and an `end_day`. Any `curves_by` has the first
+            column.
+
+        Examples:
+            >>> import pyldfr
+            >>> visits = pyldfr.datasets.simulate_paper(seed=1).visits
+            >>> model = pyldfr.LDFR(subject="id", time="time", response="y", curves="w_*", method="adaptive")
+            >>> list(model.fit(visits).windows())
+            ['start', 'end', 'estimate', 'se', 'lower', 'upper']
+        """
+        part = part or cautions.main_part(self._model, self._model.find(curve))
+        return effects.windows(self._uncertainty(), self._regressor(curve, None, part), part, level)
+
+    @single_threaded()
     def exposure_response(
         self,
         values: ArrayLike,
@@ -406,8 +439,8 @@ class Regression(Estimator[Model]):
     def is_known(self, rows: Table) -> pd.Series:
         """For each row, whether its subject was in the fit. The others are predicted as new subjects."""
         frame, fitted = as_frame(rows), self._model.schema
-        codes = find_labels(subject_ids(frame, fitted.subject), fitted.subjects)
-        return pd.Series(codes >= 0, frame.index, name="known")
+        codes = find_labels(fitted.ids(frame), fitted.subjects)
+        return pd.Series((codes >= 0) & (not fitted.rows_are_subjects), frame.index, name="known")
 
     @single_threaded()
     def trajectories(
@@ -624,6 +657,11 @@ class Regression(Estimator[Model]):
         check_choice("engine", self.engine, get_args(Engine))
         check_choice("serial", self.serial, get_args(Serial))
         check_count("n_knots", self.n_knots, 0)
+        check_flag("visit_effect", self.visit_effect)
+        if self.time is None and (name := next((k for k, is_on in self._of_time().items() if is_on), None)):
+            raise OptionError(
+                f"{setting(name, getattr(self, name))} needs repeated visits. Name their {quoted('time')}."
+            )
         family = FAMILIES[self.family]
         if self.engine == "nlme" and "nlme" not in family.r_engines:
             raise OptionError(
@@ -638,6 +676,14 @@ class Regression(Estimator[Model]):
                 f"{quoted('curves_by')} needs curves. For an intercept function at each level, use "
                 f"{quoted('by')}."
             )
+
+    def _of_time(self) -> dict[str, bool]:
+        """Whether each of some arguments asks for something that needs a time."""
+        return {
+            "random": self.random in ("slope", "correlated"),
+            "serial": self.serial == "exponential",
+            "dynamics": self.dynamics not in ("auto", "linear"),
+        }
 
     def _roles(self, weights: Hashable) -> ColumnRoles:
         variables = [(name, "covariate") for name in as_list(self.covariates)]

@@ -111,9 +111,10 @@ def fit_responses(schema: Schema, curves: FittedCurves, method: Method, log: Fit
     curves = method.regressors(curves)
     visits, n_subjects = curves.visits, len(schema.subjects)
     rows = visits if visits.usable.all() else visits.take(visits.usable)
-    _check_replication(schema, rows, method.random, method.serial)
+    asked = method.random if schema.has_time else "none"  # The effect of one row is its noise.
+    _check_replication(schema, rows, asked, method.serial)
     trajectories = Trajectories.of(curves.predictors, visits, n_subjects)
-    random = method.random if n_subjects > 1 else "none"  # One subject's effect is the intercept.
+    random = asked if n_subjects > 1 else "none"  # One subject's effect is the intercept.
     data = ModelFrame(
         schema, rows, trajectories, random, method.n_knots, method.serial, method.visit_effect, log
     )

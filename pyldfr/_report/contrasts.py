@@ -12,13 +12,13 @@ from pyldfr._models.internals import analysis_of, model_of, tested
 from pyldfr._models.ldfr import LDFR
 from pyldfr._numerics.arrays import Floats
 from pyldfr._results.estimates import chosen_levels
-from pyldfr._results.inference.cautions import LEAST_PART, LEAST_SHARE, share_in_part, share_in_span
+from pyldfr._results.inference.cautions import LEAST_PART, LEAST_SHARE, heights, share_in_part, share_in_span
+from pyldfr._results.inference.hypotheses import EVIDENCE
 from pyldfr._results.model import Model
 from pyldfr._support.options import Part
-from pyldfr.errors import ExtrapolationWarning, MisfitWarning
+from pyldfr.errors import ExtrapolationWarning, MisfitWarning, PyldfrWarning
 from pyldfr.plot._effects import BAND_TIMES, band_limits
 
-EVIDENCE = 0.05  # the p-value below which the report claims a finding
 _ROUND = np.array([1, 2, 5, 10])
 _INNER = np.linspace(0.1, 0.9, 161)  # of the study; at its very ends the intervals are widest
 _UNITS = {"date": "day", **{unit: unit for unit in ("year", "month", "week", "day", "night", "hour")}}
@@ -65,9 +65,8 @@ class Contrast:
 def rise(model: Model, curve: str, where: str, window: tuple[float, float] | None = None) -> Contrast:
     """By 1, 2 or 5 times a power of ten: the nearest to the SD of the curves' average in the window."""
     p = model.find(curve)
-    marginal = model.predictors[p].fpca.principal().marginal
-    weights = model.schema.curves[p].share_within(window) * marginal.weights
-    sd = np.sqrt((weights @ marginal.eigenfunctions / weights.sum()) ** 2 @ marginal.eigenvalues) + 1e-300
+    weights = model.schema.curves[p].share_within(window) * model.schema.curves[p].averaging
+    sd = np.nanstd(heights(model, p, weights / weights.sum())) + 1e-300
     choices = _ROUND * 10.0 ** np.floor(np.log10(sd))
     amount = float(choices[np.abs(np.log(choices / sd)).argmin()])
     return Contrast(curve, amount, f"{curve} higher by {amount:,g} {where}", window, amount / sd)
@@ -112,6 +111,17 @@ def clearest_window(model: LDFR, curve: str, by: Hashable, part: Part) -> tuple[
     return rise(fitted, curve, "there", window), fitted.times_near(time)
 
 
+def windows(model: LDFR, curve: str, by: Hashable, part: Part) -> list[tuple[Contrast, bool]]:
+    """A rise over each of the model's `windows`, and whether the response goes up with it."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PyldfrWarning)
+        table = model.windows(curve=curve, part=part)
+    table = table if by is None else table[table.iloc[:, 0] == by].iloc[:, 1:]
+    return [
+        (rise(model_of(model), curve, "there", (x.start, x.end)), x.estimate > 0) for x in table.itertuples()
+    ]
+
+
 def extremes(model: LDFR, change: Contrast, by: Hashable, part: Part) -> pd.Index:
     """The times at which the effect is lowest and highest, in their order."""
     clock, times = model_of(model).schema.clock, _seen(model_of(model), _INNER, by)
@@ -132,14 +142,14 @@ def varies(model: LDFR, curve: str) -> bool:
 def visit_word(model: Model) -> str:
     """What a row is called. One series has years or days, and no visits."""
     if len(model.schema.subjects) > 1:
-        return "visit"
+        return "visit" if model.schema.has_time else "subject"
     return _UNITS.get(str(model.schema.time).lower(), "observation")
 
 
 def has_two_parts(model: LDFR, curve: str) -> bool:
     """Whether the model tells a between-subject effect from a within-subject one."""
     fitted = model_of(model)
-    return fitted.formula.has_departures(fitted.find(curve)) and len(fitted.schema.subjects) > 1
+    return fitted.formula.has_departures(fitted.find(curve)) and visit_word(fitted) == "visit"
 
 
 def parts(model: LDFR, curve: str) -> list[Part]:

@@ -10,10 +10,9 @@ from pyldfr._models.internals import analysis_of, model_of, tested
 from pyldfr._models.ldfr import LDFR
 from pyldfr._report import contrasts, sizes
 from pyldfr._report.capture import attempt
-from pyldfr._report.contrasts import EVIDENCE
 from pyldfr._results.checks.assumptions import DEPARTURES, LINEARITY
 from pyldfr._results.checks.residual_checks import SHARED_OCCASIONS
-from pyldfr._results.inference.hypotheses import CONSTANT_IN_TIME, NO_EFFECT
+from pyldfr._results.inference.hypotheses import CONSTANT_IN_TIME, EVIDENCE, NO_EFFECT
 from pyldfr._support.messages import setting
 from pyldfr._verify import Verification, report
 from pyldfr.plot._axes import response_label
@@ -23,7 +22,7 @@ _CURVES_HELP = "curves help"
 _CHECKS = {  # what each says when it passes, and when it fails
     "outliers": ("No response lies far from the model.", "Some responses lie far from the model."),
     "serial correlation": (
-        "The model allows for the correlation between successive responses.",
+        "Successive responses are no more alike than the model expects.",
         "Successive responses are more alike than the model allows.",
     ),
     "dispersion": (
@@ -84,7 +83,12 @@ def of_terms(model: LDFR) -> list[Finding]:
             _of_curve(model, predictor.name, dict(zip(own["hypothesis"], own["p_value"], strict=True)))
         )
     if not fitted.predictors:
-        found.append(Finding("This model has no curves", [f"It follows {response_label(fitted)} over time."]))
+        found.append(
+            Finding(
+                "This model has no curves",
+                [f"It follows {response_label(fitted)} over time."] * fitted.schema.has_time,
+            )
+        )
     if len(table):
         points = [
             _of_variable(model, term, p) for term, p in zip(table["term"], table["p_value"], strict=True)
@@ -136,7 +140,8 @@ def _of_curve(model: LDFR, curve: str, tests: dict[str, float]) -> Finding:
     sentences = [_evidence(p_effect, f"the curve {curve} is associated with {response}")]
     if p_effect >= EVIDENCE:
         sentences.append("That does not show that there is no association: the study may have missed one.")
-    sentences.append(_evidence(p_constant, "the association changes over the study"))
+    if fitted.schema.has_time:
+        sentences.append(_evidence(p_constant, "the association changes over the study"))
     if matters and p_constant >= EVIDENCE:
         sentences.append("It may still change, by less than this study can detect.")
     if p_effect >= EVIDENCE > p_constant:
@@ -211,7 +216,8 @@ def of_verification(result: Verification) -> Finding:
     sentences = [
         report.headline(result),
         "R was asked to repeat each step: the curves' patterns (components), their course over time "
-        "(dynamics), and the regression. This checks the arithmetic, not whether the model suits the data.",
+        "(dynamics), the regression, its intervals and its tests. "
+        "This checks the arithmetic, not whether the model suits the data.",
     ]
     headline = "R agrees in the steps that it repeated" if result.passed else "R has not confirmed the fit"
     return Finding(

@@ -2,6 +2,7 @@
 
 import base64
 import datetime
+import os
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -12,8 +13,9 @@ from pathlib import Path
 import pandas as pd
 
 from pyldfr import _verify
+from pyldfr._data.columns import as_frame
 from pyldfr._io.files.write import atomic_write
-from pyldfr._models.internals import analysis_of, model_of
+from pyldfr._models.internals import analysis_of, as_fitted, model_of
 from pyldfr._models.ldfr import LDFR
 from pyldfr._report import contrasts, findings, pictures
 from pyldfr._report.capture import FAILURES, attempt, recorded_warnings
@@ -22,6 +24,9 @@ from pyldfr._report.pictures import Picture
 from pyldfr._report.privacy import Redactor, without_ids_as_levels
 from pyldfr._results.summary import CHECKS, PENALISED_TERMS
 from pyldfr._support import __version__
+from pyldfr._support.installers import import_extra
+from pyldfr._support.options import Table
+from pyldfr.errors import OptionError
 from pyldfr.plot._axes import time_names
 
 _HOW_TO_READ = (
@@ -41,6 +46,36 @@ _GLOSSARY = {
     "log-likelihood, AIC, REML": "Measures of fit, of use only in comparing models of the same data.",
     "back ends, fpca, engine": "The software that described the curves, and that fitted the regression.",
 }
+
+
+def report(model: LDFR, data: Table, path: str | os.PathLike[str], *, verify: bool = False) -> Path:
+    """Write a fitted model's findings, checks and pictures as one HTML page. Nothing is fitted again.
+
+    Args:
+        model: A fitted `LDFR`.
+        data: The frame that it was fitted to, whose curves are drawn.
+        path: The file to write. One that exists is replaced.
+        verify: Whether to have R repeat the analysis, and to add its verdict.
+
+    Returns:
+        The path.
+
+    Examples:
+        >>> import pyldfr, tempfile
+        >>> visits = pyldfr.datasets.simulate_paper(30, seed=1).visits
+        >>> model = pyldfr.LDFR(subject="id", time="time", response="y", curves="w_*", method="adaptive")
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     pyldfr.report(model.fit(visits), visits, f"{folder}/fit.html").name
+        'fit.html'
+    """
+    if not isinstance(model, LDFR):
+        raise OptionError(f"A report is of a fitted LDFR, and not of {type(model).__name__}.")
+    fitted, frame, path = as_fitted(model), as_frame(data), Path(path)
+    import_extra("matplotlib", "plot")
+    if path.is_dir() or not path.parent.is_dir():
+        raise OptionError(f"Cannot write {path}: it is a folder, or its folder does not exist.")
+    write_report(fitted, frame, path, source="a data frame", command=repr(fitted), verify=verify)
+    return path
 
 
 def write_report(
@@ -117,8 +152,12 @@ def _pictures(model: LDFR, visits: pd.DataFrame, redactor: Redactor, *, hide_ids
         quoted = contrasts.quoted_fit(model)
     method = "" if quoted is model else f", by the {quoted.method} method"
     groups = [
-        *((f"{curve} and {model.response}{method}", pictures.of_effects(quoted, curve)) for curve in curves),
-        ("The response and the fit", pictures.of_response(model, quoted)),
+        *(
+            (f"{curve} and {model_of(model).response.name}{method}", pictures.of_effects(quoted, curve))
+            for curve in curves
+        ),
+        *[("The response and the fit", pictures.of_response(model, quoted))]
+        * model_of(model).schema.has_time,
         ("How well the model fits", pictures.of_residuals(model)),
         *((f"The curves of {curve}", pictures.of_curves(model, visits, curve)) for curve in curves),
     ]
@@ -147,7 +186,11 @@ def _figure(picture: Picture, redactor: Redactor, *, hide_ids: bool) -> str:
 
 def _title(model: LDFR) -> str:
     curves = ", ".join(predictor.name for predictor in model_of(model).predictors)
-    return f"How {model.response} relates to {curves}" if curves else f"{model.response} over time"
+    return (
+        f"How {model_of(model).response.name} relates to {curves}"
+        if curves
+        else f"{model_of(model).response.name} over time"
+    )
 
 
 def _header(model: LDFR, source: str, command: str, *, hide_ids: bool) -> str:
@@ -155,8 +198,8 @@ def _header(model: LDFR, source: str, command: str, *, hide_ids: bool) -> str:
     first, last = time_names(schema.clock.ends)
     who = f"{n:,} subjects" if (n := len(set(used.subject))) > 1 else "one series"
     lines = [
-        f"{len(used):,} responses from {who}; {schema.time} from {first} to "
-        f"{last}." + (" Subject ids are hidden." if hide_ids else ""),
+        f"{len(used):,} responses from {who}{f'; {schema.time} from {first} to {last}' * schema.has_time}."
+        + " Subject ids are hidden." * hide_ids,
         f"Made from {source} on {datetime.date.today():%Y-%m-%d}, by pyldfr {__version__}.",
     ]
     about = "<br>".join(map(escape, lines))

@@ -73,8 +73,8 @@ def of_effects(model: LDFR, curve: str) -> Iterator[Picture]:
     across = "the lag" if is_lags else "the place along the curve"
     reading = (
         f"Across is {across}, and upwards is {fitted.schema.time}. Red means that more "
-        f"{curve} there goes with more {response}, and blue with less. Strong colours inside an outline are "
-        "clear of zero (a 95% band for the whole map at once); pale, hatched parts could be chance. "
+        f"{curve} there goes with more {response}, and blue with less. Colours inside an outline are "
+        "clear of zero (a 95% band for the whole map at once); hatched parts could be chance. "
         "The map, called gamma, tells only of ways in which the curves really vary: "
         "read broad areas, not single points."
     )
@@ -89,7 +89,7 @@ def of_effects(model: LDFR, curve: str) -> Iterator[Picture]:
     for lag in as_list(model.lags):
         about = "This map is for the subject's earlier curve, beside the present one. "
         maps.append((f"The same for {curve} at lag {lag}", about, {"lag": lag}))
-    for title, about, which in maps:
+    for title, about, which in maps if fitted.schema.has_time else []:
         for by in levels:
             draw = partial(plot.gamma, model, curve=curve, by=by, **which)
             caption = f"{about}It is read like the first map." if about else reading
@@ -98,25 +98,27 @@ def of_effects(model: LDFR, curve: str) -> Iterator[Picture]:
         yield Picture(
             f"{'Lag by lag' if is_lags else 'Along the curve'}{suffix[by]}",
             "The first map averaged over time or, if the association changes, cut at its two extremes. "
-            f"Above zero, more {curve} goes with more {response}. Each shaded band is a 95% interval for one "
-            "point at a time, and so is less strict than the map.",
+            * fitted.schema.has_time
+            + f"Above zero, more {curve} goes with more {response}. Each shaded band is a 95% interval for "
+            "one point at a time, and so is less strict than the findings.",
             partial(_along_curve, model, curve, by, part),
         )
     ratio = fitted.family.link.ratio
-    yield Picture(
+    over_time = Picture(
         "The size of the association over time",
         f"The {ratio or 'difference'} for {response}, given the change of {curve} that the findings "
-        f"quote first. Where the shaded 95% interval covers the grey line at {int(bool(ratio))}, the data "
-        "are consistent with no association at that time.",
+        "quote for the whole curve. Where the shaded 95% interval covers the grey line at "
+        f"{int(bool(ratio))}, the data are consistent with no association at that time.",
         partial(_effect_over_time, model, curve),
     )
+    yield from [over_time] * fitted.schema.has_time
     if len(levels) == 1 and not np.ndim(contrasts.overall(model, curve).amount):
         yield Picture(
             "The exposure-response curve",
             f"The {ratio or 'difference'} for {response} at each average of {curve}, against the usual one, "
-            "with a 95% interval. Each average is judged at the times when it occurs. The marks below show "
-            "the data."
-            + f" This model is linear at each time; a threshold needs {setting('nonlinear', True)}."
+            "with a 95% interval. The marks below show the data."
+            + " Each average is judged at the times when it occurs." * fitted.schema.has_time
+            + f" This model is linear in the curve; a threshold needs {setting('nonlinear', True)}."
             * (not model.nonlinear),
             partial(plot.exposure_response, model, curve=curve, ratio=ratio is not None),
         )
@@ -190,6 +192,8 @@ def of_residuals(model: LDFR) -> Iterator[Picture]:
         "that the model suits some values better than others.",
         partial(plot.residuals, model),
     )
+    if not model_of(model).schema.has_time:
+        return
     yield Picture(
         "Does one miss foretell the next?",
         f"Blue bars show how alike the misses are, some {visit}s apart. They should end within the grey "
@@ -201,16 +205,18 @@ def of_residuals(model: LDFR) -> Iterator[Picture]:
 
 def of_curves(model: LDFR, visits: pd.DataFrame, curve: str) -> Iterator[Picture]:
     visit, is_series = contrasts.visit_word(model_of(model)), len(model_of(model).schema.subjects) == 1
+    has_time = model_of(model).schema.has_time
     yield Picture(
-        f"The curves of {curve}" if is_series else f"One subject's curves of {curve}",
-        f"The data as measured: each line is one {visit}, from early (dark) to late (yellow).",
+        f"One subject's curves of {curve}" if visit == "visit" else f"The curves of {curve}",
+        f"The data as measured: each line is one {visit}{', from early (dark) to late (yellow)' * has_time}.",
         partial(plot.curves, model, visits, curve=curve),
     )
-    yield Picture(
-        f"The average {curve}",
-        "Each horizontal cut is the average curve at one time. Yellow is high, and dark is low.",
-        partial(plot.mean_surface, model, curve=curve),
-    )
+    if has_time:
+        yield Picture(
+            f"The average {curve}",
+            "Each horizontal cut is the average curve at one time. Yellow is high, and dark is low.",
+            partial(plot.mean_surface, model, curve=curve),
+        )
     yield Picture(
         f"The main patterns of {curve}",
         "The ways in which curves depart from the average, also called components. A line that stays on one "
@@ -222,6 +228,8 @@ def of_curves(model: LDFR, visits: pd.DataFrame, curve: str) -> Iterator[Picture
         "Bars give each pattern's share of the variation between curves, and the line their running total.",
         partial(plot.scree, model, curve=curve),
     )
+    if not has_time:
+        return
     yield Picture(
         "The first pattern over time",
         f"A score is how much of a pattern a curve has. Points are single {visit}s, and lines are the smooth "

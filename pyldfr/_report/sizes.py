@@ -15,6 +15,7 @@ from pyldfr._support.options import Part
 from pyldfr.plot._axes import response_label, time_names, window_label
 
 _HIGH = 0.99  # the quantile of the curves' averages that is quoted from the exposure-response curve
+_MOST_WINDOWS = 4
 _VAGUE = 1000  # a ratio whose limits differ so many times over has no size worth quoting
 _ONCE = {"trajectory": "", "departure": " at one visit only"}
 _UNSEEN = {
@@ -32,9 +33,9 @@ def remark(model: LDFR, change: Contrast) -> str:
     else:
         text = (
             f"A change of {change.amount:,g} is {change.in_sds:.1f} standard deviations of the average of "
-            f"{change.curve}."
+            f"{change.curve}, over all the rows."
         )
-    if len(model_of(model).schema.subjects) > 1:
+    if contrasts.visit_word(model_of(model)) == "visit":
         text += " Unless one visit is named, a change is a lasting one."
     text += " All else in the model is held equal."
     if model.nonlinear:
@@ -50,18 +51,20 @@ def answer(model: LDFR, change: Contrast) -> list[str]:
     for by in list(fitted.schema.levels("curves_by")) or [None]:
         size = _in_words(fitted, *_numbers(model, change, by, None, "trajectory"))
         level = "" if by is None else f" and for {model.curves_by} {by}"
-        found.append(f"With {change.words} at every {contrasts.visit_word(fitted)}{level}, {size}.")
+        always = f" at every {contrasts.visit_word(fitted)}" * fitted.schema.has_time
+        found.append(f"With {change.words}{always}{level}, {size}.")
     return found
 
 
 def points(model: LDFR, change: Contrast, by: Hashable, *, matters: bool, varies: bool) -> list[str]:
     """`matters` and `varies` are the tests' verdicts, with which the sentences must agree."""
+    opposed, places = _windows(model, change.curve, by, varies=varies) if matters else (False, [])
     if not change.occurs(model):
-        return [_window(model, change.curve, by)] if matters else []
+        return places
     part, *others = parts = contrasts.parts(model, change.curve)
     overall = {each: _numbers(model, change, by, None, each) for each in parts}
     size = _in_words(model_of(model), *overall[part])
-    found = [f"With {change.words}{_ONCE[part]}, {size}, on average over the study."]
+    found = [f"With {change.words}{_ONCE[part]}, {size}{_on_average(model)}."]
     if varies:
         reverses, course = _course(model, change, by, part)
         found = [*course, *found] if reverses else [*found, *course]
@@ -79,11 +82,15 @@ def points(model: LDFR, change: Contrast, by: Hashable, *, matters: bool, varies
             "By itself, an interval here would point to an association. But the test allows for all the "
             "changes that could have been quoted, so take that as a hint only."
         )
+    if opposed:
+        lead = "The curve acts in opposite directions in different places, so their sum says little."
+        return [lead, *places, *found]
     if matters and not is_clear:
         found.append(
-            "The evidence comes from other changes of the curve than this one, or from some times only."
+            "The evidence comes from other changes of the curve than this one"
+            + (", or from some times only." if varies else ".")
         )
-    return [*found, _window(model, change.curve, by)] if matters else found
+    return [*found, *places] if is_clear or varies else [*places, *found]
 
 
 def _course(model: LDFR, change: Contrast, by: Hashable, part: Part) -> tuple[bool, list[str]]:
@@ -113,14 +120,43 @@ def _exposure(model: LDFR, curve: str) -> str:
     return f"Where {curve} averages a high {high:g}, and not the usual {usual:g}, {size}."
 
 
-def _window(model: LDFR, curve: str, by: Hashable) -> str:
+def _windows(model: LDFR, curve: str, by: Hashable, *, varies: bool) -> tuple[bool, list[str]]:
+    """Whether the curve's windows have both signs, and a sentence for each of the widest."""
     for part in contrasts.parts(model, curve):
+        if found := contrasts.windows(model, curve, by, part):
+            widest = sorted(found, key=lambda one: np.ptp(one[0].window or 0))[-_MOST_WINDOWS:]
+            said = [_of_window(model, one[0], by, part, rises=one[1]) for one in found if one in widest]
+            said[-1] += " The data chose where to look, so such sizes may overstate."
+            is_opposed = len({rises for _, rises in found}) > 1
+            return is_opposed, said + ([_clearest(model, curve, by)] if varies else [])
+    return False, [_clearest(model, curve, by)]
+
+
+def _of_window(model: LDFR, rise: Contrast, by: Hashable, part: Part, *, rises: bool) -> str:
+    fitted = model_of(model)
+    direction = f"{'more' if rises else 'less'} {response_label(fitted)}"
+    place = f"More {rise.curve}{_where(model, rise)} goes with {direction}."
+    if not rise.occurs(model):
+        return f"{place} No size is quoted, as the curves hardly change there alone."
+    size = _in_words(fitted, *_numbers(model, rise, by, None, part))
+    return f"{place} With {rise.words}{_ONCE[part]}, {size}{_on_average(model)}."
+
+
+def _where(model: LDFR, rise: Contrast) -> str:
+    layout = model_of(model).schema.curves[model_of(model).find(rise.curve)]
+    return window_label(layout, rise.window) + " along the curve" * (not layout.is_lags)
+
+
+def _on_average(model: LDFR) -> str:
+    return ", on average over the study" * model_of(model).schema.has_time
+
+
+def _clearest(model: LDFR, curve: str, by: Hashable) -> str:
+    for part in contrasts.parts(model, curve) if model_of(model).schema.has_time else []:
         if (clearest := contrasts.clearest_window(model, curve, by, part)) is None:
             continue
         rise, time = clearest
-        layout = model_of(model).schema.curves[model_of(model).find(curve)]
-        where = window_label(layout, rise.window) + " along the curve" * (not layout.is_lags)
-        place = f"The association is clearest{where}, at {_when(model, time)}."
+        place = f"The association is clearest{_where(model, rise)}, at {_when(model, time)}."
         if not rise.occurs(model):
             return f"{place} No size is quoted for that window, as the curves hardly change there alone."
         size = _in_words(model_of(model), *_numbers(model, rise, by, time, part))

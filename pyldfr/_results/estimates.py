@@ -237,7 +237,9 @@ def _mean_curves(model: Model, time: Floats) -> dict[Regressor, Floats]:
 
 
 def labelled(labels: pd.Index, table: pd.DataFrame) -> pd.DataFrame:
-    return table.set_axis(labels).reset_index(allow_duplicates=True)
+    """With the labels as its first columns. The one time of a model without times has no name or column."""
+    whole = table.set_axis(labels).reset_index(allow_duplicates=True)
+    return whole.loc[:, [name is not None for name in [*labels.names, *table.columns]]].copy()
 
 
 def residual_freedom(model: Model, j: int) -> int:

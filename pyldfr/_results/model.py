@@ -21,11 +21,7 @@ from pyldfr._r.backends import Backend
 from pyldfr._support.messages import listing, quoted, suggest, warn
 from pyldfr._terms.formula import Formula
 from pyldfr._terms.regressors import Predictor, Trajectories
-from pyldfr.errors import ExtrapolationWarning, OptionError
-
-
-class TimeExtrapolationWarning(ExtrapolationWarning):
-    """The kind that every forecast gives."""
+from pyldfr.errors import OptionError, TimeExtrapolationWarning
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pyldfr._fpca.dynamics import NO_DYNAMICS
 from pyldfr._fpca.marginal import Marginal
 from pyldfr._fpca.result import BY_REFUND, CREDITS, FPCAResult
 from pyldfr._mixed.variances import SERIAL, range_of
@@ -82,8 +83,9 @@ def summarise_curves(model: CurveModel, title: str) -> Summary:
         f"{len(schema.subjects):,} subjects ({schema.subject})" if len(schema.subjects) > 1 else "one series"
     )
     unit = "visits" if len(schema.subjects) > 1 else "rows"
+    data = f"{len(visits):,} {unit} of {who}; {schema.time} from {first} to {last}"
     facts = {
-        "Data": f"{len(visits):,} {unit} of {who}; {schema.time} from {first} to {last}",
+        "Data": data if schema.has_time else f"{len(visits):,} subjects, with one row each",
         "Back ends": f"fpca: {_step_one_by([p.fpca for p in model.predictors])}"
         + (f", engine: {backend.engine}" if backend.engine else ""),
         "Versions": ", ".join(f"{name} {version}" for name, version in backend.versions.items()),
@@ -101,7 +103,7 @@ def summarise_curves(model: CurveModel, title: str) -> Summary:
             "single visits": f"{fpca.within_subject_share(visits.time):.0%}",
             "fpca": _step_one_by([fpca]),
         }
-        if fpca.backend != "python":
+        if fpca.backend != "python" and schema.has_time:
             notes.append(
                 f"{predictor.name}: the mean and the components are from {fpca.backend}, and the dynamics "
                 f"from {CREDITS[fpca.dynamics_by]}."
@@ -117,11 +119,12 @@ def summarise_curves(model: CurveModel, title: str) -> Summary:
             notes.append(
                 f"{predictor.name}: {blank:,} subjects have no curve at all, and use the mean's scores."
             )
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    if rows and not schema.has_time:
+        table = table.drop(columns=["dynamics", "ranks", "single visits"])
     if rows:
         facts["Explained"] = "is a share of all the curves' variation around their mean, noise included"
-    return Summary(
-        title, facts, {"Curves": pd.DataFrame.from_dict(rows, orient="index")} if rows else {}, tuple(notes)
-    )
+    return Summary(title, facts, {"Curves": table} if rows else {}, tuple(notes))
 
 
 def _held(marginal: Marginal, readings: Floats) -> float:
@@ -132,7 +135,10 @@ def _held(marginal: Marginal, readings: Floats) -> float:
 
 def _step_one_by(steps: list[FPCAResult]) -> str:
     """refund is named alone only if it made the dynamics too."""
-    whole = (step.backend == "python" or step.dynamics_by in BY_REFUND for step in steps)
+    whole = (
+        step.backend == "python" or step.dynamics_by in BY_REFUND or step.dynamics.kind == NO_DYNAMICS
+        for step in steps
+    )
     names = (
         step.backend if made else f"components by {step.backend}"
         for step, made in zip(steps, whole, strict=True)
@@ -221,7 +227,7 @@ def _notes(model: Model) -> list[str]:
         notes.append(
             f"For {early:,} responses a lag reaches before the first time, and takes the scores there."
         )
-    if formula.aliased:
+    if formula.aliased and model.schema.has_time:
         notes.append(
             f"{len(formula.aliased)} fixed columns repeat earlier ones; their coefficients are set to 0."
         )
@@ -259,11 +265,19 @@ def formula_of(model: Model) -> str:
     schema, formula, time = model.schema, model.formula, model.schema.time
     assert schema.response is not None
     by = {v.role: f", by = {v.name}" for v in schema.variables}
-    terms = [f"alpha({time}{by.get('by', '')})"]
+    terms = [
+        f"alpha({time}{by.get('by', '')})"
+        if schema.has_time
+        else f"alpha({by['by'][2:]})"
+        if "by" in by
+        else "1"
+    ]
     for p, predictor in enumerate(model.predictors):
         own = [term for term in formula.terms if (r := term.regressor).is_of_curve and r.index == p]
         arguments = (
-            f"{predictor.name}, {time}" if any(term.varies_in_time for term in own) else predictor.name
+            f"{predictor.name}, {time}"
+            if schema.has_time and any(term.varies_in_time for term in own)
+            else predictor.name
         )
         terms.append(f"gamma({arguments}{by.get('curves_by', '')})")
         terms += [f"delta({arguments})"] * any(term.kind == "delta" for term in own)

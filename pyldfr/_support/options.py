@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
 import pandas as pd
 from pandas.api.types import is_list_like
 
-from pyldfr._support.messages import bare, setting, suggest
+from pyldfr._support.messages import bare, quoted, setting, suggest
 from pyldfr.errors import OptionError
 
 if TYPE_CHECKING:
@@ -67,3 +67,9 @@ def check_share(name: str, value: object, *, one: bool = False) -> None:
     """A number strictly between 0 and 1, or exactly 1 where `one` allows it."""
     if not isinstance(value, Real) or not (0 < float(value) < 1 or (one and value == 1)):
         raise OptionError(f"{bare(name)} must lie between 0 and 1, such as 0.95, not {value!r}.")
+
+
+def check_flag(name: str, value: object) -> None:
+    """Any text would otherwise count as True."""
+    if not isinstance(value, Hashable) or value not in (True, False, None):
+        raise OptionError(f"{quoted(name)} must be True or False, not {value!r}.")

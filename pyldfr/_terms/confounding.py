@@ -27,7 +27,7 @@ _STEADY = (
 
 def subject_terms(p: int, data: ModelFrame, *, season: bool) -> Iterator[Term]:
     """In the principal axes of the subjects' mean curves, and of their own courses."""
-    if data.n_subjects == 1 or _ends_visits(data):
+    if data.n_subjects == 1 or not data.schema.has_time or _ends_visits(data):
         return
     name, size = (
         data.trajectories.predictors[p].name,

@@ -262,6 +262,9 @@ class Formula:
         With `weights`, it is one weighted mean over the times.
         """
         parts, shape = [], (len(time) if weights is None else 1, self.widths[regressor])
+        require_memory(
+            24 * shape[0] * shape[1] * self.width, f"A table at {len(time):,} times", "Ask for fewer."
+        )
         for term in self.terms:
             parts.append(np.zeros((*shape, term.size)))
             for part in (part for part in term.inputs if part.regressor == regressor):

@@ -62,7 +62,12 @@ class Specification:
         """
         if z <= _SERIAL_Z * robustness:
             return self
-        reason = f"Successive residuals agree (z = {z:.1f}). {setting('serial', 'none')} leaves it out."
+        why = f"Successive residuals are correlated (z = {z:.1f})."
+        if z <= _SERIAL_Z:
+            why = (
+                "With so few subjects, the intervals would be too narrow if a serial correlation were missed."
+            )
+        reason = f"{why} {setting('serial', 'none')} leaves it out."
         return replace(self, serial=True, reasons={**self.reasons, SERIAL: reason})
 
     def with_score_error(self, share: float) -> "Specification":

@@ -92,7 +92,7 @@ def verdicts(result: Verification) -> list[str]:
     lines = []
     for step, verdict in result.steps.items():
         backends = result.table["backend"][result.table["step"] == step].unique()
-        names = " and ".join(sorted(("base R" if name == "R" else name for name in backends), reverse=True))
+        names = ", ".join(sorted(("base R" if name == "R" else name for name in backends), reverse=True))
         reason = f". {result.not_checked[step]}" if step in result.not_checked else ""
         lines.append(f"{step}: {verdict}" + (f" by {names}" if verdict == CONFIRMED else reason))
     rest = {name: reason for name, reason in result.not_checked.items() if name not in result.steps}

@@ -14,10 +14,9 @@ from pyldfr._data.columns import as_frame, subject_ids, with_column
 from pyldfr._models.internals import by_column, model_of, responses_in
 from pyldfr._models.regression import Regression
 from pyldfr._numerics.arrays import Flags, Ints
-from pyldfr._results.model import TimeExtrapolationWarning
 from pyldfr._support.messages import warn
 from pyldfr._support.options import Table, check_choice, check_count
-from pyldfr.errors import OptionError, PyldfrWarning
+from pyldfr.errors import OptionError, PyldfrWarning, TimeExtrapolationWarning
 from pyldfr.evaluation._criteria import band_length, coverage, deviance, prediction_error, true_positive_rate
 from pyldfr.evaluation._splits import (
     Fold,

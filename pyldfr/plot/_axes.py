@@ -14,7 +14,7 @@ from pyldfr._results.model import CurveModel, Model
 from pyldfr._support.installers import import_extra
 from pyldfr._support.messages import listing
 from pyldfr._support.options import Window
-from pyldfr.errors import DataError
+from pyldfr.errors import DataError, OptionError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,6 +47,9 @@ def along_curve(ax: "Axes | None", title: object, layout: CurveLayout, y: object
         ax = prepare(ax, title, lag if layout.is_lags else f"position along {layout.name}", y)
         if layout.discrete and not (layout.grid % 1).any():
             whole_ticks(ax.xaxis)
+        if layout.lag_zero is not None:
+            ax.locator_params("x", nbins=_MOST_TICKS)
+            ax.xaxis.set_major_formatter(lambda lag, _: f"{lag:g}\n{layout.calendar_day(lag)}")
         return ax
     ax = prepare(ax, title, f"clock time along {layout.name}", y)
     ticker = import_extra("matplotlib.ticker", "plot")
@@ -66,9 +69,30 @@ def text(value: object) -> str:
 
 
 def legend(ax: "Axes", handles: Iterable[Any], labels: Iterable[object], title: object = "") -> None:
-    ax.legend(
-        list(handles), [text(label) for label in labels], title=text(title), framealpha=0.8, fontsize="small"
-    )
+    """Beside the axes, where it covers no data."""
+    beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False, "handlelength": 1.2}
+    ax.legend(list(handles), list(map(text, labels)), title=text(title), fontsize="small", **beside)
+
+
+def time_colours(ax: "Axes", model: CurveModel) -> Any:
+    """A scale of colours for times from 0 to 1, with its bar."""
+    colours = import_extra("matplotlib.cm", "plot").ScalarMappable(cmap="viridis")
+    colours.set_clim(0, 1)
+    bar = ax.figure.colorbar(colours, ax=ax, label=text(model.schema.time))
+    bar.set_ticks([0, 1], labels=time_names(model.schema.clock.restore(np.array([0.0, 1.0]))))
+    return colours
+
+
+def mark_no_effect(ax: "Axes", *, ratio: bool) -> None:
+    """Ratios get a log axis, on which a half is as far from 1 as a double."""
+    ax.axhline(1 if ratio else 0, color="0.4", linewidth=0.8)
+    if ratio:
+        ticker, (low, high) = import_extra("matplotlib.ticker", "plot"), ax.dataLim.intervaly
+        ax.set_yscale("log")
+        steps = (1, 2, 5) if high < 1000 * low else (1,)
+        ax.yaxis.set_major_locator(ticker.LogLocator(subs=steps) if high > 5 * low else ticker.AutoLocator())
+        ax.yaxis.set_minor_locator(ticker.NullLocator())
+        ax.yaxis.set_major_formatter("{x:g}")
 
 
 def subjects_legend(ax: "Axes", model: CurveModel, lines: Iterable[Any], codes: Ints) -> None:
@@ -89,7 +113,10 @@ def window_label(layout: CurveLayout, window: Window | None) -> str:
         for place in window
     )
     lag = "lag " * layout.is_lags
-    return f" at {lag}{start}" if start == end else f" from {lag}{start} to {end}"
+    label = f" at {lag}{start}" if start == end else f" from {lag}{start} to {end}"
+    if layout.lag_zero is None:
+        return label
+    return f"{label} ({' to '.join(dict.fromkeys(layout.calendar_day(float(x)) for x in window[::-1]))})"
 
 
 def time_names(times: pd.Index) -> list[str]:
@@ -100,6 +127,8 @@ def time_names(times: pd.Index) -> list[str]:
 
 
 def time_label(model: CurveModel) -> str:
+    if not model.schema.has_time:
+        raise OptionError("This picture shows a course in time, and the model has no `time`.")
     clock = model.schema.clock
     return (
         f"{model.schema.time} ({_duration(clock.span)})"

@@ -7,7 +7,6 @@ import numpy as np
 from pyldfr._data.columns import as_frame
 from pyldfr._models.base import Estimator
 from pyldfr._models.internals import fitted_arguments, model_of
-from pyldfr._support.installers import import_extra
 from pyldfr._support.options import Table, check_count
 from pyldfr.errors import DataError, OptionError
 from pyldfr.plot import _axes
@@ -25,28 +24,23 @@ def curves(
     curve: str | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """One subject's curves from `visits`, coloured by time; by default one with the most responses."""
+    """One subject's curves from `visits`, coloured by time; by default one with the most responses.
+
+    Without a time, it draws up to 100 subjects' curves.
+    """
     fitted, frame = model_of(model), as_frame(visits)
     layout, code = fitted.schema.curves[fitted.find(curve)], _axes.choose_subjects(fitted, subject, 1)[0]
     rows, table = fitted.schema.read(frame, responses=False, strict=False), layout.read(frame)
-    own = np.flatnonzero(rows.subject == code)
+    is_all = subject is None and not fitted.schema.has_time
+    own = np.flatnonzero((rows.subject == code) | is_all)
     if table is None or not len(own):
         raise DataError(f"`visits` has no curves {layout.name!r} of subject {fitted.schema.subjects[code]}.")
-    own = own[:: len(own) // 100 + 1]
-    who = (
-        "the series"
-        if fitted.schema.subject is None
-        else f"{fitted.schema.subject} {fitted.schema.subjects[code]}"
-    )
-    title = f"Curves of {who}"
-    ax = _axes.along_curve(ax, title, layout, layout.name)
-    colours = import_extra("matplotlib.cm", "plot").ScalarMappable(cmap="viridis")
-    colours.set_clim(0, 1)
-    for values, time in zip(table.fetch(own), rows.time[own], strict=True):
-        ax.plot(layout.grid, values, color=colours.to_rgba(time), linewidth=0.7)
-    bar = ax.figure.colorbar(colours, ax=ax, label=_axes.text(fitted.schema.time))
-    ends = fitted.schema.clock.restore(np.array([0.0, 1.0]))
-    bar.set_ticks([0, 1], labels=_axes.time_names(ends))
+    own, schema = own[:: len(own) // 100 + 1], fitted.schema
+    who = "the series" if schema.subject is None else f"{schema.subject} {schema.subjects[code]}"
+    ax = _axes.along_curve(ax, f"Curves of {f'{len(own)} subjects' if is_all else who}", layout, layout.name)
+    colours = _axes.time_colours(ax, fitted).to_rgba(rows.time[own]) if schema.has_time else [None] * len(own)
+    for values, colour in zip(table.fetch(own), colours, strict=True):
+        ax.plot(layout.grid, values, color=colour, linewidth=0.7)
     return ax
 
 

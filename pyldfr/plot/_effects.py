@@ -15,6 +15,7 @@ from pyldfr._numerics.arrays import Floats
 from pyldfr._results.estimates import chosen_levels
 from pyldfr._results.inference import exposure
 from pyldfr._results.model import Model
+from pyldfr._results.prediction.queries import resolve_times
 from pyldfr._support.installers import import_extra
 from pyldfr._support.messages import suggest
 from pyldfr._support.options import Part, Times, Window
@@ -28,7 +29,8 @@ if TYPE_CHECKING:
 
 BAND_TIMES = FINE[::2]  # the outline is interpolated between them
 _SLICES = (0.1, 0.5, 0.9)  # of the study's span; at its very ends the bands are widest
-_VEIL, _HATCH, _HATCH_COLOUR = (1.0, 1.0, 1.0, 0.7), "///", "0.75"
+_MOST_SLICES = 5  # with bands; more would hide each other
+_HATCH, _HATCH_COLOUR = "//", "0.45"  # Thin lines far apart leave the colours as the bar has them.
 
 
 def gamma(
@@ -41,12 +43,17 @@ def gamma(
     ax: "Axes | None" = None,
     **which: Any,
 ) -> "Axes":
-    """gamma(s, t) as a map: outlined where its band excludes zero, and pale and hatched elsewhere.
+    """gamma(s, t) as a map: outlined where its band excludes zero, and hatched elsewhere.
 
     `level=None` gives the bare map. `which` may be the `lag` or the `part` of `LDFR.gamma`. `by` is a level
-    of `curves_by`: all its levels share one scale of colours, and each has a band of its own.
+    of `curves_by`: all its levels share one scale of colours, and each has a band of its own. Without a time,
+    gamma is one curve, and is drawn as by `gamma_slices`.
     """
     fitted = model_of(model)
+    if not fitted.schema.has_time:
+        return gamma_slices(
+            model, level=level or 0.95, simultaneous=simultaneous, curve=curve, by=by, ax=ax, **which
+        )
     layout, times = fitted.schema.curves[fitted.find(curve)], _axes.seen_times(fitted)
     title = _gamma_title(fitted, layout.name, by, which)
     limit = float(np.abs(model.gamma(times, curve=curve, **which).to_numpy()).max())
@@ -78,23 +85,33 @@ def gamma_slices(
     """gamma along the curve at a few `times`, with bands; by default early, midway and late in the study.
 
     `average` draws their mean instead, by default over the visits. A `simultaneous` band holds all the
-    slices at once. `by` and `which` are as in `gamma`.
+    slices at once. More than five are coloured by their time, and have no bands.
+    `by` and `which` are as in `gamma`.
     """
     fitted = model_of(model)
     layout = fitted.schema.curves[fitted.find(curve)]
-    title = f"{_gamma_title(fitted, layout.name, by, which)}, with {_band_name(level, simultaneous)}"
+    title, average = _gamma_title(fitted, layout.name, by, which), average or not fitted.schema.has_time
     if times is None and not average:
         times = fitted.times_near(*_SLICES)
     band = model.gamma_interval(times, level, simultaneous, curve=curve, by=by, average=average, **which)
-    shown = pd.Index(band.iloc[:: len(layout.grid), 0])
-    ax = _axes.along_curve(ax, title, layout, "gamma(s), averaged over time" if average else "gamma(s, t)")
-    lines = []
-    for estimate, lower, upper in zip(*band_limits(band, len(shown)), strict=True):
-        lines += ax.plot(layout.grid, estimate)
-        ax.fill_between(layout.grid, lower, upper, color=lines[-1].get_color(), alpha=0.2, linewidth=0)
-    ax.axhline(0, color="0.4", linewidth=0.8)
-    if not average:
-        _axes.legend(ax, lines, _axes.time_names(shown), fitted.schema.time)
+    scaled, shown = resolve_times(fitted, times)
+    if not average and len(shown) > _MOST_SLICES:
+        ax = _axes.along_curve(ax, title, layout, "gamma(s, t)")
+        colours = _axes.time_colours(ax, fitted).to_rgba(scaled)
+        for estimate, colour in zip(band_limits(band, len(shown))[0], colours, strict=True):
+            ax.plot(layout.grid, estimate, color=colour, linewidth=1)
+    else:
+        label = "gamma(s)" + ", averaged over time" * fitted.schema.has_time if average else "gamma(s, t)"
+        ax, lines = (
+            _axes.along_curve(ax, f"{title}, with {_band_name(level, simultaneous)}", layout, label),
+            [],
+        )
+        for estimate, lower, upper in zip(*band_limits(band, 1 if average else len(shown)), strict=True):
+            lines += ax.plot(layout.grid, estimate)
+            ax.fill_between(layout.grid, lower, upper, color=lines[-1].get_color(), alpha=0.2, linewidth=0)
+        if not average:
+            _axes.legend(ax, lines, _axes.time_names(shown), fitted.schema.time)
+    _axes.mark_no_effect(ax, ratio=False)
     return ax
 
 
@@ -126,7 +143,7 @@ def effect(
     parts = [table.iloc[start : start + len(FINE), -4:] for start in range(0, len(table), len(FINE))]
     codes = chosen_levels(fitted, by)[0]
     lines = [time_band(ax, fitted, rows, "estimate", level=k) for rows, k in zip(parts, codes, strict=True)]
-    ax.axhline(1 if ratio else 0, color="0.4", linewidth=0.8)
+    _axes.mark_no_effect(ax, ratio=ratio)
     if (levels := chosen_levels(fitted, None)[1]) is not None:
         _axes.legend(ax, lines, levels[codes], levels.name)
     return ax
@@ -160,7 +177,7 @@ def exposure_response(
     ax = _axes.prepare(ax, title, f"average {name}", _effect_label(fitted, ratio))
     ax.fill_between(table["value"], table["lower"], table["upper"], alpha=0.25, linewidth=0)
     ax.plot(table["value"], table["estimate"])
-    ax.axhline(1 if ratio else 0, color="0.4", linewidth=0.8)
+    _axes.mark_no_effect(ax, ratio=ratio)
     ax.plot(
         rug,
         np.full(len(rug), 0.02),
@@ -241,9 +258,9 @@ def band_limits(band: pd.DataFrame, n_times: int) -> Floats:
 
 
 def _mark(ax: Any, grid: Floats, times: Any, clearance: Floats, band: str) -> None:
-    """Outline where the band's `clearance` from zero is positive, and veil the rest."""
+    """Outline where the band's `clearance` from zero is positive, and hatch the rest."""
     patch = import_extra("matplotlib.patches", "plot").Patch
-    # The map's outer cells reach half a step past the first and the last point, and so must the veil.
+    # The map's outer cells reach half a step past the first and the last point, and so must the hatching.
     edges = ax.collections[-1].get_coordinates()
     (left, bottom), (right, top) = edges[0, 0], edges[-1, -1]
     x, y = np.r_[left, grid, right], np.r_[bottom, ax.yaxis.convert_units(times), top]
@@ -252,12 +269,16 @@ def _mark(ax: Any, grid: Floats, times: Any, clearance: Floats, band: str) -> No
     if excludes.any():
         keys[f"{band} excludes zero"] = patch(facecolor="none", edgecolor="black")
     if not excludes.all():
-        veil = ax.contourf(
-            x, y, clearance, [2 * np.nanmin(clearance) - 1, 0], colors=[_VEIL], hatches=[_HATCH]
+        hatched = ax.contourf(
+            x, y, clearance, [2 * np.nanmin(clearance) - 1, 0], colors="none", hatches=[_HATCH]
         )
-        veil.set(edgecolor=_HATCH_COLOUR, linewidth=0)
+        hatched.set(edgecolor=_HATCH_COLOUR, linewidth=0)
         label = "it includes zero" if keys else f"{band} includes zero everywhere"
-        keys[label] = patch(facecolor=_VEIL, edgecolor=_HATCH_COLOUR, hatch=_HATCH)
+        keys[label] = patch(facecolor="none", edgecolor=_HATCH_COLOUR, hatch=_HATCH)
     if excludes.any() and not excludes.all():
         ax.contour(x, y, clearance, [0], colors="black", linewidths=1)
-    ax.legend(keys.values(), keys.keys(), loc="lower left", framealpha=0.8, fontsize="x-small")
+    below = ax.transAxes + import_extra("matplotlib.transforms", "plot").ScaledTranslation(
+        0, -0.55, ax.figure.dpi_scale_trans
+    )
+    place = {"loc": "upper left", "bbox_to_anchor": (0, 0), "bbox_transform": below, "borderaxespad": 0}
+    ax.legend(keys.values(), keys.keys(), ncols=2, frameon=False, fontsize="x-small", **place)

@@ -32,10 +32,10 @@ if TYPE_CHECKING:
 _SIMULATED_CELLS = 2_000_000  # for the band of the autocorrelation
 
 
-def responses(model: Regression, *, n: int = 40, ax: "Axes | None" = None) -> "Axes":
-    """The observed responses of the `n` subjects with the most, each joined by a line."""
+def responses(model: Regression, *, n: int = 40, subjects: Any = None, ax: "Axes | None" = None) -> "Axes":
+    """The observed responses of some `subjects`, or of the `n` with the most, each joined by a line."""
     fitted = model_of(model)
-    codes = _axes.choose_subjects(fitted, None, n)
+    codes = _axes.choose_subjects(fitted, subjects, n)
     ax = _axes.prepare(
         ax,
         "Responses" + f" of {len(codes)} subjects" * (len(codes) > 1),

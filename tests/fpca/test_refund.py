@@ -262,7 +262,7 @@ def test_refund_is_not_credited_with_our_own_dynamics():
     assert f"dynamics from {own}" in " ".join(model.summary().notes)
     assert model.summary().facts["Back ends"].startswith("fpca: components by refund")
     report = verify(model, visits)
-    assert f"dynamics: confirmed by {own} and base R" in str(report)
+    assert f"dynamics: confirmed by {own}, base R" in str(report)
     assert f"in its dynamics by {own}" in " ".join(report.notes)
 
 

@@ -26,6 +26,7 @@ from pyldfr.errors import DataError, DataWarning, OptionError
 _DAY, _SECOND = pd.Timedelta(days=1).as_unit("s"), pd.Timedelta(seconds=1).as_unit("s")
 _EPOCH = pd.Timestamp("1970-01-01").as_unit("s")
 _MONTH = MONTH * _SECOND
+LAG_UNIT = "lag_unit"  # in the attrs of curves of lags
 _IN_MONTHS = re.compile(r"(\d{0,3}) ?(?:(months?|mo|MS|ME)|years?|YS|YE)")
 _THIN = 1 / 3  # of the usual number of readings: a mean of fewer speaks for too little of its step
 _REACH = 0.05  # of a logger's step: how far a wavering stamp may cross the edge of a lag or a longer step
@@ -152,7 +153,9 @@ def lag_curves(
         f"The number in a curve's column is the lag in {unit}, in steps of "
         f"{spell_step(step.total_seconds())}."
     )
-    return join(visits, curves)
+    visits = join(visits, curves)
+    visits.attrs[LAG_UNIT] = unit
+    return visits
 
 
 def yearly_curves(
@@ -181,8 +184,9 @@ def yearly_curves(
         frame[roles.stamps[0]].dtype
     )
     notes.append(f"Lag 0 is {ends[roles.time].iloc[0]:%d %B} of each outcome's year.")
-    curves = ends.merge(lag_curves(frame, roles, bins, ends, None, notes), on=keys, how="left")
-    curves[roles.time] = times
+    found = lag_curves(frame, roles, bins, ends, None, notes)
+    curves = ends.merge(found, on=keys, how="left")
+    curves[roles.time], curves.attrs = times, found.attrs
     return curves
 
 

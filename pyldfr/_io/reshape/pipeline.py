@@ -11,10 +11,11 @@ from typing import Any, TypeAlias
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pyldfr._data.curve_names import DISCRETE
+from pyldfr._data.curve_names import DISCRETE, LAG_ZERO
 from pyldfr._io.files.dates import Timestamps
 from pyldfr._io.reshape.ids import check_owners, in_order, with_one_spelling
 from pyldfr._io.reshape.logger import (
+    LAG_UNIT,
     Binning,
     check_events,
     day_curves,
@@ -35,7 +36,15 @@ from pyldfr._io.reshape.outcomes import (
     read_outcomes,
     study_days,
 )
-from pyldfr._io.reshape.readings import ALL, FileOptions, ReadingColumns, read_readings, without_repeats
+from pyldfr._io.reshape.readings import (
+    ALL,
+    FileOptions,
+    ReadingColumns,
+    as_dates,
+    as_day_counts,
+    read_readings,
+    without_repeats,
+)
 from pyldfr._io.reshape.sources import StackedTable
 from pyldfr._io.reshape.times import UTC_OFFSET
 from pyldfr._support.messages import bare, either, listing, setting
@@ -85,7 +94,7 @@ def reshape(
         value: The measured column, or a list of them.
         timestamp: A logger's column of dates with times. Or a list: the date (or the year, month and
             day, or the year and its day), the time (or the hour, minute and second), and any column of
-            AM and PM.
+            AM and PM. With `lags`, it may be a plain count of days, in a column whose name has "day".
         position: Instead of `timestamp`, a long table's column of positions along the curve.
         outcomes: A file or a frame with one row for each subject and time.
         time: The outcomes' column of dates, which meets the date on which a logger's day begins. With
@@ -143,6 +152,10 @@ def reshape(
         else read_outcomes(outcomes, list(dict.fromkeys([who, roles.owner, time])), settings)
     )
     rows, roles = read_readings(readings, roles, settings, results, notes)
+    if roles.counts_days and (lags is None or lags_from is not None):
+        raise DataError(
+            f"{roles.stamps[0]!r} counts days, and has no dates. That needs {bare('lags')} alone."
+        )
     if roles.stamps and lags is None:
         refuse_bare_dates(rows.frame[roles.stamps[0]])
     rows, results = with_one_spelling(rows, results, roles.owner, notes)
@@ -157,6 +170,7 @@ def reshape(
     else:
         visits = long_curves(frame, roles)
         results = results and at_visit_times(frame, roles, results, settings, notes)
+    unit = visits.attrs.pop(LAG_UNIT, None)
     curves = [name for name in visits.columns[2:] if name not in frame.columns]
     if not visits[curves].notna().any(axis=None):
         raise DataError(
@@ -178,6 +192,8 @@ def reshape(
         and visits[roles.owner].astype(str).str.fullmatch(r"0|[1-9]\d{0,14}").all()
     ):
         visits[roles.owner] = visits[roles.owner].astype(int)  # as the reader takes any other such column
+    if roles.counts_days:
+        visits[time] = as_day_counts(visits[time])
     visits = _in_order(visits, who, time)
     if shared and subject is not None:
         visits.attrs["crossed"] = _name_occasions(visits, roles, notes)
@@ -190,8 +206,10 @@ def reshape(
                 "Fit with --discrete, so that effects are sums over the lags.",
             )
         )
+    if lags_from is not None and unit == "days":
+        visits.attrs[LAG_ZERO] = dict.fromkeys(map(str, roles.values), lags_from)
     visits.attrs.update(notes=notes, curves=roles.values)
-    return visits
+    return visits.rename(columns={time: roles.stamps[0]}) if roles.counts_days and results is None else visits
 
 
 def visits_from_logger(
@@ -242,7 +260,9 @@ def visits_from_logger(
     )
     readings = without_repeats(rows, roles, combine)
     if lags is not None:
-        return lag_curves(readings, roles, bins, None, None, [])
+        visits = lag_curves(readings, roles, bins, None, None, [])
+        del visits.attrs[LAG_UNIT]
+        return visits.assign(date=as_day_counts(visits["date"])) if roles.counts_days else visits
     return day_curves(readings, roles, bins, "date", [], clock_names=False)
 
 
@@ -293,6 +313,11 @@ def _from_logger(
     time, keys, asked, timed = roles.time, [roles.owner, roles.time], None, None
     if results is not None:
         stamps = outcome_times(results, time, settings.options)
+        if roles.counts_days and stamps.clock.dtype.kind == "M":
+            raise DataError(
+                f"The readings' {roles.stamps[0]!r} counts days, but the outcomes' {time!r} holds dates."
+            )
+        stamps = Timestamps(as_dates(stamps.clock)) if roles.counts_days else stamps
         if (times := stamps.clock).dtype.kind != "M":  # Both tables must then number their visits.
             if time not in frame.columns or time in roles.stamps or bins.lags:
                 raise DataError(

@@ -19,11 +19,13 @@ from pyldfr._io.files.numbers import is_number
 from pyldfr._io.files.options import Options
 from pyldfr._io.reshape.ids import with_ids
 from pyldfr._io.reshape.sources import Source, StackedTable, find_files, read_source
-from pyldfr._io.reshape.times import UTC_OFFSET, offsets_of, stamps_of_all, with_visit_times
+from pyldfr._io.reshape.times import UTC_OFFSET, offsets_of, stamps_of_all, time_numbers, with_visit_times
 from pyldfr._support.messages import either, gathered, listing, option, warn
 from pyldfr.errors import DataError, DataWarning, OptionError
 
 ALL = "(all)"  # the column of ids where there is only one logger, or one subject
+_DAY_IN_NAME = re.compile(r"(?i)day|doy")
+_MOST_DAYS = 30_000  # Larger numbers are a spreadsheet's dates.
 _MOMENT = "(moment)"  # a reading's time in UTC if that is known, so that the repeated hour of autumn differs
 
 
@@ -36,6 +38,7 @@ class ReadingColumns:
     values: list[Hashable]
     stamps: list[Hashable]
     position: Hashable = None
+    counts_days: bool = False  # whether the stamps were such numbers, and are held as days since 1970
 
     def __post_init__(self) -> None:
         if bool(self.stamps) == (self.position is not None):
@@ -106,6 +109,8 @@ def read_readings(
     if roles.owner == ALL:
         sources = [source.assign(ALL, 1) for source in sources]
     sources = with_ids(sources, roles.owner, outcomes, settings.id_pattern, notes)
+    if counted := _as_day_counts(sources, roles.stamps, options):
+        sources, roles = counted, replace(roles, counts_days=True)
     if roles.stamps:
         rows = _with_stamps(sources, roles.stamps, settings, notes).complete_in(
             [roles.owner], strict=settings.strict
@@ -214,6 +219,30 @@ def _check_values(rows: StackedTable, names: Sequence[Hashable]) -> None:
                 f"them gaps with {option('codes')}, as in {example}.",
                 DataWarning,
             )
+
+
+def _as_day_counts(sources: Sequence[Source], names: list[Hashable], options: Options) -> list[Source]:
+    """The sources with dates for their numbers, if the column's name says that they count days."""
+    if (
+        len(names) != 1
+        or not _DAY_IN_NAME.search(str(names[0]))
+        or any(x.frame[names[0]].dtype.kind == "M" for x in sources)
+    ):
+        return []
+    counts = [time_numbers(source, names[0], options) for source in sources]
+    days = [x for x in counts if x is not None and x.abs().max() < _MOST_DAYS]
+    if len(days) < len(sources):
+        return []
+    return [source.assign(names[0], as_dates(x)) for source, x in zip(sources, days, strict=True)]
+
+
+def as_dates(days: pd.Series) -> pd.Series:
+    return pd.to_datetime(days.astype(float), unit="D").dt.round("s").dt.as_unit("us")
+
+
+def as_day_counts(dates: pd.Series) -> pd.Series:
+    days = (dates - pd.Timestamp(0)) / pd.Timedelta(days=1)
+    return days.astype(int) if (days % 1 == 0).all() else days
 
 
 def _with_stamps(

@@ -9,7 +9,7 @@ from pyldfr._mixed.reml import criterion_at, criterion_for, optimise, summarise
 from pyldfr._results.checks.residual_checks import Check
 from pyldfr._results.fitted_rows import design_of
 from pyldfr._results.model import Model
-from pyldfr._support.messages import setting
+from pyldfr._support.messages import call, setting
 from pyldfr._terms.formula import Formula
 from pyldfr._terms.regressors import Trajectories
 
@@ -48,9 +48,17 @@ def curves_help(model: Model) -> Check:
     remedy = (
         f"Use {setting('curves', None)}."
         if uses_own_curve
-        else f"Try {setting('method', 'adaptive')}, or else use {setting('curves', None)}."
+        else f"Try {setting('method', 'adaptive')}. If that does no better, use {setting('curves', None)}."
     )
     return Check("curves help", gain, f"{finding}, so gamma may be noise. {remedy}")
+
+
+def against_the_tests(own: Check) -> Check:
+    advice = (
+        f"{call('tests')} finds an effect of a curve, but it is too small to improve the predictions clearly "
+        f"(the curves gain {own.value:,.1f} in AIC). Keep the curves, and go by the tests."
+    )
+    return replace(own, advice=advice)
 
 
 def unjudged(own: Check) -> Check:

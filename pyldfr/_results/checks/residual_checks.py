@@ -209,7 +209,8 @@ def _partitions(residuals: Residuals) -> Iterator[_Partition]:
         return np.searchsorted(np.quantile(values, [1 / 3, 2 / 3]), values)
 
     schema, rows, effects = residuals.model.schema, residuals.rows, residuals.effects
-    yield _Partition(f"along {schema.time!r}", schema.time, thirds(rows.time))
+    if schema.has_time:
+        yield _Partition(f"along {schema.time!r}", schema.time, thirds(rows.time))
     for variable, values in zip(schema.variables, rows.variables.T, strict=True):
         if variable.role in ("covariate", "smooth", "by") and variable.levels is None:
             yield _Partition(f"along {variable.name!r}", variable.name, thirds(values))
@@ -217,6 +218,6 @@ def _partitions(residuals: Residuals) -> Iterator[_Partition]:
             yield _Partition(
                 f"between the levels of {variable.name!r}", variable.name, values.astype(np.int64)
             )
-    # LocalEffects effects follow the residuals so closely that they would sort the rows by their noise.
+    # Local effects follow the residuals so closely that they would sort the rows by their noise.
     eta = residuals.eta - effects.local.at_rows(effects.serial, effects.visits)
     yield _Partition("between low and high fitted values", None, thirds(eta))

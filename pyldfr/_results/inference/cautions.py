@@ -7,6 +7,7 @@ from pyldfr._data.curves import CurveLayout
 from pyldfr._numerics.arrays import Floats, descending_eigen
 from pyldfr._results.model import Model
 from pyldfr._support.messages import either, setting, warn
+from pyldfr._support.options import Part
 from pyldfr.errors import DataWarning, ExtrapolationWarning
 
 LEAST_SHARE = 0.5  # of a change, within the span of the curves, for its effect to pass without a warning
@@ -36,15 +37,11 @@ def share_in_span(model: Model, p: int, change: Floats) -> float:
 def share_in_part(model: Model, p: int, change: Floats, part: str) -> float:
     """Of the curves' variation along the change. It is 1 for a model that does not tell the parts apart."""
     fpca = model.predictors[p].fpca
-    if not model.formula.has_departures(p) or len(model.schema.subjects) == 1:
+    if not model.formula.has_departures(p) or len(model.schema.subjects) == 1 or not model.schema.has_time:
         return 1.0
-    (times, counts), scores = (
-        np.unique(model.responses.time, return_counts=True),
-        (change @ fpca.marginal.score_weights)[None],
-    )
-    lasting = float(
-        np.average((fpca.dynamics.factor_loadings(times, scores) ** 2).sum(axis=1), weights=counts)
-    )
+    times, counts = np.unique(model.responses.time, return_counts=True)
+    scores = (change @ fpca.marginal.score_weights)[None]
+    lasting = float(counts @ (fpca.dynamics.factor_loadings(times, scores) ** 2).sum(axis=1) / counts.sum())
     fleeting = float(fpca.dynamics.noise_variance(scores)[0])
     return (
         (lasting if part == "trajectory" else fleeting) / (lasting + fleeting) if lasting + fleeting else 1.0
@@ -126,3 +123,9 @@ def _remedy(model: Model, p: int) -> str:
     if model.formula.has_departures(p):
         return advice
     return f"{advice} {setting('method', 'adaptive')} keeps more of the curves."
+
+
+def main_part(model: Model, p: int) -> Part:
+    """The trajectory, unless subjects' curves differ too little for the data to speak of it."""
+    ones = np.ones(len(model.schema.curves[p].grid))
+    return "trajectory" if share_in_part(model, p, ones, "trajectory") >= LEAST_PART else "departure"

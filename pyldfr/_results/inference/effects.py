@@ -1,5 +1,6 @@
 """gamma, beta, alpha and the effect of a change in the curve, with their intervals."""
 
+import itertools
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
@@ -19,11 +20,13 @@ from pyldfr._results.model import Model
 from pyldfr._results.prediction.queries import scaled_times
 from pyldfr._support.messages import quoted, setting, warn
 from pyldfr._terms.regressors import Regressor
-from pyldfr.errors import DataWarning, OptionError
+from pyldfr.errors import DataWarning, OptionError, TooLargeError
 
 _NEAR_SHARE = 0.2  # of the visits: those nearest to a time show how its curves scatter
 _FEWEST, _MOST = 50, 500  # of them
 _N_CLUSTERS = 200  # more subjects are pooled
+_MOST_CELLS = 4_000_000  # of a band for gamma
+_LIMITS = ["estimate", "se", "lower", "upper"]
 
 
 def beta(source: Uncertainty, regressor: Regressor, times: Any, level: float, by: Hashable) -> pd.DataFrame:
@@ -75,6 +78,10 @@ def gamma(
     own, p = source.model, regressor.index
     scaled, given = scaled_times(own, times)
     codes, levels = chosen_levels(own, by)
+    if not average and (n := len(codes) * len(scaled) * len(own.schema.curves[p].grid)) > _MOST_CELLS:
+        raise TooLargeError(
+            f"The band would have {n:,} rows, and the limit is {_MOST_CELLS:,}. Ask for fewer times."
+        )
     when = {code: _weighted_times(own, times, scaled, code, average=average) for code in codes}
 
     def surface(model: Model) -> Surface:
@@ -171,6 +178,31 @@ def effect(source: Uncertainty, asked: EffectArguments, level: float) -> pd.Data
     if levels is not None or not asked.average:
         table = labelled(product_index(levels, None if asked.average else given), table)
     table.attrs["share_in_span"] = share
+    return table
+
+
+def windows(source: Uncertainty, regressor: Regressor, part: str, level: float) -> pd.DataFrame:
+    """The runs of points at which the simultaneous band of the mean gamma is on one side of zero."""
+    model, rows = source.model, []
+    layout, levels = model.schema.curves[regressor.index], chosen_levels(model, None)[1]
+    for by in [None] if levels is None else levels:
+        band = gamma(source, regressor, None, level, by, simultaneous=True, average=True)
+        sign = 1 * (band.iloc[:, -2].to_numpy() > 0) - (band.iloc[:, -1].to_numpy() < 0)
+        edges = np.flatnonzero(np.diff(np.r_[0, sign, 0]))
+        for first, after in itertools.pairwise(edges):
+            if sign[first]:
+                window = float(layout.grid[first]), float(layout.grid[after - 1])
+                asked = EffectArguments(
+                    1, curve=regressor.index, part=part, window=window, by=by, average=True
+                )
+                rows.append((by, *window, *effect(source, asked, level).iloc[0, -4:]))
+    table = pd.DataFrame([row[1:] for row in rows], columns=["start", "end", *_LIMITS], dtype=float)
+    if layout.lag_zero is not None:
+        table.insert(2, "start_day", table["start"].map(layout.calendar_day))
+        table.insert(3, "end_day", table["end"].map(layout.calendar_day))
+    if levels is not None:
+        table.insert(0, levels.name, [row[0] for row in rows], allow_duplicates=True)
+    table.attrs["part"] = part
     return table
 
 

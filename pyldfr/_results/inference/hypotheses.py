@@ -39,6 +39,7 @@ from pyldfr._terms.surfaces import between_subject_axes
 from pyldfr.errors import DataWarning
 
 NO_EFFECT, CONSTANT_IN_TIME = "no effect", "constant in time"
+EVIDENCE = 0.05  # the p-value below which advice and reports claim a finding
 FEWEST_UNITS, _FEWEST_BLOCKS = 8, 20  # below both, the tests rest mainly on the model's variances
 _MOST_AXES = 30  # of a curve, in a constant alternative
 _LENGTHS = (0.03, 0.1, 0.3)  # of smooth alternatives, as shares of the curve
@@ -83,6 +84,10 @@ def tests(sandwich: Sandwich, *, of_by: bool) -> pd.DataFrame:
         for one in progress(list(hypotheses(sandwich, of_by=of_by)), "tests")
     ]
     return pd.DataFrame(rows, columns=["term", "hypothesis", "p_value"]).astype({"p_value": float})
+
+
+def finds_a_curve(sandwich: Sandwich) -> bool:
+    return any(_test(sandwich, one) < EVIDENCE for one in _of_curves(sandwich) if one.name == NO_EFFECT)
 
 
 def hypotheses(sandwich: Sandwich, *, of_by: bool) -> Iterator[Hypothesis]:

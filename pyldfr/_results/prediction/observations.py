@@ -96,7 +96,7 @@ def changed_curves(model: CurveModel, new: Visits) -> Flags:
     """For each predictor, the rows at a fitted visit with another curve; none in a study of trials."""
     known = model.visits.take(np.isin(model.visits.subject, new.subject))
     _, is_on_time, distances = _compare(model, known, new)
-    return (distances > 1) & is_on_time & (np.mean(_steps(model) == 0) < _TRIALS_SHARE)
+    return (distances > 1) & is_on_time & _has_one_visit_a_time(model)
 
 
 def _compare(model: CurveModel, known: Visits, new: Visits) -> tuple[Visits, Flags, Floats]:
@@ -159,3 +159,8 @@ def _partners(known: Floats, new: Floats, **alike: tuple[Floats, Floats]) -> Int
         pairs = pd.merge_asof(table(new, 1), table(known, 0), on="key", by=list(alike), direction="nearest")
         partners[pairs["row 1"]] = pairs["row 0"].fillna(-1)
     return partners
+
+
+def _has_one_visit_a_time(model: CurveModel) -> bool:
+    steps = _steps(model)
+    return bool(np.count_nonzero(steps == 0) < _TRIALS_SHARE * max(len(steps), 1))

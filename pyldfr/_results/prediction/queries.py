@@ -15,7 +15,7 @@ from pyldfr._results.model import CurveModel
 from pyldfr._results.prediction.strange_rows import check_curves, check_range, check_responses
 from pyldfr._support.memory import require_memory
 from pyldfr._support.messages import listing, quoted, warn
-from pyldfr.errors import DataError, DataWarning, ExtrapolationWarning
+from pyldfr.errors import DataError, DataWarning, ExtrapolationWarning, OptionError
 
 
 @dataclass(frozen=True)
@@ -61,8 +61,9 @@ def along_times(
         tuple(predictor.read(None, time) for predictor in model.predictors),
     )
     labels = {} if schema.subject is None else {schema.subject: schema.subjects[subject]}
-    labels[schema.time] = given[np.tile(np.arange(len(given)), len(subjects))]
-    return _checked(model, Query(schema, query, additions, pd.DataFrame(labels)))
+    if schema.has_time:
+        labels[schema.time] = given[np.tile(np.arange(len(given)), len(subjects))]
+    return _checked(model, Query(schema, query, additions, pd.DataFrame(labels, pd.RangeIndex(n))))
 
 
 def resolve_times(model: CurveModel, times: Any) -> tuple[Floats, pd.Index]:
@@ -74,6 +75,8 @@ def resolve_times(model: CurveModel, times: Any) -> tuple[Floats, pd.Index]:
     given = pd.Series(times if pd.api.types.is_list_like(times) else [times], name=model.schema.time)
     if given.empty:
         raise DataError(f"{quoted('times')} is empty. Leave it out for the fit's own grid.")
+    if not model.schema.has_time and (given != 0).any():
+        raise OptionError(f"This model has no {quoted('time')}, so it has one answer for all times.")
     return model.schema.clock.scale(given), pd.Index(given)
 
 
@@ -94,6 +97,10 @@ def _read(model: CurveModel, frame: pd.DataFrame | None, history: Any) -> tuple[
     frames = [(as_frame(history), True)] if history is not None else []
     frames += [(frame, False)] if frame is not None else []
     schema = model.schema
+    if history is not None and not schema.has_time:
+        raise OptionError(
+            f"{quoted('history')} is for earlier visits, and this model has no {quoted('time')}."
+        )
     for table, _ in frames:
         schema = schema.with_subjects_of(table)
     additions = tuple(model.read(table, schema, responses=responses) for table, responses in frames)
@@ -167,7 +174,9 @@ def _checked(model: CurveModel, query: Query) -> Query:
             blank = np.setdiff1d(blank, new.subject[~np.isnan(projections[:, 0])])
     if len(blank) and model.predictors:
         who = f"Subject {listing(schema.subjects[blank])} is not in the fit and has no curve"
-        warn(f"{who}, so it gets the population's scores. Check the ids, or add its curves.", DataWarning)
+        said = f"{who}, so it gets the population's scores. Check the ids, or add its curves."
+        bare = f"{len(blank):,} rows have no curve, and get the population's scores."
+        warn(bare if schema.rows_are_subjects else said, DataWarning)
     for history in query.additions:
         if (lost := np.count_nonzero(~np.isnan(history.response) & ~history.usable)) > 0:
             warn(

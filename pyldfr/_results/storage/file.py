@@ -82,7 +82,7 @@ RECORDS = {
     "spread": Record(DispersionModel, "name variable ends basis"),
     "clock": Record(Clock, "kind ends"),
     "curve": Record(Curve, "columns grid name starts_at discrete"),
-    "curve_layout": Record(CurveLayout, "name columns grid grid_column descending start discrete"),
+    "curve_layout": Record(CurveLayout, "name columns grid grid_column descending start discrete lag_zero"),
     "response": Record(Response, "name family levels"),
     "variable": Record(Variable, "name role levels clock"),
     "occasions": Record(Occasions, "column codes"),

@@ -145,6 +145,8 @@ def _from_5(content: Any) -> None:
     for record in list(_records(content)):
         if record.tag == "fpca":
             record.fields["dynamics_by"] = _CREDITS.get(record["dynamics_by"], "numpy")
+        if record.tag == "curve_layout":
+            record.fields["lag_zero"] = None
         if record.tag == "source":
             record.fields["size"] = 0
         if record.tag == "model":

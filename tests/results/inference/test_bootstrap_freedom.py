@@ -9,9 +9,7 @@ from pyldfr import LDFR
 
 
 @misspecified
-@pytest.mark.parametrize(
-    ("n", "group", "freedom"), [(12, None, 11), (30, "pen", 9), (60, None, 59)]
-)
+@pytest.mark.parametrize(("n", "group", "freedom"), [(12, None, 11), (30, "pen", 9), (60, None, 59)])
 def test_the_degrees_of_freedom_are_the_fewer_of_the_units_and_the_resamples_less_one(n, group, freedom):
     visits = random_lines(n, n_points=12, times=lambda rng: np.arange(5) / 4)
     visits["pen"] = visits["id"] % 10

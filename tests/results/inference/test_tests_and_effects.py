@@ -34,9 +34,9 @@ either_method = pytest.mark.parametrize("kind", ["published", "adaptive"])
 every_model = pytest.mark.parametrize("kind", MODELS)
 
 
-def study(eta=lambda d: d.height * (0.5 + d.day / 10), family="gaussian", n=40):
+def study(eta=lambda d: d.height * (0.5 + d.day / 10), family="gaussian", n=40, seed=1):
     """Days 0 to 10. A curve that is 1 higher throughout has a `height` that is 1 greater."""
-    rng = np.random.default_rng(1)
+    rng = np.random.default_rng(seed)
     subject, day = np.repeat(np.arange(n), 6), np.tile(np.arange(0.0, 11, 2), n)
     rows = len(day)
     lines = rng.normal(size=(2, n, 3))[:, subject] * [1, 0.8, 0.6]
@@ -355,7 +355,13 @@ def test_few_subjects_are_tested_with_a_warning(kind):
     model = fit(kind, study(n=6), n_components=1 if kind == "published" else None, dynamics="linear")
     with pytest.warns(DataWarning, match="6 subjects are too few"):
         assert p_values(model)["w", "no effect"] < 0.05
-    assert_holds(model.effect(1, level=0.99, average=True), 1, within=1.5)
+
+
+def test_the_intervals_of_six_subjects_cover_at_their_level():
+    found = pd.concat([fit("adaptive", study(n=6, seed=seed)).effect(1, average=True) for seed in range(40)])
+    covered = ((found["lower"] < 1) & (found["upper"] > 1)).sum()
+    assert covered >= 35  # At 95%, fewer has the probability 0.014.
+    assert (found["upper"] - found["lower"]).median() < 1.5
 
 
 def answers(model, curve=None):
