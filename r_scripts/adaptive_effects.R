@@ -52,28 +52,52 @@ ldfr_effect <- function(found, curve, parts, change = 1, average = FALSE) {
     contrasts <- rows[, dense, drop = FALSE]
     further <- rowSums(rows[, -dense, drop = FALSE]^2)
     table <- ldfr_interval(found$errors, contrasts, further = further)
-    shift <- ldfr_concentrated(found, curve, change, contrasts)
-    table$lower <- table$lower + pmin(shift, 0)
-    table$upper <- table$upper + pmax(shift, 0)
-    table
+    if (is.null(curve$scores$departure)) {
+      return(table)
+    }
+    ldfr_widened(table, found, curve, change, contrasts, "trajectory" %in% parts)
   }))
 }
 
-# How far those effects would move, if gamma could also hold a multiple of the change.
-ldfr_concentrated <- function(found, curve, change, contrasts) {
-  if (is.null(curve$scores$departure)) {
-    return(0)
+# The limits also hold those of two wider models, which each have one more column x.
+ldfr_widened <- function(table, found, curve, change, contrasts, is_lasting) {
+  model <- found$model
+  gls <- found$errors$gls
+  with_column <- function(x, effect, prior) {
+    missed <- effect - c(contrasts %*% crossprod(gls$g, x))
+    variance <- 1 / (sum(x * gls$p(x)) + 1 / prior)
+    shift <- missed * variance * sum(found$fit$score * x)
+    list(shift = shift, variance = missed^2 * variance)
   }
-  terms <- ldfr_dense(found$model)
+  scores <- curve$scores$trajectory + curve$scores$departure
+  moved <- crossprod(curve$eigenfunctions, change * curve$weights)
+
+  # Gamma may hold a multiple of the change itself.
+  terms <- ldfr_dense(model)
   is_gamma <- vapply(terms, function(x) isTRUE(x$is_gamma) && x$of == curve$name, TRUE)
   sd <- found$fit$sd[rep(is_gamma, vapply(terms, function(x) ncol(x$columns), 1))]
-  prior <- 4 * sum(sd^2) / max(found$model$level) / sum(change^2 * curve$averaging)
+  prior <- 4 * sum(sd^2) / max(model$level) / sum(change^2 * curve$averaging)
   along <- crossprod(curve$eigenfunctions, change * curve$averaging)
-  x <- (curve$scores$trajectory + curve$scores$departure) %*% along
-  gls <- found$errors$gls
-  multiple <- sum(found$fit$score * x) / (sum(x * gls$p(x)) + 1 / prior)
-  whole <- sum(along * crossprod(curve$eigenfunctions, change * curve$weights))
-  multiple * (whole - c(contrasts %*% crossprod(gls$g, x)))
+  shift <- with_column(scores %*% along, sum(along * moved), prior)$shift
+  limits <- with(table, list(lower, upper, lower + shift, upper + shift))
+
+  # Where trajectories are steady, the subjects' mean curves may have their own effect.
+  loadings <- Map(function(process, size) size * ldfr_spline(process$loadings, curve$t),
+                  curve$step$processes, crossprod(curve$step$rotation, moved))
+  loadings <- do.call(cbind, loadings)
+  is_steady <- sum(colMeans(loadings)^2) >= 0.9 * sum(colMeans(loadings^2))
+  is_random <- function(term) identical(term$kind, "subject") && is.null(term$prior)
+  if (is_lasting && is_steady && any(vapply(model$terms, is_random, TRUE))) {
+    means <- apply(scale(scores, scale = FALSE), 2, stats::ave, curve$row_subject)
+    along <- crossprod(means, means %*% moved)
+    along <- along / sqrt(mean((means %*% along)^2))
+    prior <- mean((found$fit$eta - mean(found$fit$eta))^2) + 1 / mean(gls$weight)
+    other <- with_column(means %*% along, sum(along * moved), prior)
+    margin <- with(table, (upper - estimate) * sqrt(1 + other$variance / se^2))
+    centre <- table$estimate + other$shift
+    limits <- c(limits, list(centre - margin, centre + margin))
+  }
+  replace(table, c("lower", "upper"), list(do.call(pmin, limits), do.call(pmax, limits)))
 }
 
 # The nonlinear part of that at the time t: the mean over the curves nearest in time,

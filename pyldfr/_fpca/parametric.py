@@ -121,9 +121,9 @@ class _Series:
 def fit_many_linear(subject: Ints, time: Floats, scores: Floats) -> list[Process]:
     """`fit_linear` for all the scores at once, which a bootstrap needs hundreds of times.
 
-    Let the intercept and the slope have the covariance sigma^2 L L' for a symmetric L, and the columns Z. Then
-    u' V^-1 v = u'v - (L'Z'u)' M^-1 (L'Z'v) with M = I + L'Z'Z L, which is 2 by 2. The mean and sigma^2 are
-    profiled out, and Newton's method finds L from central differences.
+    Let the intercept and the slope have the covariance sigma^2 L L' for a symmetric L, and the columns Z.
+    Then u' V^-1 v = u'v - (L'Z'u)' M^-1 (L'Z'v) with M = I + L'Z'Z L, which is 2 by 2. The mean and sigma^2
+    are profiled out, and Newton's method finds L from central differences.
     """
     n, centre = len(time), scores.mean(axis=0)
     y, line = scores - centre, np.c_[np.ones(n), time]

@@ -19,10 +19,7 @@ from pyldfr._terms.priors import by_theory
 from pyldfr._terms.regressors import Regressor
 
 _MOST_FUNCTIONS = 12  # of a subject's own course; a longer one is left to the serial process
-_LEAK = 0.4  # in standard errors: the most that the shrinkage may move an effect
-_STEADY = (
-    0.9  # of a trajectory's variance in its mean over the study: it then shows no effect within a subject
-)
+_LEAK = 0.4  # in standard errors: the most that differences between subjects may move gamma
 
 
 def subject_terms(p: int, data: ModelFrame, *, season: bool) -> Iterator[Term]:
@@ -65,8 +62,7 @@ def with_limited_leak(formula: Formula, data: ModelFrame, mean: Floats, root: Fl
 
         1 + tau / V = rho^2 (1 + z^2) / LEAK^2,
 
-    that is at most LEAK. An axis for which tau is not positive is left out. Where trajectories are steady,
-    the effect of a lasting change can be seen only between subjects, and is protected in the same way.
+    that is at most LEAK. An axis for which tau is not positive is left out.
     """
     terms, priors = [], dict(formula.priors)
     times, counts = np.unique(data.rows.time, return_counts=True)
@@ -76,15 +72,10 @@ def with_limited_leak(formula: Formula, data: ModelFrame, mean: Floats, root: Fl
             terms.append(term)
             continue
         p, own, axes = term.regressor.index, np.flatnonzero(formula.owners == j), term.inputs[0].mixing
-        dynamics = data.trajectories.predictors[p].fpca.dynamics
-        loadings = [dynamics.factor_loadings(times, axis[None]) for axis in axes.T]
-        is_steady = [np.sum((shares @ x) ** 2) > _STEADY * np.sum(shares @ x**2) for x in loadings]
-        variance, tau = (root[own] ** 2).sum(axis=1), np.zeros(len(own))
-        for part, is_protected in {"departure": True, "trajectory": np.array(is_steady)}.items():
-            effect = axes.T @ formula.slopes(Regressor(part, p), times, term.level or 0, shares)[0] @ root
-            rho_squared = (effect * root[own]).sum(axis=1) ** 2 / variance / (effect**2).sum(axis=1)
-            wanted = rho_squared * (variance + mean[own] ** 2) / _LEAK**2 - variance
-            tau = np.maximum(tau, wanted * is_protected)
+        gamma = axes.T @ formula.slopes(Regressor("departure", p), times, term.level or 0, shares)[0] @ root
+        variance = (root[own] ** 2).sum(axis=1)
+        rho_squared = (gamma * root[own]).sum(axis=1) ** 2 / variance / (gamma**2).sum(axis=1)
+        tau = rho_squared * (variance + mean[own] ** 2) / _LEAK**2 - variance
         if (mixing := axes[:, tau > 0] * np.sqrt(tau[tau > 0])).size:
             terms.append(replace(term, inputs=tuple(replace(one, mixing=mixing) for one in term.inputs)))
         priors[str(term.variance)] = by_theory(1.0)

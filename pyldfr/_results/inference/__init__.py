@@ -10,6 +10,7 @@ Modules
     exposure      the exposure-response curve
     bootstrap     the published method's errors, from resamples of both steps
     sandwich      the other methods' errors, which are robust within clusters
+    widening      what an adaptive effect's interval holds beyond those errors
     hypotheses    each null model and its alternatives, and the score test
     cautions      what an effect's reader must be told
 """

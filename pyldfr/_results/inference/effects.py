@@ -15,6 +15,7 @@ from pyldfr._results import estimates
 from pyldfr._results.estimates import chosen_levels, gamma_basis, labelled, product_index
 from pyldfr._results.inference import cautions
 from pyldfr._results.inference.sandwich import Sandwich
+from pyldfr._results.inference.widening import widened
 from pyldfr._results.intervals import Surface, Uncertainty, interval_table
 from pyldfr._results.model import Model
 from pyldfr._results.prediction.queries import scaled_times
@@ -167,9 +168,7 @@ def effect(source: Uncertainty, asked: EffectArguments, level: float) -> pd.Data
     table = interval_table(source, surface, level)
     is_contrast = asked.versus_time is not None or asked.versus_by is not None
     if isinstance(source, Sandwich) and own.formula.has_departures(p) and not is_contrast:
-        shift = source.concentrated(p, change, surface(own).contrasts[:, 0])
-        table["lower"] += np.minimum(shift, 0)
-        table["upper"] += np.maximum(shift, 0)
+        table = widened(table, source, p, change, surface(own).contrasts[:, 0], asked.part)
     share = cautions.check_change(own, p, change, asked.part)
     cautions.check_reach(own, p, change, start, scaled)
     if cautions.may_be_discrete(layout, within):

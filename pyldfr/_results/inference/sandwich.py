@@ -75,27 +75,6 @@ class Sandwich:
         values = self.data.values(self.formula)
         return {r: table for r, table in values.items() if r.index == p and r.is_linear_part}
 
-    def concentrated(self, p: int, change: Floats, contrasts: Floats) -> Floats:
-        """How far the effects of a change would move, if gamma could also hold a multiple b of that change.
-
-        Smoothing spreads an effect that lies just where the change does. The multiple has the column x, the
-        curves' products with the change, and a prior twice as wide as all gamma's. Its estimate is
-        x'P y / (x'P x + 1 / var b), and it adds to the effect whatever of it the fit would not have found.
-        """
-        fit, layout, parts = self.linearised, self.model.schema.curves[p], self.parts(p)
-        phi, size = self.model.predictors[p].fpca.marginal.eigenfunctions, change**2 @ layout.averaging
-        along = (change * layout.averaging) @ phi
-        column = sum(table @ along for regressor, table in parts.items() if not regressor.lag)
-        effects, information = fit.project(np.reshape(column, (-1, 1)))
-        own = [j for j, t in enumerate(self.formula.terms) if t.kind == "gamma" and t.is_of_curve(p)]
-        d = fit.design.dense_width
-        prior = (
-            np.sum(fit.sd[np.isin(self.formula.owners[:d], own)] ** 2) / len(self.data.levels) / (size or 1.0)
-        )
-        multiple = (fit.scores @ column) / (information.item() + 1 / (4 * prior))
-        whole = along @ ((change * self.model.predictors[p].fpca.marginal.weights) @ phi)
-        return multiple * (whole - contrasts[:, :d] @ (fit.sd * effects[:d, 0]))
-
     def errors(self, estimand: Estimand) -> Errors:
         """The root mean squared error: a cluster-robust variance, and what the smoothing adds to it."""
         fit, surface = self.linearised, estimand(self.model)
