@@ -17,16 +17,16 @@ _REPORT = Path("pyldfr-demo.html")
 
 
 def demo(report: Report = None) -> None:
-    """Fit the paper's sow model to a small simulated study, have R check it, and write a report.
+    """Fit the paper's sow model to a simulated study, have R check it, and write a report.
 
     The report is pyldfr-demo.html, unless --report names another file.
     """
     check_report(report)
     print(
-        "Simulated data: 100 sows in 10 groups, up to 21 days each, a temperature every half hour.\n",
+        "Simulated data: 200 sows in 20 groups, up to 21 days each, a temperature every half hour.\n",
         flush=True,
     )
-    study = simulate_sows(100, n_groups=10, n_points=48, seed=1)
+    study = simulate_sows(200, n_groups=20, n_points=48, seed=1)
     model = LDFR(
         subject="sow",
         time="day",
@@ -35,6 +35,7 @@ def demo(report: Report = None) -> None:
         by="parity",
         group="group",
         random="slope",
+        n_resamples=50,  # for speed
     )
     print(model.fit(study.visits).summary())
     deviations = pd.DataFrame({"estimate": model.variances_, "truth": study.variances}) ** 0.5

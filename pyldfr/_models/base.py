@@ -35,11 +35,19 @@ class Estimator(Generic[Fitted]):
             cls._saved_as, cls._classes[saved_as] = saved_as, cls
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The arguments, by name."""
+        """The arguments, by name.
+
+        Returns:
+            A new dict.
+        """
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def set_params(self, **params: Any) -> Self:
-        """Change arguments. They take effect at the next `fit`."""
+        """Change arguments. They take effect at the next `fit`.
+
+        Returns:
+            The estimator itself.
+        """
         for name, value in params.items():
             if name not in self.get_params():
                 raise OptionError(f"{name!r} is not an argument. {suggest(name, self.get_params())}")

@@ -57,7 +57,11 @@ class LongitudinalFPCA(Estimator[CurveModel], saved_as="LongitudinalFPCA"):
 
     @single_threaded()
     def fit(self, X: Table, y: object = None) -> Self:
-        """Fit to a frame with one row a visit. `y` is ignored."""
+        """Fit to a frame with one row a visit. `y` is ignored.
+
+        Returns:
+            The estimator itself.
+        """
         check_choice("method", self.method, tuple(LDFR_METHODS))
         kind = LDFR_METHODS[self.method].step_one_class
         options = kind(self.dynamics, self.fpca, self.pve, self.n_components, self.basis)
@@ -73,21 +77,37 @@ class LongitudinalFPCA(Estimator[CurveModel], saved_as="LongitudinalFPCA"):
         )
 
     def transform(self, rows: Table) -> Floats:
-        """The scores xi_ik(t) on each row's trajectory, (rows, K). Curves in `rows` add to what is known."""
+        """The scores xi_ik(t) on each row's trajectory, (rows, K). Curves in `rows` add to what is known.
+
+        Returns:
+            An array, or the kind of frame that `set_output` chose.
+        """
         query = at_rows(self._model, rows)
         scores = self._paths(query).scores(query.rows.subject, query.rows.time)
         return self._as_output(scores, self.get_feature_names_out(), rows)
 
     def get_feature_names_out(self, input_features: object = None) -> NDArray[np.object_]:
-        """The names of `transform`'s columns: `score_1`, `score_2` and so on."""
+        """The names of `transform`'s columns: `score_1`, `score_2` and so on.
+
+        Returns:
+            An array of K names.
+        """
         return np.array([f"score_{k + 1}" for k in range(self.n_components_)], dtype=object)
 
     def fit_transform(self, X: Table, y: object = None) -> Floats:
-        """`fit`, and then `transform` of the same rows."""
+        """`fit`, and then `transform` of the same rows.
+
+        Returns:
+            The scores, as `transform` gives them.
+        """
         return self.fit(X).transform(X)
 
     def score_covariance(self, rows: Table) -> Floats:
-        """The covariance of the errors of `transform(rows)`, (rows, K, K)."""
+        """The covariance of the errors of `transform(rows)`, (rows, K, K).
+
+        Returns:
+            An array with a matrix for each row.
+        """
         query, rotation = at_rows(self._model, rows), self._result.dynamics.rotation
         variances = self._paths(query).process_variances(query.rows.subject, query.rows.time)
         return rotation * variances[:, None, :] @ rotation.T
@@ -96,6 +116,9 @@ class LongitudinalFPCA(Estimator[CurveModel], saved_as="LongitudinalFPCA"):
         """Each subject's scores at each time, as a long frame with `component`, `score` and `se`.
 
         The subjects are those of `rows`, new ones too, or else those of the fit.
+
+        Returns:
+            A row for each subject, time and component.
         """
         query = along_times(self._model, times, rows)
         paths, at = self._paths(query), (query.rows.subject, query.rows.time)
@@ -106,13 +129,21 @@ class LongitudinalFPCA(Estimator[CurveModel], saved_as="LongitudinalFPCA"):
         return pd.concat([labels, pd.DataFrame(values | {"se": np.sqrt(variances).ravel()})], axis=1)
 
     def mean(self, times: Times = None) -> pd.DataFrame:
-        """The surface from which scores are measured: a row for each time, a column for each point."""
+        """The surface from which scores are measured: a row for each time, a column for each point.
+
+        Returns:
+            A frame whose index has the times, and whose columns are the curve's grid.
+        """
         scaled, given = scaled_times(self._model, times)
         columns = pd.Index(self.grid_, name=self._model.predictors[0].name)
         return pd.DataFrame(self._result.marginal.mean(scaled), given, columns)
 
     def summary(self) -> Summary:
-        """What was fitted, and with what."""
+        """What was fitted, and with what.
+
+        Returns:
+            An object that prints as text, and shows as HTML in a notebook.
+        """
         return summarise_curves(self._model, "Longitudinal functional principal components")
 
     @property
@@ -156,7 +187,11 @@ class LongitudinalFPCA(Estimator[CurveModel], saved_as="LongitudinalFPCA"):
         return self._result.dynamics.noise_variance(np.eye(self.n_components_))
 
     def set_output(self, *, transform: str | None = None) -> Self:
-        """Let `transform` return an array (`"default"`), or a `"pandas"` or `"polars"` frame."""
+        """Let `transform` return an array (`"default"`), or a `"pandas"` or `"polars"` frame.
+
+        Returns:
+            The estimator itself.
+        """
         if transform is not None:
             check_choice("transform", transform, ("default", "pandas", "polars"))
             self._sklearn_output_config = {"transform": transform}  # sklearn.clone copies this name

@@ -124,6 +124,9 @@ class LDFR(Regression, saved_as="LDFR"):
             part: `"trajectory"`, or under the adaptive method `"departure"`: the effect of a visit's
                 own departure from its subject's trajectory.
             by: One level of `curves_by`. By default all of them, as the first level of the index.
+
+        Returns:
+            A frame whose index has the times, and whose columns are the curve's grid.
         """
         return estimates.gamma(self._model, self._regressor(curve, lag, part), times, by)
 
@@ -142,6 +145,9 @@ class LDFR(Regression, saved_as="LDFR"):
         """beta_k(t) for each `component`, with `estimate`, `se`, `lower` and `upper`.
 
         See `gamma` for the arguments, and `intercept` for `step_one`.
+
+        Returns:
+            A row for each component and each time.
         """
         regressor = self._regressor(curve, lag, part)
         return effects.beta(self._uncertainty(step_one), regressor, times, level, by)

@@ -108,6 +108,9 @@ class Regression(Estimator[Model]):
         A row without a response still lends its curve to step 1, and a row without a curve takes
         its scores from the subject's trajectory. `y`, if given, replaces the response column,
         and `sample_weight` stands for a column of `weights`.
+
+        Returns:
+            The model itself.
         """
         self._check()
         method, log = self._method(), FitLog()
@@ -130,7 +133,11 @@ class Regression(Estimator[Model]):
 
     @single_threaded()
     def summary(self) -> Summary:
-        """The data, the back ends, the estimates and any notes. It prints as text, and shows as HTML."""
+        """The data, the back ends, the estimates and any notes.
+
+        Returns:
+            An object that prints as text, and shows as HTML in a notebook.
+        """
         return self._analysis.summary(self._analysis.checks)
 
     @single_threaded()
@@ -150,6 +157,16 @@ class Regression(Estimator[Model]):
         - `"linearity"`: only for a linear adaptive fit, the effect of a curve's bends over the curves' own;
         - `"bootstrap"`: NaN, and there only if a published fit's intervals cannot be trusted;
         - `"curves help"`: the gain in AIC over the same model without curves.
+
+        Returns:
+            A row for each check.
+
+        Examples:
+            >>> import pyldfr
+            >>> visits = pyldfr.datasets.simulate_paper(40, seed=1).visits
+            >>> model = pyldfr.LDFR(subject="id", time="time", response="y", curves="w_*", method="adaptive")
+            >>> bool(model.fit(visits).checks()["ok"]["curves help"])
+            True
         """
         rows = {check.name: (check.ok, float(check.value), check.advice) for check in self._analysis.checks}
         return pd.DataFrame.from_dict(rows, "index", columns=["ok", "value", "advice"]).rename_axis("check")
@@ -164,6 +181,9 @@ class Regression(Estimator[Model]):
                 its prediction from all the others, and is standard normal in every family if the model is
                 right. Normalized ones are nlme's: the errors about the subject's intercept and slope,
                 rid of their serial correlation and scaled to the variance 1.
+
+        Returns:
+            A value for each of the fitted frame's rows.
         """
         check_choice("kind", kind, get_args(ResidualKind))
         found = Residuals(self._model)
@@ -181,6 +201,16 @@ class Regression(Estimator[Model]):
         covariate, smooth, `by` and `curves_by` is tested for no effect, a factor as a whole. The tests
         compare whole subjects, and so hold under serial correlation, unequal variances and overdispersion.
         Where subjects are few or share their dates, they compare blocks of time. No p-value is below 1e-4.
+
+        Returns:
+            A row for each term and hypothesis.
+
+        Examples:
+            >>> import pyldfr
+            >>> visits = pyldfr.datasets.simulate_paper(40, seed=1).visits
+            >>> model = pyldfr.LDFR(subject="id", time="time", response="y", curves="w_*", method="adaptive")
+            >>> model.fit(visits).tests()["hypothesis"].tolist()
+            ['no effect', 'constant in time']
         """
         tested = self._analysis.tested
         if tested.shared_advice:
@@ -231,6 +261,16 @@ class Regression(Estimator[Model]):
             ratio: Whether to give the exponential: a ratio of means (log link) or of odds (logit link).
             from_curve: The curve to which the change is made, given as `change` is.
                 `effect(4, from_curve=20)` is 24 degrees against 20. It matters only with `nonlinear=True`.
+
+        Returns:
+            A row for each time, or one for the average; and so for each level of `curves_by`.
+
+        Examples:
+            >>> import pyldfr
+            >>> visits = pyldfr.datasets.simulate_paper(40, seed=1).visits
+            >>> model = pyldfr.LDFR(subject="id", time="time", response="y", curves="w_*", method="adaptive")
+            >>> model.fit(visits).effect(1, times=[0.25, 0.75], window=(0, 0.5)).shape
+            (2, 5)
         """
         check_choice("part", part, get_args(Part))
         asked = effects.EffectArguments(
@@ -295,6 +335,9 @@ class Regression(Estimator[Model]):
         The frame has `value`, `estimate`, `se`, `lower` and `upper`. Each value is judged at the times when
         such curves occur, and in the shape that they have. A threshold needs `nonlinear=True`.
         `curve` and `ratio` are as in `effect`.
+
+        Returns:
+            A row for each of the values.
         """
         p = self._model.find(curve)
         return exposure.exposure_response(self._uncertainty(), p, values, reference, level, ratio=ratio)
@@ -317,6 +360,9 @@ class Regression(Estimator[Model]):
         A published fit's band is for the part of gamma within the span of its components. A `simultaneous`
         band holds all of the frame's rows at once. With `average`, the frame has one curve gamma(s), the mean
         over `times`, and no column of times. The other arguments are those of `LDFR.gamma`.
+
+        Returns:
+            A row for each time and each point of the curve.
         """
         regressor = self._regressor(curve, lag, part)
         return effects.gamma(
@@ -331,13 +377,20 @@ class Regression(Estimator[Model]):
 
         It is the linear predictor of a subject with the mean curve of that time. `step_one="known"` gives
         the mixed model's own standard errors, as R reports them, which are too small.
+
+        Returns:
+            A row for each level and each time.
         """
         return effects.intercept(self._uncertainty(step_one), times, level)
 
     def smooth_effect(
         self, name: Hashable, values: ArrayLike | None = None, level: float = 0.95
     ) -> pd.DataFrame:
-        """The effect of a `smooth` covariate at some of its values. It has mean zero over the fitted rows."""
+        """The effect of a `smooth` covariate at some of its values. It has mean zero over the fitted rows.
+
+        Returns:
+            A row for each value, with `estimate`, `se`, `lower` and `upper`.
+        """
         return estimates.smooth_effect(self._model, name, values, level)
 
     @single_threaded()
@@ -397,6 +450,16 @@ class Regression(Estimator[Model]):
             marginal: Under a log or logit link, whether to average the mean over what is unknown of the
                 linear predictor. For a new subject, False gives the mean of a typical one, whose effects
                 are zero, and True the average over the population, which observations would have.
+
+        Returns:
+            An array with a value for each row.
+
+        Examples:
+            >>> import pyldfr
+            >>> visits = pyldfr.datasets.simulate_paper(40, seed=1).visits
+            >>> model = pyldfr.LDFR(subject="id", time="time", response="y", curves="w_*", method="adaptive")
+            >>> model.fit(visits).predict(visits.head(3)).shape
+            (3,)
         """
         check_choice("scale", scale, ("response", "link", "class"))
         model = self._model
@@ -432,12 +495,19 @@ class Regression(Estimator[Model]):
             history: As in `predict`.
             marginal: As in `predict`. It changes `mean` alone. By default it is True for an observation under
                 the adaptive method, and else False.
+
+        Returns:
+            A row for each of the rows.
         """
         band = Band.of(self._model, level, kind, scale, marginal)
         return intervals(self._model, at_rows(self._model, rows, history), band)
 
     def is_known(self, rows: Table) -> pd.Series:
-        """For each row, whether its subject was in the fit. The others are predicted as new subjects."""
+        """For each row, whether its subject was in the fit. The others are predicted as new subjects.
+
+        Returns:
+            True or False, on the rows' index.
+        """
         frame, fitted = as_frame(rows), self._model.schema
         codes = find_labels(fitted.ids(frame), fitted.subjects)
         return pd.Series((codes >= 0) & (not fitted.rows_are_subjects), frame.index, name="known")
@@ -468,13 +538,20 @@ class Regression(Estimator[Model]):
             simultaneous: Whether the band should hold a subject's values at all the times at once.
                 It then takes at most 2,000 times.
             history: As in `predict`.
+
+        Returns:
+            A row for each subject and each time.
         """
         band = Band.of(self._model, level, kind, scale)
         query = along_times(self._model, times, rows, history)
         return intervals(self._model, query, band, simultaneous=simultaneous)
 
     def score(self, X: Table, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None) -> float:
-        """R squared of `predict`, over the rows with a response."""
+        """R squared of `predict`, over the rows with a response.
+
+        Returns:
+            1 for perfect predictions, and 0 for those no better than the mean.
+        """
         frame = self._with_response(as_frame(X), y)
         observed = self._model.schema.observed(frame)
         errors = observed - self.predict(frame)
@@ -581,7 +658,11 @@ class Regression(Estimator[Model]):
 
     @BinaryOnly
     def predict_proba(self, rows: Table, *, history: Table | None = None, marginal: bool = False) -> Floats:
-        """For a binary response, the probability of each of `classes_`, (rows, 2). See `predict`."""
+        """For a binary response, the probability of each of `classes_`, (rows, 2). See `predict`.
+
+        Returns:
+            An array whose rows sum to 1.
+        """
         if marginal:
             chance = self.predict(rows, history=history, marginal=True)
             return np.c_[1 - chance, chance][:, np.argsort(self._levels())]
@@ -590,7 +671,11 @@ class Regression(Estimator[Model]):
 
     @BinaryOnly
     def decision_function(self, rows: Table, *, history: Table | None = None) -> Floats:
-        """For a binary response, the log odds of `classes_[1]`, (rows,)."""
+        """For a binary response, the log odds of `classes_[1]`, (rows,).
+
+        Returns:
+            An array with a value for each row.
+        """
         eta = self.predict(rows, scale="link", history=history)
         return eta if self.classes_[1] == self._levels()[1] else -eta
 
@@ -601,15 +686,27 @@ class Regression(Estimator[Model]):
         return np.sort(self._levels())
 
     def set_fit_request(self, *, sample_weight: bool | str | None) -> Self:
-        """Under scikit-learn's metadata routing: whether, or by what name, `fit` takes the weights."""
+        """Under scikit-learn's metadata routing: whether, or by what name, `fit` takes the weights.
+
+        Returns:
+            The model itself.
+        """
         return self._request("fit", sample_weight)
 
     def set_score_request(self, *, sample_weight: bool | str | None) -> Self:
-        """Under scikit-learn's metadata routing: whether, or by what name, `score` takes the weights."""
+        """Under scikit-learn's metadata routing: whether, or by what name, `score` takes the weights.
+
+        Returns:
+            The model itself.
+        """
         return self._request("score", sample_weight)
 
     def get_metadata_routing(self) -> Any:
-        """What scikit-learn's pipelines and searches may pass on to `fit` and `score`."""
+        """What scikit-learn's pipelines and searches may pass on to `fit` and `score`.
+
+        Returns:
+            scikit-learn's `MetadataRequest`.
+        """
         from sklearn.utils.metadata_routing import MetadataRequest
 
         if "_metadata_request" in vars(self):

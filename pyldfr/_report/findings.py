@@ -38,7 +38,7 @@ _CHECKS = {  # what each says when it passes, and when it fails
         "As the published method assumes, no effect of a single visit's own curve shows.",
         "The published method's assumption does not hold.",
     ),
-    LINEARITY: ("No bend in the association shows.", "The association is not linear."),
+    LINEARITY: ("No bend in the association shows.", "The association bends."),
     "bootstrap": ("", "The bootstrap does not suit this study."),
     _CURVES_HELP: (
         "The model does better with the curves than without.",

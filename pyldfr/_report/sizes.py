@@ -58,7 +58,7 @@ def answer(model: LDFR, change: Contrast) -> list[str]:
 
 def points(model: LDFR, change: Contrast, by: Hashable, *, matters: bool, varies: bool) -> list[str]:
     """`matters` and `varies` are the tests' verdicts, with which the sentences must agree."""
-    opposed, places = _windows(model, change.curve, by, varies=varies) if matters else (False, [])
+    n_signs, places = _windows(model, change.curve, by, varies=varies) if matters else (0, [])
     if not change.occurs(model):
         return places
     part, *others = parts = contrasts.parts(model, change.curve)
@@ -82,15 +82,15 @@ def points(model: LDFR, change: Contrast, by: Hashable, *, matters: bool, varies
             "By itself, an interval here would point to an association. But the test allows for all the "
             "changes that could have been quoted, so take that as a hint only."
         )
-    if opposed:
+    if n_signs > 1:
         lead = "The curve acts in opposite directions in different places, so their sum says little."
         return [lead, *places, *found]
     if matters and not is_clear:
         found.append(
-            "The evidence comes from other changes of the curve than this one"
+            "The evidence comes from other changes than one of the whole curve"
             + (", or from some times only." if varies else ".")
         )
-    return [*found, *places] if is_clear or varies else [*places, *found]
+    return [*places, *found] if n_signs and not is_clear else [*found, *places]
 
 
 def _course(model: LDFR, change: Contrast, by: Hashable, part: Part) -> tuple[bool, list[str]]:
@@ -120,16 +120,18 @@ def _exposure(model: LDFR, curve: str) -> str:
     return f"Where {curve} averages a high {high:g}, and not the usual {usual:g}, {size}."
 
 
-def _windows(model: LDFR, curve: str, by: Hashable, *, varies: bool) -> tuple[bool, list[str]]:
-    """Whether the curve's windows have both signs, and a sentence for each of the widest."""
+def _windows(model: LDFR, curve: str, by: Hashable, *, varies: bool) -> tuple[int, list[str]]:
+    """How many signs the curve's windows have, and a sentence for each of the widest."""
     for part in contrasts.parts(model, curve):
         if found := contrasts.windows(model, curve, by, part):
             widest = sorted(found, key=lambda one: np.ptp(one[0].window or 0))[-_MOST_WINDOWS:]
             said = [_of_window(model, one[0], by, part, rises=one[1]) for one in found if one in widest]
             said[-1] += " The data chose where to look, so such sizes may overstate."
-            is_opposed = len({rises for _, rises in found}) > 1
-            return is_opposed, said + ([_clearest(model, curve, by)] if varies else [])
-    return False, [_clearest(model, curve, by)]
+            return len({rises for _, rises in found}), said + (_clearest(model, curve, by) if varies else [])
+    which = "present curve" if model.lags else "curve"
+    return 0, _clearest(model, curve, by) or [
+        f"No single part of the {which} stands out from the uncertainty."
+    ]
 
 
 def _of_window(model: LDFR, rise: Contrast, by: Hashable, part: Part, *, rises: bool) -> str:
@@ -151,21 +153,19 @@ def _on_average(model: LDFR) -> str:
     return ", on average over the study" * model_of(model).schema.has_time
 
 
-def _clearest(model: LDFR, curve: str, by: Hashable) -> str:
+def _clearest(model: LDFR, curve: str, by: Hashable) -> list[str]:
+    """Of the place and the time at which the map is most clear of zero, if it is anywhere."""
     for part in contrasts.parts(model, curve) if model_of(model).schema.has_time else []:
         if (clearest := contrasts.clearest_window(model, curve, by, part)) is None:
             continue
         rise, time = clearest
         place = f"The association is clearest{_where(model, rise)}, at {_when(model, time)}."
         if not rise.occurs(model):
-            return f"{place} No size is quoted for that window, as the curves hardly change there alone."
+            return [f"{place} No size is quoted for that window, as the curves hardly change there alone."]
         size = _in_words(model_of(model), *_numbers(model, rise, by, time, part))
-        return (
-            f"{place} With {rise.words}{_ONCE[part]}, {size}. As the clearest place was picked, this may "
-            "overstate."
-        )
-    which = "present curve" if model.lags else "curve"
-    return f"No single part of the {which} stands out from the uncertainty."
+        caution = "As the clearest place was picked, this may overstate."
+        return [f"{place} With {rise.words}{_ONCE[part]}, {size}. {caution}"]
+    return []
 
 
 def _when(model: LDFR, time: pd.Index) -> str:

@@ -151,7 +151,8 @@ def autocorrelation(model: Regression, *, n_lags: int = 10, ax: "Axes | None" = 
         correlations, n_pairs = correlation_at(values, found.rows.subject, found.rows.time, lag)
         if n_pairs >= 10:
             centre, margin = correlations[1:].mean(), 1.96 * correlations[1:].std(ddof=1)
-            ax.bar(lag, 2 * margin, 1, centre - margin, color="0.9")
+            low, high = np.clip([centre - margin, centre + margin], -1, 1)
+            ax.bar(lag, high - low, 1, low, color="0.9")
             ax.bar(lag, correlations[0], 0.4, color="C0")
     ax.use_sticky_edges = False
     _axes.whole_ticks(ax.xaxis)
