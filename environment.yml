@@ -9,6 +9,7 @@ dependencies:
   - pandas>=2.2
   - pyarrow>=16
   - scipy>=1.12
+  - charset-normalizer>=3.3
   - joblib>=1.4
   - psutil>=5.9
   - threadpoolctl>=3.2

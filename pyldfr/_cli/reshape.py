@@ -28,7 +28,7 @@ from pyldfr._data.curve_names import match_pattern, number_in
 from pyldfr._io import reshape as _reshape
 from pyldfr._io.files.write import write_csv
 from pyldfr._io.reshape.sources import find_files
-from pyldfr._support.options import Combine
+from pyldfr._support.options import Combine, Empty
 
 
 def reshape(
@@ -64,6 +64,9 @@ def reshape(
         str | None, in_panel("Logger", "Count the lags back from this day of each year, such as 05-15.")
     ] = None,
     combine: Annotated[str, in_panel("Logger", "mean or sum, of the readings within a step.")] = "mean",
+    empty: Annotated[
+        str | None, in_panel("Logger", "zero or gap: the sum of a step without a reading.")
+    ] = None,
     day_starts: Annotated[
         str,
         in_panel("Logger", "The hour at which a day begins, as 14 or 14:00; -6 is 18:00 on the day before."),
@@ -103,6 +106,7 @@ def reshape(
         lags=lags,
         lags_from=lags_from,
         combine=cast(Combine, combine),
+        empty=cast(Empty | None, empty),
         id_pattern=id_pattern,
         **reading_options(dayfirst, date_order, decimal, encoding, sheet, header, codes=codes),
     )
@@ -133,7 +137,12 @@ def _fit_command(visits: pd.DataFrame, file: Path, subject: str | None, time: st
     numeric = [str(name) for name in names if name not in taken and visits[name].dtype.kind in "biuf"]
     response = numeric[0] if len(numeric) == 1 else "RESPONSE"
     words = ["pyldfr", "fit", str(file), *(["--subject", subject] if subject else [])]
-    words += ["--time", time, "--response", response]
+    words += [
+        "--time",
+        time if time in visits else str(visits.columns[bool(subject)]),
+        "--response",
+        response,
+    ]
     words += [word for pattern in patterns for word in ("--curves", pattern)]
     words += [word for name in visits.attrs.get("crossed", ()) for word in ("--crossed", name)]
     if subject is None or "crossed" in visits.attrs:

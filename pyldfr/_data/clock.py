@@ -2,8 +2,8 @@
 
 import datetime
 import re
+from contextlib import suppress
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,17 @@ from pyldfr.errors import DataError, OptionError
 
 TIME_ROUNDING = 1e-4  # of the span: times so close differ only by rounding
 _DAY = pd.Timedelta(days=1)
+MONTH = 2_629_746  # seconds, on average over the calendar
+_SECONDS_IN = {"weeks": 604_800, "months": MONTH, "quarters": 3 * MONTH, "years": 12 * MONTH}
+_LONG_LENGTH = re.compile(  # pandas reads the shorter units. To it, m is a minute.
+    r"(?P<count>\d*\.?\d+)?[ -]?(?:(?P<weeks>(?i:w|wks?|weeks?))|(?P<months>M|MS|ME|(?i:mo|mos|months?))"
+    r"|(?P<quarters>(?i:q|quarters?))|(?P<years>YS|YE|(?i:y|yrs?|years?)))?"
+)
+_PERIOD = re.compile(
+    r"(?P<year>(?:1[5-9]|2[01])\d\d)(?:[-/M](?P<month>0?[1-9]|1[0-2])|[- ]?Q(?P<quarter>[1-4])"
+    r"|[- ]?W(?P<week>\d\d?)(?:-(?P<day>[1-7]))?)",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -71,10 +82,7 @@ class Clock:
     def scale_lag(self, lag: Any, name: str = "lag", longest: float = 1) -> float:
         """A length of time as a share of the span. On a calendar, a plain number is in days."""
         try:
-            if self.kind in ("integer", "number"):
-                share = float(lag) / self.span
-            else:
-                share = (float(lag) * _DAY if isinstance(lag, Real) else pd.Timedelta(lag)) / self.span
+            share = (float(lag) if self.kind in ("integer", "number") else read_length(lag)) / self.span
         except (TypeError, ValueError):
             raise OptionError(
                 f"The {name} {lag!r} is not a length of time in the time column's units."
@@ -87,8 +95,40 @@ class Clock:
 ONE_TIME = Clock("integer", pd.Index([0, 1]))  # of a study without a column of times
 
 
+def read_length(given: Any) -> pd.Timedelta | None:
+    """Text such as "8 weeks" or "1h30min", a timedelta, or a number of days. A month is the mean one."""
+    text = str(given).strip()
+    with suppress(ValueError, OverflowError):
+        if (found := _LONG_LENGTH.fullmatch(text)) and (found["count"] or found.lastgroup):
+            seconds = float(found["count"] or 1) * _SECONDS_IN.get(str(found.lastgroup), 86_400)
+            return pd.Timedelta(microseconds=round(seconds * 1e6))
+        if isinstance(given, str | datetime.timedelta | np.timedelta64) and not re.fullmatch(
+            r"[-+\d.eE]*", text
+        ):
+            return length if pd.notna(length := pd.Timedelta(given)) else None
+    return None
+
+
+def first_days(text: pd.Series) -> pd.Series:
+    """With each month, ISO week or quarter, such as 2024-05, 2024-W18 or 2024Q2, as its first day."""
+
+    def first_day(cell: Any) -> Any:
+        if not isinstance(cell, str) or not (found := _PERIOD.fullmatch(cell.strip())):
+            return cell
+        if not found["week"]:
+            return f"{found['year']}-{int(found['month'] or 3 * int(found['quarter']) - 2):02}-01"
+        with suppress(ValueError):
+            return datetime.date.fromisocalendar(
+                int(found["year"]), int(found["week"]), int(found["day"] or 1)
+            ).isoformat()
+        return cell
+
+    is_period = any(isinstance(cell, str) and _PERIOD.fullmatch(cell.strip()) for cell in text[:100])
+    return text.map(first_day).astype(object) if is_period else text
+
+
 def _parse(values: pd.Series) -> tuple[str, pd.Index]:
-    values = plain(complete(values))
+    values = first_days(plain(complete(values)))
     if isinstance(values.dtype, pd.PeriodDtype):
         values = values.dt.to_timestamp()
     first = values.iloc[0]

@@ -21,6 +21,7 @@ _NUMBER_BEGUN = re.compile(r"(?<![^\W_])-?\d[\d.:]*$|(?<![^\W_])-$|\d[\d:]*$")
 _CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d))?")
 _NUMBER = re.compile(r"[-+]?\.?\d[\d.:]*(?:e[-+]?\d+)?")
 _DAY = 1440  # minutes
+_IN_A_YEAR = (12, 52, 53, 365, 366)  # months, weeks or days
 _MOST = 0.8  # of the names: if so many are built alike, the others do not belong
 _LEAP = 10  # times the next longest step of a grid
 
@@ -120,9 +121,14 @@ def _past_midnight(grid: Floats, day: float) -> Floats:
 
 
 def _bare_clock(grid: Floats, *, padded: bool) -> Floats:
-    """Whole numbers as hours (23, 0, 1) or as hhmm (0930, 1000), where that alone makes the steps even."""
+    """Whole numbers as hours (23, 0, 1) or as hhmm (0930, 1000), where that alone makes the steps even.
+
+    The months, weeks or days of a winter (11, 12, 1, 2) are counted on through New Year.
+    """
     if len(grid) < 3 or (grid % 1).any() or grid.min() < 0 or grid.max() > 2400:
         return grid
+    if (year := next((n for n in _IN_A_YEAR if _wraps(grid, n)), None)) is not None:
+        return _past_midnight(grid, year)
     if grid.max() <= 24:
         clock = _past_midnight(grid, 24)
     elif (grid % 100 < 60).all() and (padded or len(np.unique(grid // 100)) > 2):
@@ -132,6 +138,12 @@ def _bare_clock(grid: Floats, *, padded: bool) -> Floats:
     # Whole hours are even either way. Only their order shows that they run through midnight.
     wraps = clock.max() > _DAY and _evenness(clock) > 0.9
     return clock if wraps or _evenness(clock) > max(_evenness(grid), 0.9) else grid
+
+
+def _wraps(grid: Floats, length: int) -> bool:
+    """Whether the numbers step evenly through the end of a year of that length."""
+    counted = _past_midnight(grid, length)
+    return bool(counted.max() > length and grid.min() > 0 and np.ptp(np.diff(counted)) == 0)
 
 
 def _minutes(hhmm: Floats) -> Floats:

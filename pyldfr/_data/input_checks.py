@@ -1,5 +1,6 @@
 """What in the frame of a fit is probably not what the user meant. Nothing here alters the data."""
 
+import re
 from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
@@ -16,6 +17,7 @@ from pyldfr._numerics.arrays import Floats, Ints
 from pyldfr._support.messages import listing, name_rows
 from pyldfr.errors import DataError
 
+_DATE_IN_DIGITS = re.compile(r"(19|20)\d\d([0-5]\d|[0-3]\d\d|[01]\d[0-3]\d(\d\d){0,2})")
 _STRAY_TIMES = 0.2  # of the rows, at most
 _FAR_TIME = 3  # spans of the other times, which then fill under a quarter of the splines in time
 _EPOCHS = {"1970-01-01", "1969-12-31", "1900-01-01", "1899-12-30", "1899-12-31", "1904-01-01", "1960-01-01"}
@@ -30,6 +32,7 @@ def input_warnings(
 ) -> Iterator[str]:
     """A message for each likely mistake in what `learn` returned. `labels` names each visit's row."""
     yield from _outlying_times(schema, visits, labels)
+    yield from _calendar_digits(schema, visits)
     extremes = [row_extremes(table) for table in tables]
     for layout, table, ends in zip(schema.curves, tables, extremes, strict=True):
         yield from grid_warnings(layout.columns, layout.grid)
@@ -91,6 +94,18 @@ def _outlying_times(schema: Schema, visits: Visits, labels: pd.Index) -> Iterato
             f"{name_rows(labels[bad], 10)}, far from all other times, which run from {rest[0]} to {rest[1]}. "
             "That squeezes the rest of the study into a corner. Correct such times, or leave their rows out."
         )
+
+
+def _calendar_digits(schema: Schema, visits: Visits) -> Iterator[str]:
+    """As numbers, 202412 and 202501 are 89 apart."""
+    if schema.clock.kind in ("integer", "number"):
+        times = schema.clock.restore(np.unique(visits.time))
+        if all(_DATE_IN_DIGITS.fullmatch(f"{time:.12g}") for time in times):
+            yield (
+                f"Column {schema.time!r} holds numbers such as {times[0]:.0f}, which look like dates, months "
+                "or weeks. They were taken as plain numbers, which leap at the end of each year. Write them "
+                "as 2024-01-31, 2024-01 or 2024-W05."
+            )
 
 
 def _unlogged_offset(schema: Schema, visits: Visits) -> Iterator[str]:

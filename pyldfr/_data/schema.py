@@ -208,6 +208,8 @@ def learn(frame: pd.DataFrame, roles: ColumnRoles) -> tuple[Schema, Visits, list
     if roles.response is not None:
         schema = _learn_regression(frame, roles, schema)
     visits = schema.read(frame, responses=True, strict=False)
+    if roles.response is not None:
+        _refuse_one_outcome(roles.response, visits.take(visits.usable))
     tables = [table for layout in schema.curves if (table := layout.read(frame)) is not None]
 
     order, subjects = _canonical_order(visits, tables)
@@ -251,12 +253,12 @@ def _check_visits(schema: Schema, frame: pd.DataFrame) -> None:
         )
 
 
-def _refuse_one_outcome(response: pd.Series, ids: pd.Series) -> None:
+def _refuse_one_outcome(name: Hashable, rows: Visits) -> None:
     """The subjects' own effects would fit such responses exactly, and leave nothing for the curves."""
-    distinct = response.groupby(pd.factorize(ids)[0]).nunique()
-    if distinct.max() == 1 and len(response) >= len(distinct) + _FEWEST_COPIES:
+    distinct = pd.Series(rows.response).groupby(rows.subject).nunique()
+    if distinct.max() == 1 and len(rows) >= len(distinct) + _FEWEST_COPIES:
         raise DataError(
-            f"Each subject has the same response {response.name!r} on every one of its rows, so it has one "
+            f"Each subject has the same response {name!r} on every one of its rows, so it has one "
             "outcome and not many. Make one row for each subject, such as its mean curve, and leave out "
             f"{quoted('time')}. Or keep the response on each subject's last row alone, and use "
             f"{setting('random', 'none')}."
@@ -282,7 +284,6 @@ def _learn_regression(frame: pd.DataFrame, roles: ColumnRoles, schema: Schema) -
         raise DataError(f"No row has a value in each of {needed}.")
     if (response[usable] == response.iloc[usable.argmax()]).all():
         raise DataError(f"The response {roles.response!r} is constant, so there is nothing to explain.")
-    _refuse_one_outcome(response[usable], schema.ids(frame)[usable])
 
     labels = {roles.subject, roles.group, *(name for name, role in roles.variables if role in FACTORS)}
 

@@ -21,6 +21,7 @@ Random: TypeAlias = Literal["intercept", "none", "slope", "correlated"]
 Choice: TypeAlias = Literal["auto"] | bool
 Serial: TypeAlias = Literal["auto", "none", "exponential"]
 DateOrder: TypeAlias = Literal["dmy", "mdy", "ymd"]
+Empty: TypeAlias = Literal["gap", "zero"]
 Combine: TypeAlias = Literal["mean", "sum"]
 MethodName: TypeAlias = Literal["published", "adaptive"]
 DynamicsKind: TypeAlias = Literal["auto", "nonparametric", "linear", "exponential", "matern"]

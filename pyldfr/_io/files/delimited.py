@@ -10,13 +10,14 @@ from dataclasses import replace
 from itertools import islice
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from pyldfr._io.files.cells import to_table
 from pyldfr._io.files.layout import Sheet
 from pyldfr._io.files.options import Options, Table
 from pyldfr._io.files.source import to_utf8
-from pyldfr._io.files.text import RowChunk, strings
+from pyldfr._io.files.text import RowChunk
 from pyldfr._support.messages import option
 from pyldfr.errors import DataError
 
@@ -88,35 +89,27 @@ def _split(text: bytes, start: int, line: int, separator: str) -> Iterator[RowCh
 def _split_plain(part: bytes, line: int, separator: str) -> tuple[RowChunk, int] | None:
     """The rows and the next line's number, if quotes do no more than wrap whole cells.
 
-    Arrow's own CSV reader tells no line numbers, refuses short rows, and is slow on thousands of columns.
+    Arrow's CSV reader tells no line numbers, refuses short rows, and is four times slower on wide tables.
     """
-    if not separator.isascii():
-        return None
-    if _CR in part:
-        part = part.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    part = part if part.endswith(b"\n") else part + b"\n"
-    codes = np.frombuffer(part, np.uint8)
-    ends = np.flatnonzero((codes == ord(separator)) | (codes == _LF))
-    # The text stays where it is, and is cut into cells and what lies between them.
-    cuts = np.zeros(2 * len(ends) + 1, np.int64)
-    cuts[1::2], cuts[2::2] = ends, ends + 1
-    if _QUOTE in part:
-        quoted = np.flatnonzero(codes[cuts[:-1:2]] == _QUOTE)
-        cuts[2 * quoted] += 1
-        cuts[2 * quoted + 1] -= 1
-        closing = cuts[2 * quoted + 1]
-        is_closed = (codes[closing] == _QUOTE) & (closing >= cuts[2 * quoted])
-        if not is_closed.all() or np.count_nonzero(codes == _QUOTE) != 2 * len(quoted):
+    text = part.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if _CR in part else part
+    text = text.removesuffix(b"\n")
+    lines = pc.split_pattern(pa.array([text], pa.large_string()), "\n").flatten()
+    rows = pc.split_pattern(lines, separator)
+    cells, widths = rows.flatten(), np.diff(rows.offsets).astype(int)
+    if _QUOTE in text:
+        quoted = cells.filter(pc.starts_with(cells, '"'))
+        if (
+            text.count(_QUOTE) != 2 * len(quoted)
+            or not pc.all(pc.match_substring_regex(quoted, '."$')).as_py()
+        ):
             return None
-    cells = strings(cuts, part)
-    stops = np.flatnonzero(codes[ends] == _LF) + 1
+        cells = pc.ascii_trim(cells, '"')
     # As int8, all beyond ASCII is negative. Only there and up to " " can a space be.
-    if np.count_nonzero(codes.view(np.int8) <= ord(" ")) > len(ends if separator <= " " else stops):
+    if np.count_nonzero(np.frombuffer(text, np.int8) <= ord(" ")) >= len(
+        cells if separator <= " " else lines
+    ):
         cells = pc.utf8_trim_whitespace(cells)
-    widths = np.diff(stops, prepend=0)
-    return RowChunk(cells, 2 * (stops - widths), widths, line + np.arange(len(stops)), step=2), line + len(
-        stops
-    )
+    return RowChunk(cells, widths.cumsum() - widths, widths, line + np.arange(len(lines))), line + len(lines)
 
 
 def _split_any(part: bytes, line: int, separator: str, is_last: bool) -> tuple[RowChunk, int] | None:

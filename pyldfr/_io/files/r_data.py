@@ -26,7 +26,8 @@ _WITH_UNIT = re.compile(r"((?:(?<![^_])-)?\d+(?:\.\d+)?)([ ._]?[(\[]?[^\W\d_].*)
 _POSIX_ZONE = re.compile(r"(?:[A-Za-z]{3,}|<[^>]+>)([-+]?)([01]?\d)(?::(\d\d))?")
 # The parser lacks raw vectors, some of R's own environments, and numbers in hexadecimal.
 _VALID_IN_R = re.compile(r"^Type .* not implemented|^2(?:4[789]|5[02]) is not a valid|float: '-?0x")
-_LATIN1, _UTF8 = 4, 8  # R's flags on a string
+_LATIN1, _UTF8, _S4 = 4, 8, 16  # R's flags on a string, and on an object
+_PLAIN_LISTS = {"AsIs", "list", "vctrs_list_of", "vctrs_vctr"}
 
 
 def read_r_data(content: bytes, options: Options) -> Table:
@@ -54,8 +55,8 @@ def read_r_data(content: bytes, options: Options) -> Table:
         )
         objects = reader.pairs(parsed.object) if is_workspace else {options.sheet or "": parsed.object}
         frames = [name for name, value in objects.items() if "data.frame" in reader.attribute(value, "class")]
-        columns = list(reader.columns(objects[options.choose(frames, "data frame")]))
-        return assemble(columns, options)
+        columns = list(reader.columns(frame := objects[options.choose(frames, "data frame")]))
+        return assemble(columns + reader.row_names(frame, dict(columns)), options)
 
 
 def _expanders(constructors: dict[bytes, Callable[[Any], Any]]) -> dict[bytes, Callable[[Any], Any]]:
@@ -113,6 +114,20 @@ class _Reader:
             else:
                 yield name, self.vector(name, column)
 
+    def row_names(self, frame: Any, columns: dict[str, Any]) -> list[tuple[str, Any]]:
+        """Unless they are the rows' numbers, in this table or in a larger one. Years are no such numbers."""
+        names = self.attribute(frame, "row.names")
+        numbers = pd.to_numeric(pd.Series(names, dtype=object), errors="coerce")
+        is_years, is_counted = numbers.between(1000, 2200).all(), (numbers.fillna(0) % 1 == 0).all()
+        if (
+            not names
+            or names[0] is None
+            or "row_name" in columns
+            or (numbers.notna().all() and is_counted and not is_years)
+        ):
+            return []
+        return [("row_name", numbers if is_years else names)]
+
     def matrix_names(self, name: str, matrix: Any, width: int) -> list[str]:
         """The numbers in the matrix's own column names give the grid; failing that, 1, 2, ..."""
         dimnames = self.pairs(matrix.attributes).get("dimnames")
@@ -126,10 +141,12 @@ class _Reader:
 
     def vector(self, name: str, column: Any) -> Any:
         kind, classes = column.info.type.name, self.attribute(column, "class")
+        if column.info.gp & _S4 or (kind == "VEC" and {*classes} - _PLAIN_LISTS):
+            kind = "an object"  # It keeps a part of its value, or its grid, in slots or attributes.
         if kind == "STR":
             declared = self.attribute(column, "na_values")
             return [None if text in declared else text for text in self.values(column)]
-        if kind == "VEC" and "POSIXlt" not in classes:
+        if kind == "VEC":
             if all(item.info.type.name in ("REAL", "INT", "NILVALUE") for item in column.value):
                 return [None if item.value is None else _floats(item.value) for item in column.value]
         elif "integer64" in classes:  # bit64 keeps its integers in the bits of doubles.

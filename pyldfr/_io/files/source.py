@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import charset_normalizer
 import numpy as np
 import pyarrow as pa
 
@@ -30,21 +31,8 @@ _PACKERS: dict[bytes, Callable[[io.BytesIO], Any]] = {
     rb"\xfd7zXZ\x00": lzma.open,
     rb"\x28\xb5\x2f\xfd": lambda packed: pa.CompressedInputStream(pa.PythonFile(packed, "r"), "zstd"),
 }
-# UTF-32's mark begins with UTF-16's, so it comes first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
-# Western text has an accent here and there. Other scripts, and UTF-8, show as runs or as rare signs.
-_NOT_WESTERN = re.compile(
-    rb"[\x81-\x83\x86-\x89\x8b\x8d\x8f\x90\x98\x9b\x9d]"
-    rb"|[\x80-\xff]{3}"
-    rb"|[\xc2-\xdf][\x80-\xbf]"
-    rb"|(?<![A-Za-z])[\xc0-\xff]{2}(?![A-Za-z])"
-)
+# Among all that charset-normalizer knows, it takes some Western text for another script.
+_NARROW, _WIDE = ["utf_8", "cp1252"], ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
 def load_bytes(path: Path) -> bytes:
@@ -65,21 +53,48 @@ def load_bytes(path: Path) -> bytes:
 
 
 def to_utf8(content: bytes, options: Options) -> bytes:
-    known = _marked(content) or options.encoding or _unmarked_utf16(content)
-    is_utf8 = _is_utf8(content)
-    if not is_utf8 and not _marked(content):
-        known = known or options.fallback.get("encoding")
-    if not is_utf8 or codecs.lookup(known or "utf-8").name != "utf-8":
+    """In the encoding that was named. Otherwise in UTF-8, or else as charset-normalizer finds it."""
+    is_utf8 = _is_utf8(content) and b"\0" not in content[:400]
+    named = options.encoding if is_utf8 else options.encoding or options.fallback.get("encoding")
+    if content.startswith(codecs.BOM_UTF8):
+        named = "utf-8"
+    if not is_utf8 or codecs.lookup(named or "utf-8").name != "utf-8":
         check_bytes(len(content), copies=4)
-        try:
-            text = content.decode(known or "utf-8")
-        except UnicodeError as error:
-            text, known = _decode_western(content, known, getattr(error, "start", 0)), "cp1252"
-        if not (text.isascii() or _marked(content) or _unmarked_utf16(content)):
-            options.settled["encoding"] = known
+        text = _decode(content, named) if named else _decode_unnamed(content, options)
         content = text.encode(errors="replace")
+        if named and not text.isascii():
+            options.settled["encoding"] = named
     _refuse_binary(content)
     return content.rstrip(b"\x1a")  # DOS programs end a file with Ctrl-Z.
+
+
+def _decode(content: bytes, encoding: str) -> str:
+    try:
+        return content.decode(encoding)
+    except UnicodeError as error:
+        line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise DataError(
+            f"Line {line} is not valid {encoding.upper()}. Save the file as UTF-8, or name its encoding with "
+            f"{option('encoding')}, such as 'cp1252', 'cp1251', 'gbk' or 'cp932'."
+        ) from None
+
+
+def _decode_unnamed(content: bytes, options: Options) -> str:
+    found = charset_normalizer.from_bytes(content, cp_isolation=_WIDE if b"\0" in content else _NARROW).best()
+    if found is None:
+        _refuse_binary(content[:4096])
+        return _decode(content, "utf-8")
+    text, name = str(found), found.encoding.replace("_", "-")
+    odd = re.search(r".{0,10}[^\0-\x7f].{0,9}", text)
+    sample = f": line {text.count(chr(10), 0, odd.start()) + 1} has {odd[0]!r}" if odd else ""
+    warn(
+        f"The file is not UTF-8, and was read as {name}{sample}. Set {option('encoding')} to confirm or to "
+        "correct that.",
+        DataWarning,
+    )
+    if name == "cp1252":
+        options.settled["encoding"] = name
+    return text
 
 
 @contextmanager
@@ -128,39 +143,6 @@ def _is_utf8(content: bytes) -> bool:
     except pa.ArrowInvalid:
         return False
     return True
-
-
-def _marked(content: bytes) -> str | None:
-    return next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-
-
-def _unmarked_utf16(content: bytes) -> str | None:
-    """In UTF-16, every other byte of Latin letters and of digits is zero."""
-    even, odd = content[0:400:2], content[1:400:2]
-    if odd.count(0) > len(odd) / 2 > 4 * even.count(0):
-        return "utf-16-le"
-    if even.count(0) > len(even) / 2 > 4 * odd.count(0):
-        return "utf-16-be"
-    return None
-
-
-def _decode_western(content: bytes, known: str | None, position: int) -> str:
-    if known is None:
-        _refuse_binary(content[:4096])
-    line = content.count(b"\n", 0, position) + 1
-    if known or _NOT_WESTERN.search(content):
-        raise DataError(
-            f"Line {line} is not valid {(known or 'utf-8').upper()}. Save the file as UTF-8, or name its "
-            f"encoding with {option('encoding')}, such as 'cp1252', 'cp1251', 'gbk' or 'cp932'."
-        )
-    text = content.decode("cp1252")
-    sample = text[max(position - 10, 0) : position + 10]
-    warn(
-        f"The file is not UTF-8, and was read as Western European text (cp1252): line {line} has "
-        f"{sample!r}. Set {option('encoding')} to confirm or to correct that.",
-        DataWarning,
-    )
-    return text
 
 
 def _refuse_binary(content: bytes) -> None:

@@ -50,7 +50,6 @@ class RowChunk:
     starts: NDArray[Any]
     widths: NDArray[Any]
     numbers: NDArray[Any]  # as an editor shows them
-    step: int = 1  # 2 if the separators lie between the cells
 
     @classmethod
     def of(cls, rows: Mapping[int, Sequence[str]]) -> "RowChunk":
@@ -60,23 +59,22 @@ class RowChunk:
 
     def __iter__(self) -> Iterator[tuple[int, list[str]]]:
         for number, start, width in zip(self.numbers, self.starts, self.widths, strict=True):
-            yield int(number), self.cells.slice(start, width * self.step).to_pylist()[:: self.step]
+            yield int(number), self.cells.slice(start, width).to_pylist()
 
     def where(self, chosen: Any) -> "RowChunk":
-        return RowChunk(self.cells, self.starts[chosen], self.widths[chosen], self.numbers[chosen], self.step)
+        return RowChunk(self.cells, self.starts[chosen], self.widths[chosen], self.numbers[chosen])
 
     def with_values(self) -> "RowChunk":
         blank = MISSING | {"-", "--"}
         if not among(self.cells.take(self.starts), blank).any():
             return self
-        filled = np.append(0, np.cumsum(~among(self.cells, blank)[:: self.step]))
-        firsts = self.starts // self.step
-        return self.where(filled[firsts + self.widths] > filled[firsts])
+        filled = np.append(0, np.cumsum(~among(self.cells, blank)))
+        return self.where(filled[self.starts + self.widths] > filled[self.starts])
 
     def take(self, positions: Any, order: Any = "C") -> pa.Array:
         """The cells at these positions, row by row or ("F") column by column. Short rows give ""."""
         positions = np.asarray(positions, int)
-        places = self.starts[:, None] + positions * self.step
+        places = self.starts[:, None] + positions
         if self.widths.min() <= positions.max(initial=0):
             absent = self.widths[:, None] <= positions
             return self.cells.take(pa.array(places.ravel(order), mask=absent.ravel(order))).fill_null("")

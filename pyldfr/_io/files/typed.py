@@ -48,6 +48,7 @@ _NO_ANSWER = re.compile(r"missing|refused|unknown|n.t know|not (applicable|asked
 def read_parquet(content: bytes, options: Options) -> Table:
     from pyarrow import parquet
 
+    arrow.array(pd.period_range("2000", periods=1))  # pandas now tells Arrow of its periods and intervals.
     with failures_as_damage("Parquet file"):
         file = parquet.ParquetFile(arrow.BufferReader(content))
         stored = file.schema_arrow

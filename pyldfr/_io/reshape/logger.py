@@ -1,24 +1,23 @@
 """From time-stamped readings to curves: a day's, or the lags before a visit or a fixed day of the year."""
 
-import datetime
 import re
 from collections.abc import Hashable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
 import pandas as pd
 
+from pyldfr._data.clock import MONTH, read_length
 from pyldfr._data.columns import to_numbers
 from pyldfr._data.curve_names import CLOCK_STARTS, number_in
 from pyldfr._io.files.dates import Timestamps
 from pyldfr._io.files.limits import check_shape
 from pyldfr._io.reshape.long import RowsByVisit, cell_totals, group_rows, join, wide
 from pyldfr._io.reshape.readings import ReadingColumns
-from pyldfr._io.reshape.steps import MONTH, ReadingTimes, logger_step, long_step, on_edges, spell_step
+from pyldfr._io.reshape.steps import ReadingTimes, logger_step, long_step, on_edges, spell_step
 from pyldfr._io.reshape.times import UTC_OFFSET, offsets_near
-from pyldfr._numerics.arrays import Floats, Ints
+from pyldfr._numerics.arrays import Flags, Floats, Ints
 from pyldfr._support.messages import bare, listing, option, setting, warn
 from pyldfr._support.options import check_choice
 from pyldfr.errors import DataError, DataWarning, OptionError
@@ -27,7 +26,8 @@ _DAY, _SECOND = pd.Timedelta(days=1).as_unit("s"), pd.Timedelta(seconds=1).as_un
 _EPOCH = pd.Timestamp("1970-01-01").as_unit("s")
 _MONTH = MONTH * _SECOND
 LAG_UNIT = "lag_unit"  # in the attrs of curves of lags
-_IN_MONTHS = re.compile(r"(\d{0,3}) ?(?:(months?|mo|MS|ME)|years?|YS|YE)")
+_YEAR, _SEASONAL = 365.25, 0.5  # days; and the mean resultant length of dates that keep to one season
+_COMPASS = re.compile(r"(?i)dir|^wd\b|^wd_|bearing|azimuth|heading")
 _THIN = 1 / 3  # of the usual number of readings: a mean of fewer speaks for too little of its step
 _REACH = 0.05  # of a logger's step: how far a wavering stamp may cross the edge of a lag or a longer step
 _UNITS = {"months": _MONTH, "days": _DAY, "hours": _DAY / 24, "minutes": 60 * _SECOND, "seconds": _SECOND}
@@ -42,11 +42,16 @@ class Binning:
     step: pd.Timedelta | None
     lags: pd.Timedelta | None
     combine: str
+    empty: str | None = None  # what a step without a reading adds up to
 
     @staticmethod
-    def of(day_starts: object, every: object, lags: object, combine: str) -> "Binning":
+    def of(
+        day_starts: object, every: object, lags: object, combine: str, empty: str | None = None
+    ) -> "Binning":
+        if empty is not None:
+            check_choice("empty", empty, ("gap", "zero") if combine == "sum" else ("gap",))
         check_choice("combine", combine, ("mean", "sum"))
-        step, reach = _length(every), _length(lags)
+        step, reach = (x if x is not None and x >= _SECOND else None for x in map(read_length, (every, lags)))
         if every is not None and (
             step is None or (_DAY % step and (lags is None or (step % _DAY and step % _MONTH)))
         ):
@@ -56,10 +61,9 @@ class Binning:
             )
         if lags is not None and reach is None:
             raise OptionError(
-                f"{bare('lags')} must be a length of time with its unit, such as '20D' or '12h', not "
-                f"{lags!r}."
+                f"{bare('lags')} must be a length of time, such as '20D', '8 weeks' or '12h', not {lags!r}."
             )
-        return Binning(_start(day_starts), step, reach, combine)
+        return Binning(_start(day_starts), step, reach, combine, empty)
 
 
 def day_curves(
@@ -89,7 +93,7 @@ def day_curves(
     for name, readings in values.items():
         totals, counts = cell_totals(grouping.visit_of_row, point, readings, shape)
         curves.append(
-            wide(name, _combined(name, totals, counts, grouping.visits[roles.owner], bins), minutes)
+            wide(name, _combined(name, readings, totals, counts, grouping.visits[roles.owner], bins), minutes)
         )
         if clock_names:
             curves[-1].columns = f"{name}_" + clock.strftime("%H:%M:%S" if clock.second.any() else "%H:%M")
@@ -144,10 +148,13 @@ def lag_curves(
     check_shape(len(visits), len(lags) * len(values), bytes_each=64)
     unit = next((unit for unit, length in _UNITS.items() if not step % length), "seconds")
     at, edges, sizes = _lag_edges(times, end, step, min(own, step, _DAY).total_seconds(), len(lags))
-    curves = []
+    spans = (
+        pd.Series(at).groupby(owner.to_numpy()).agg(["min", "max"]).reindex(visits[roles.owner]).to_numpy()
+    )
+    curves, is_logged = [], (edges[:, :-1] >= spans[:, :1]) & (edges[:, 1:] < spans[:, 1:])
     for name, readings in values.items():
         totals, counts = _between(owner, at, readings, visits[roles.owner], edges)
-        combined = _combined(name, totals, counts, visits[roles.owner], bins, sizes)
+        combined = _combined(name, readings, totals, counts, visits[roles.owner], bins, sizes, is_logged)
         curves.append(wide(name, combined, lags * (step / _UNITS[unit])))
     notes.append(
         f"The number in a curve's column is the lag in {unit}, in steps of "
@@ -180,14 +187,39 @@ def yearly_curves(
     if not (years.between(1000, 2999) & (years % 1 == 0)).all():
         raise DataError(f"With {bare('lags_from')}, the outcomes' {roles.time!r} must hold years or dates.")
     ends = asked.copy()
+    if times.dtype.kind == "M":
+        years = _season_years(times, day, notes)
     ends[roles.time] = pd.to_datetime(years.astype(int).astype(str) + f"-{day}").astype(
         frame[roles.stamps[0]].dtype
     )
-    notes.append(f"Lag 0 is {ends[roles.time].iloc[0]:%d %B} of each outcome's year.")
+    notes.append(
+        f"Lag 0 is {ends[roles.time].iloc[0]:%d %B} of each outcome's "
+        f"{'season' if times.dtype.kind == 'M' else 'year'}."
+    )
     found = lag_curves(frame, roles, bins, ends, None, notes)
     curves = ends.merge(found, on=keys, how="left")
     curves[roles.time], curves.attrs = times, found.attrs
     return curves
+
+
+def _season_years(dates: pd.Series, day: str, notes: list[str]) -> pd.Series:
+    """For each event, the year in which `day` is nearest to the middle of the event's own season."""
+    turn = np.exp(2j * np.pi * dates.dt.day_of_year.to_numpy() / _YEAR).mean()
+    if abs(turn) < _SEASONAL:
+        return dates.dt.year
+    middle, fixed = np.angle(turn) * _YEAR / (2 * np.pi), pd.Timestamp(f"2001-{day}").day_of_year
+    years = (
+        dates.dt.year + ((dates.dt.day_of_year - middle) / _YEAR).round() + round((middle - fixed) / _YEAR)
+    )
+    if moved := int((years != dates.dt.year).sum()):
+        said = (
+            f"For {moved:,} of the {len(dates):,} outcomes, {day} is taken from the other side of New Year, "
+            "which is nearer to their season. To choose it yourself, give years in place of the dates."
+        )
+        if moved == len(dates):
+            warn(said, DataWarning)
+        notes.append(said)
+    return years
 
 
 def refuse_bare_dates(stamps: pd.Series) -> None:
@@ -257,11 +289,39 @@ def _between(
 
 
 def _combined(
-    name: Hashable, totals: Floats, counts: Ints, owner: pd.Series, bins: Binning, sizes: Floats | float = 1.0
+    name: Hashable,
+    readings: Floats,
+    totals: Floats,
+    counts: Ints,
+    owner: pd.Series,
+    bins: Binning,
+    sizes: Floats | float = 1.0,
+    is_logged: Flags | bool = True,
 ) -> Floats:
-    """The steps' means or sums. Those of fewer readings than their owner's steps usually have are told of."""
+    """The steps' means or sums. Those of fewer readings than their owner's steps usually have are told of.
+
+    A step `is_logged` if it lies between its owner's first and last readings.
+    """
     seen, is_mean = counts > 0, bins.combine == "mean"
-    if counts.max(initial=0) > 1:
+    if not is_mean and bins.empty is None and (n_empty := np.count_nonzero(~seen & is_logged)):
+        warn(
+            f"{n_empty:,} steps have no reading of {name!r}. They were left as gaps, which a fit fills in. "
+            f"If rows were written only when there was something to count, use {setting('empty', 'zero')}, "
+            f"and give {option('every')}. Otherwise confirm the gaps with {setting('empty', 'gap')}.",
+            DataWarning,
+        )
+    if (
+        counts.max(initial=0) > 1
+        and _COMPASS.search(str(name))
+        and np.nanmin(readings) >= 0
+        and 270 < np.nanmax(readings) <= 360
+    ):
+        warn(
+            f"{name!r} looks like a compass direction, and the {bins.combine} of 350 and 10 degrees is not "
+            "north. Make columns of its sine and its cosine, and use those.",
+            DataWarning,
+        )
+    if counts.max(initial=0) > 1 and bins.empty != "zero":
         rates = pd.Series(np.round(counts / sizes)[seen])
         usual = rates.groupby(owner.to_numpy()[np.nonzero(seen)[0]]).transform("median") // 1
         if (short := rates < usual * (_THIN if is_mean else 1)).any():
@@ -272,7 +332,8 @@ def _combined(
                 f"{fault}.",
                 DataWarning,
             )
-    return np.divide(totals, counts if is_mean else 1, out=np.full(totals.shape, np.nan), where=seen)
+    unseen = np.where(is_logged & np.full(totals.shape, bins.empty == "zero"), 0.0, np.nan)
+    return np.divide(totals, counts if is_mean else 1, out=unseen, where=seen)
 
 
 def _days(frame: pd.DataFrame, roles: ReadingColumns, date: Hashable, days: Ints) -> RowsByVisit:
@@ -298,13 +359,3 @@ def _start(day_starts: object) -> pd.Timedelta:
         f"{bare('day_starts')} must be an hour of the day, such as 14 or '14:00', or -6 for 18:00 on the "
         f"day before, not {day_starts!r}."
     )
-
-
-def _length(given: object) -> pd.Timedelta | None:
-    if found := _IN_MONTHS.fullmatch(str(given).strip()):
-        return int(found[1] or 1) * (1 if found[2] else 12) * _MONTH or None
-    if isinstance(given, str | datetime.timedelta) and np.isnan(number_in(str(given).replace(":", "h"))):
-        with suppress(ValueError, OverflowError):
-            if (length := pd.Timedelta(given)) >= _SECOND:
-                return length
-    return None

@@ -48,7 +48,7 @@ from pyldfr._io.reshape.readings import (
 from pyldfr._io.reshape.sources import StackedTable
 from pyldfr._io.reshape.times import UTC_OFFSET
 from pyldfr._support.messages import bare, either, listing, setting
-from pyldfr._support.options import Combine, DateOrder, as_list
+from pyldfr._support.options import Combine, DateOrder, Empty, as_list
 from pyldfr.errors import DataError, OptionError
 
 Tabular: TypeAlias = str | os.PathLike[str] | pd.DataFrame
@@ -68,9 +68,10 @@ def reshape(
     shared: bool | str = False,
     day_starts: float | str = 0,
     every: str | datetime.timedelta | None = None,
-    lags: str | datetime.timedelta | None = None,
+    lags: str | float | datetime.timedelta | None = None,
     lags_from: str | None = None,
     combine: Combine = "mean",
+    empty: Empty | None = None,
     codes: Mapping[Any, float | None] | None = None,
     id_pattern: str | None = None,
     dayfirst: bool | None = None,
@@ -105,11 +106,14 @@ def reshape(
             day before its date, so that an outcome meets the night before it.
         every: The length of a step, such as "5min", or with `lags` also "1 month". By default the
             logger's own, as in `visits_from_logger`.
-        lags: How far the curve reaches back from each visit, such as "20D", "12h" or "6 months". Its
-            columns are then `temp_0`, `temp_1` and so on, by the lag in the step's unit.
+        lags: How far the curve reaches back from each visit, such as "20D", "12h", "8 weeks" or "6 months".
+            Its columns are then `temp_0`, `temp_1` and so on, by the lag in the step's unit.
         lags_from: A month and a day, such as "05-15". The lags then count back from that day of each
-            outcome's year, and `time` may hold years. Use it where the date itself is the response.
+            outcome's season, which may run through New Year, and `time` may hold years. Use it where the date
+            itself is the response.
         combine: Whether the readings within a step become their `"mean"` or their `"sum"`.
+        empty: With `combine="sum"`, whether a step without a reading is a `"zero"`, as in a list of wet days,
+            or a `"gap"`. By default it is a gap, with a warning.
         codes: What some cells among the values stand for, as in `{"High": 400, -9999: None}`. None is a gap.
         id_pattern: Where a file's name holds the id, as in "sow_{id}_*". By default the part that spells
             one of the outcomes' ids, or else the whole name without its extension.
@@ -134,7 +138,7 @@ def reshape(
     roles = ReadingColumns(
         ALL if shared is True else shared or who, time, as_list(value), as_list(timestamp), position
     )
-    bins = Binning.of(day_starts, every, lags, combine)
+    bins = Binning.of(day_starts, every, lags, combine, empty)
     if position is not None and bins != Binning.of(0, None, None, "mean"):
         raise OptionError(
             "day_starts, every, lags and combine cut a logger's readings, and do not go with position."
@@ -220,8 +224,9 @@ def visits_from_logger(
     value: Hashable | Sequence[Hashable],
     day_starts: float | str = 0,
     every: str | datetime.timedelta | None = None,
-    lags: str | datetime.timedelta | None = None,
+    lags: str | float | datetime.timedelta | None = None,
     combine: Combine = "mean",
+    empty: Empty | None = None,
     codes: Mapping[Any, float | None] | None = None,
     date_order: DateOrder | None = None,
     **reading: Any,
@@ -245,6 +250,7 @@ def visits_from_logger(
             the steps' edges, its readings go to the nearest edge.
         lags: As in `reshape`.
         combine: As in `reshape`.
+        empty: As in `reshape`.
         codes: As in `reshape`.
         date_order: As in `reshape`.
         **reading: Its other options about files: `dayfirst`, `decimal`, `encoding`, `sheet`, `header`
@@ -253,7 +259,7 @@ def visits_from_logger(
     Returns:
         The days that have readings, sorted by subject and by `date`, the date on which a day begins.
     """
-    bins = Binning.of(day_starts, every, lags, combine)
+    bins = Binning.of(day_starts, every, lags, combine, empty)
     told = FileOptions(codes=codes, date_order=date_order, strict=True, **reading)
     rows, roles = read_readings(
         frame, ReadingColumns(subject, "date", as_list(value), as_list(timestamp)), told, None, []

@@ -9,11 +9,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from pyldfr._data.clock import MONTH
 from pyldfr._numerics.arrays import Flags, Floats, Ints
 from pyldfr._support.messages import option, warn
 from pyldfr.errors import DataWarning
 
-MINUTE, DAY, MONTH = 60, 86_400, 2_629_746  # The mean month stands for the calendar's months.
+MINUTE, DAY = 60, 86_400
 _STEPS = MINUTE * np.array([minutes for minutes in range(1, 721) if 1440 % minutes == 0])
 _ROUND_STEPS = MINUTE * np.array([1, 2, 3, 5, 10, 15, 20, 30, 60, 120, 180, 240, 360, 480, 720])
 _JITTER = 0.25  # of a step: a gap that is off by no more is regular

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from pyldfr._data.clock import first_days
 from pyldfr._data.spelling import as_text
 from pyldfr._io.files.cells import to_numbers
 from pyldfr._io.files.dates import OpenOrderError, Timestamps, offset_of, read_clocks, read_stamps
@@ -17,6 +18,12 @@ from pyldfr._support.messages import listing, option, warn
 from pyldfr.errors import DataError, DataWarning, OptionError
 
 _PARTS = ["year", "month", "day", "hour", "minute", "second"]
+_PARTS_OF_YEAR = {
+    "week": "week|^wk|^woy",
+    "quarter": "quarter|^qtr|^q$",
+    "day": "day|doy|jul",
+    "month": "^mo|month|^mm?$",
+}
 _ZONE_IN_NAME = re.compile(r"\b(?:GMT|UTC) ?[-+]\d\d?(?::?\d\d)?|(?<![A-Za-z])UTC\b")
 UTC_OFFSET = "(east)"  # the column of each row's minutes ahead of UTC, which is NaN where no zone is given
 
@@ -168,9 +175,9 @@ def _from_columns(source: Source, names: Sequence[Hashable], options: Options) -
     if len(names) == 1:
         only = source.frame[names[0]]
         only = only.dt.to_timestamp() if isinstance(only.dtype, pd.PeriodDtype) else only
-        return (
-            Timestamps.of(only) if only.dtype.kind == "M" else read_stamps(source.column(names[0]), options)
-        )
+        if only.dtype.kind == "M":
+            return Timestamps.of(only)
+        return read_stamps(source.column(names[0], first_days(only)), options)
     if all(str(name).casefold() in _PARTS for name in names):
         names = sorted(names, key=lambda name: _PARTS.index(str(name).casefold()))
     parts = {name: as_text(source.frame[name]) for name in names}
@@ -193,13 +200,26 @@ def _from_columns(source: Source, names: Sequence[Hashable], options: Options) -
 
 
 def _date_from_numbers(year: pd.Series, rest: list[pd.Series]) -> tuple[pd.Series, list[pd.Series]]:
-    """From a year and its day, or a year, a month and perhaps a day. And the columns that are left."""
-    day, then_clock = pd.to_numeric(rest[0], errors="coerce").astype(float), len(rest) > 1
-    then_clock = then_clock and not _mostly(rest[1], r"\d\d?")
-    if day.max() > 12 or then_clock or re.search("(?i)day|doy|jul", str(rest[0].name)):
+    """From a year and its day, week, quarter, or month with any day. And the columns that are left."""
+    day, name = pd.to_numeric(rest[0], errors="coerce").astype(float), str(rest[0].name)
+    kind = next(
+        (kind for kind, words in _PARTS_OF_YEAR.items() if re.search(words, name, re.IGNORECASE)), None
+    )
+    if kind is None:
+        then_clock = len(rest) > 1 and not _mostly(rest[1], r"\d\d?")
+        kind = "day" if day.max() > 12 or then_clock else "month"
+        if len(rest) == 1:
+            warn(
+                f"Nothing but its numbers says what {name!r} counts, and it was taken as the {kind} of the "
+                "year. If it counts something else, rename it as day, week, month or quarter.",
+                DataWarning,
+            )
+    if kind == "day":
         first = pd.to_datetime(year, format="%Y", errors="coerce")
         dates = first + pd.to_timedelta(day.where(day.between(1, 367)) - 1, "D").dt.round("s")
         return as_text(dates.where(dates.dt.year == first.dt.year)), rest[1:]
+    if kind != "month":
+        return first_days(year + f"-{kind[0]}" + rest[0].str.lstrip("QqWw")), rest[1:]
     return year + "-" + rest[0] + "-" + (rest[1] if len(rest) > 1 else "1"), rest[2:]
 
 

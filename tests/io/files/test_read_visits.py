@@ -9,7 +9,7 @@ import subprocess
 import sys
 import warnings
 import zipfile
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 
 import numpy as np
 import pandas as pd
@@ -132,7 +132,8 @@ SAME = {
 @pytest.mark.parametrize("way", SAME)
 def test_the_same_as_the_clean_file(read, monkeypatch, way, stretch):
     monkeypatch.setattr(delimited, "_CHUNK", stretch)
-    assert_frame_equal(read(SAME[way]), EXPECTED, check_exact=True)
+    with pytest.warns(DataWarning, match="read as utf-16") if "UTF-16" in way else nullcontext():
+        assert_frame_equal(read(SAME[way]), EXPECTED, check_exact=True)
 
 
 @pytest.mark.parametrize(
@@ -147,6 +148,12 @@ def test_the_same_with_a_warning(read, content, message):
         assert_frame_equal(read(content), EXPECTED)
 
 
+def test_a_guessed_encoding_is_shown_and_can_be_corrected(read):
+    with pytest.warns(DataWarning, match="line 2 has '1,ÄÐ'.*option encoding"):
+        read(content := "id,x\n1,男\n".encode("gbk"))
+    assert read(content, encoding="gbk")["x"].tolist() == ["男"]
+
+
 @pytest.mark.parametrize(
     ("content", "option", "setting", "expected"),
     [
@@ -157,7 +164,6 @@ def test_the_same_with_a_warning(read, content, message):
         ("id;x\n1;1,234\n", "decimal", ",", 1.234),
         ('id,x\n1,"1,234"\n', "decimal", ".", 1234),
         ("id,x\n1,Жанна\n".encode("cp1251"), "encoding", "cp1251", "Жанна"),
-        ("id,x\n1,男\n".encode("gbk"), "encoding", "gbk", "男"),
     ],
 )
 def test_what_is_ambiguous_takes_an_option(read, content, option, setting, expected):

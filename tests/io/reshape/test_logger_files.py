@@ -49,6 +49,7 @@ def curves(visits):
     return visits.filter(regex="^x_").to_numpy()
 
 
+@pytest.mark.filterwarnings("ignore:.*was read as utf-16")
 @pytest.mark.parametrize("seed", range(25))
 def test_any_spelling_gives_the_same_curves_or_a_word(seed):
     rng = np.random.default_rng(seed)
@@ -244,8 +245,9 @@ def test_one_series_keeps_its_own_response():
     visits = reshape(town, timestamp="date", value="x", lags="2D")
     assert list(visits) == ["date", "deaths", "x_0", "x_1", "x_2"]
     assert visits.iloc[5, 1:].tolist() == [15, 5, 4, 3]
-    with pytest.raises(OptionError, match="with its unit"):
-        reshape(town, timestamp="date", value="x", lags="20")
+    assert reshape(town, timestamp="date", value="x", lags="2").equals(visits)
+    with pytest.raises(OptionError, match="a length of time"):
+        reshape(town, timestamp="date", value="x", lags="2 fortnights")
 
 
 def test_a_sum_that_lacks_readings_is_told_of():
