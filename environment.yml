@@ -18,6 +18,7 @@ dependencies:
   - matplotlib-base>=3.8
   - openpyxl>=3.1
   - pyreadstat>=1.2.7
+  - rdata>=1.0
   - xlrd>=2.0.1
   - rpy2>=3.5.11,<3.7
   - r-base>=4.3
@@ -27,5 +28,4 @@ dependencies:
   - r-lme4
   - pip
   - pip:
-      - rdata>=1.0
       - .

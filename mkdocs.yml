@@ -31,15 +31,10 @@ plugins:
             show_root_heading: true
             show_source: false
 nav:
-  - index.md
-  - install.md
-  - studies.md
-  - Tutorials: [flights.md, sows.md]
-  - Using it: [data.md, files.md, families.md, inference.md, sharing.md, predicting.md, command-line.md]
-  - With R: [validation.md, testing.md, r-users.md]
-  - Methods: [method.md, adaptive.md]
-  - evidence.md
-  - format.md
-  - reference.md
-  - bibliography.md
-  - contributing.md
+  - Getting started: [index.md, primer.md, install.md, studies.md]
+  - Tutorials: [sows.md, flights.md]
+  - How to:
+      [data.md, files.md, families.md, inference.md, sharing.md, predicting.md, command-line.md,
+       validation.md, testing.md, r-users.md]
+  - Methods: [method.md, adaptive.md, evidence.md]
+  - Reference: [reference.md, glossary.md, format.md, bibliography.md, contributing.md]

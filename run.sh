@@ -24,13 +24,18 @@ has_debian_package() { dpkg-query -W -f '${Status}' "$1" 2>/dev/null | grep -q '
 
 # A shell's hook sets the two variables, where the program itself is not on the PATH.
 conda=$(type -P micromamba mamba conda "${MAMBA_EXE:-}" "${CONDA_EXE:-}" | head -n 1) || true
-environment=$PWD/.conda/pyldfr
+# conda-forge's R cannot start from a path with a space, and so the environments may have to live elsewhere.
+for home in "$PWD/.conda" "${XDG_CACHE_HOME:-${HOME:-/ }/.cache}/pyldfr/$(checksum /dev/null)" ""; do
+  [[ "$home" = *[[:space:]]* ]] || break
+done
+[ -n "$home" ] || { echo "R cannot start from a path with a space. Set XDG_CACHE_HOME to a folder without one." >&2; exit 1; }
+environment=$home/pyldfr
 made=$environment/made-$(checksum environment.yml)
 
 make_conda_environment() {
-  echo "Making the environment .conda/pyldfr with ${conda##*/}. It is kept until environment.yml changes."
+  echo "Making the environment $environment with ${conda##*/}. It is kept until environment.yml changes."
   rm -rf "$environment"
-  mkdir -p .conda
+  mkdir -p .conda "$home"
   # A user's settings may add the channel "defaults". Some condas fail on the file's own way to refuse that.
   CONDA_DEFAULT_CHANNELS=conda-forge CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true \
     "$conda" env create -q -p "$environment" -f environment.yml >.conda/setup.log 2>&1 </dev/null || { rm -rf "$environment"; return 1; }
@@ -50,11 +55,11 @@ use_conda_environment() {
   fi
   required=(--require r --require refund)
   # lintr has its own R. Adding it to the environment would change the versions that users get.
-  lint_r=$PWD/.conda/lintr/bin/Rscript
-  linter=.conda/lintr/made-$(checksum /dev/null)
+  lint_r=$home/lintr/bin/Rscript
+  linter=$home/lintr/made-$(checksum /dev/null)
   if [ "$task" != demo ] && [ ! -e "$linter" ]; then
-    rm -rf .conda/lintr
-    "${conda:?is needed once more, for lintr}" create -y -q -p "$PWD/.conda/lintr" --override-channels \
+    rm -rf "$home/lintr"
+    "${conda:?is needed once more, for lintr}" create -y -q -p "$home/lintr" --override-channels \
       -c conda-forge 'r-lintr>=3.2' >>.conda/setup.log 2>&1 </dev/null || { tail -n 20 .conda/setup.log >&2; exit 1; }
     touch "$linter"
   fi
@@ -118,7 +123,7 @@ fi
 unset PYTHONDONTWRITEBYTECODE
 
 if [ "$task" = demo ]; then
-  exec pyldfr demo "$@"
+  exec pyldfr demo "${required[@]}" "$@"
 fi
 
 ruff check .

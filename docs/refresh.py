@@ -68,7 +68,8 @@ def outputs(text: str) -> list[str]:
 
 def pictures(text: str) -> list[str]:
     """The pictures that a page both saves and shows."""
-    return [name for name in re.findall(r"!\[.*?\]\((.+?)\)", text) if f'savefig("{name}"' in text]
+    shown = re.findall(r"!\[.*?\]\((.+?)\)", text)
+    return [name for name in shown if f'savefig("{Path(name).name}"' in text]
 
 
 def agree(shown: str, printed: str) -> bool:
@@ -89,7 +90,7 @@ def refresh(page: Path) -> None:
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         text = run(page.read_text(encoding="utf-8"))
         for name in pictures(text):
-            shutil.copyfile(name, page.parent / name)
+            shutil.copyfile(Path(name).name, page.parent / name)
     page.write_text(text, encoding="utf-8")
 
 

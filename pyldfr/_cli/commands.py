@@ -9,7 +9,7 @@ import typer
 
 from pyldfr import _verify
 from pyldfr._cli import demo, fit, inference, reshape
-from pyldfr._cli.doctor import REQUIRED, diagnose, problem
+from pyldfr._cli.doctor import Require, check_required, diagnose
 from pyldfr._cli.flags import (
     CodesText,
     CsvOutput,
@@ -28,8 +28,7 @@ from pyldfr._cli.flags import (
 from pyldfr._cli.reading import load_regression, read_for_model
 from pyldfr._io.files.write import write_csv
 from pyldfr._support import __version__
-from pyldfr._support.options import IntervalKind, Scale, check_choice
-from pyldfr.errors import BackendError
+from pyldfr._support.options import IntervalKind, Scale
 
 app = typer.Typer(
     help="Regression of a repeated response on a repeated curve whose effect changes over time.",
@@ -149,17 +148,10 @@ def to_r(
 
 
 @app.command()
-def doctor(
-    require: Annotated[
-        list[str] | None, typer.Option(help="r (nlme and mgcv) or refund: exit with 1 if it will not run.")
-    ] = None,
-) -> None:
+def doctor(require: Require = None) -> None:
     """Show what is installed, which back ends will run, and the remedy for each that will not."""
-    for name in require or []:
-        check_choice("require", name, tuple(REQUIRED))
     print(diagnose())
-    if failing := [backend for name in require or [] for backend in REQUIRED[name] if problem(backend)]:
-        raise BackendError(f"These back ends were required, and will not run: {', '.join(failing)}.")
+    check_required(require or [])
 
 
 app.command("demo")(demo.demo)

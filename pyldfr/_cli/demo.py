@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from pyldfr._cli.doctor import Require, check_required
 from pyldfr._cli.flags import Report, check_report
 from pyldfr._models.ldfr import LDFR
 from pyldfr._report import command_line, write_report
@@ -16,12 +17,13 @@ from pyldfr.errors import MissingDependencyError, OptionError
 _REPORT = Path("pyldfr-demo.html")
 
 
-def demo(report: Report = None) -> None:
+def demo(report: Report = None, require: Require = None) -> None:
     """Fit the paper's sow model to a simulated study, have R check it, and write a report.
 
     The report is pyldfr-demo.html, unless --report names another file.
     """
     check_report(report)
+    check_required(require or [])
     print(
         "Simulated data: 200 sows in 20 groups, up to 21 days each, a temperature every half hour.\n",
         flush=True,

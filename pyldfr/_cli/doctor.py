@@ -1,14 +1,21 @@
 """What is installed, which back ends will run, and the remedy for each that will not."""
 
 import importlib.metadata
+from typing import Annotated
+
+import typer
 
 from pyldfr._r import session
 from pyldfr._r.backends import python_versions
-from pyldfr._r.installation import PACKAGES, find_installation, install_package
+from pyldfr._r.installation import PACKAGES, find_installation, install_package, install_r
 from pyldfr._support.installers import pip
+from pyldfr._support.options import check_choice
 from pyldfr.errors import BackendError
 
 REQUIRED = {"r": ("nlme", "mgcv"), "refund": ("refund",)}  # the back ends behind each word of --require
+Require = Annotated[
+    list[str] | None, typer.Option(help="r (nlme and mgcv) or refund: exit with 1 if it will not run.")
+]
 _EXTRAS = {
     "matplotlib": "plots and reports",
     "openpyxl": "xlsx",
@@ -34,9 +41,20 @@ def diagnose() -> str:
     return "\n".join(lines)
 
 
+def check_required(names: list[str]) -> None:
+    for name in names:
+        check_choice("require", name, tuple(REQUIRED))
+    if failing := {backend: why for name in names for backend in REQUIRED[name] if (why := problem(backend))}:
+        reasons = " ".join(" ".join(dict.fromkeys(failing.values())).split())
+        raise BackendError(
+            f"These back ends were required, and will not run: {', '.join(failing)}. {reasons}"
+        )
+
+
 def problem(backend: str) -> str | None:
     if (obstacle := session.obstacle(backend)) is not None:
-        return f"{obstacle.reason}.\n{'':<14}{obstacle.remedy}"
+        remedy = install_r(refund=backend == "refund") if obstacle.remedy == install_r() else obstacle.remedy
+        return f"{obstacle.reason}.\n{'':<14}{remedy}"
     for package in PACKAGES[backend]:
         try:
             session.call("ldfr_load", f"loading {package}", package=package)

@@ -193,7 +193,7 @@ class Terms:
             date = names.variables[term.regressor.index] if term.regressor.is_of_variable else ""
             name = names.new(f"{names.curves[term.season_of]}_season_{date}")
             columns = self._give(name, self._columns(terms, self.visits), "the curves' seasons")
-            is_firm = term.variance in self.formula.priors and self.formula.priors[term.variance].below > 1
+            is_firm = (prior := self.formula.priors.get(str(term.variance))) is not None and prior.below > 1
             kind = "ldfr_confounder" if is_firm else kind
             code = f'{kind}({columns}, of = "(date)")' if date else f"{kind}({columns})"
         else:

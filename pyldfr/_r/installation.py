@@ -25,6 +25,7 @@ _REPORT = (
 )
 _IN_QUOTES = r"\1`\2`"  # so that a sentence's full stop is not copied with its command
 _ENGINES = ("r-base", "r-mgcv", "r-nlme")
+_LAST_PYTHON_FOR_REFUND = (3, 12)
 _ENVIRONMENT = "the conda environment of pyldfr's environment.yml, which has refund"
 
 
@@ -110,13 +111,15 @@ def install_package(name: str) -> str:
     if not conda_has("r-base"):
         return f"Use {_ENVIRONMENT}, or r{in_r}" if name == "refund" else f"R{in_r}"
     if name == "refund" and not conda_has("r-refund"):
-        return f"Use {_ENVIRONMENT}. Or, if refund can be had for this Python, run: {_with_refund()}"
+        return _refund_by_conda()
     return f"Run: {conda_install(f'r-{name}')}"
 
 
-def install_r() -> str:
+def install_r(*, refund: bool = False) -> str:
     if _has_unused_r():
         return _activate()
+    if refund and _conda_has_rpy2() and not _is_arm():
+        return _refund_by_conda()
     if _conda_has_rpy2():
         return f"Run: {conda_install(*_ENGINES, 'rpy2')} && {conda_activate()}"
     if platform.system() in ("Windows", "Darwin"):
@@ -125,8 +128,11 @@ def install_r() -> str:
     return f"Use {_ENVIRONMENT}. Or install R (Debian: {debian}), and ask `pyldfr doctor` which rpy2 suits it"
 
 
-def _with_refund() -> str:
-    return conda_install(*_lacking([*_ENGINES, "r-refund", "r-lme4"]))
+def _refund_by_conda() -> str:
+    """conda-forge's refund needs an R for which it has no rpy2 under a later Python."""
+    if sys.version_info[:2] > _LAST_PYTHON_FOR_REFUND:
+        return f"conda-forge cannot add r-refund to this Python. Use {_ENVIRONMENT}"
+    return f"Run: {conda_install(*_lacking([*_ENGINES, 'r-refund', 'r-lme4', 'rpy2']))} && {conda_activate()}"
 
 
 def _lacking(packages: Iterable[str]) -> list[str]:

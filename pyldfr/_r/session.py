@@ -31,6 +31,11 @@ function(folder) {
 """
 
 _lock = threading.RLock()
+# A progress line shows only for a slow call.
+_SOONER = dict.fromkeys(
+    ["ldfr_fpca", "ldfr_marginal"], " (fpca='python' gives the same fit sooner, in numpy)"
+)
+_SOONER |= dict.fromkeys(["ldfr_lme", "ldfr_gam"], " (engine='python' gives the same fit sooner, in numpy)")
 
 
 def obstacle(backend: str) -> Obstacle | None:
@@ -67,7 +72,8 @@ def call(function: str, step: str, **arguments: Any) -> Any:
         if isinstance(started, Obstacle):
             raise BackendError(str(started))
         rinterface, guard = started
-        with _interruptible(), waiting(f"R is {step}"):
+        advice = _SOONER.get(function, "")
+        with _interruptible(), waiting(f"R is {step}{advice}"):
             outcome = _from_r(guard(_to_r(function, rinterface), _to_r(arguments, rinterface)), rinterface)
     if outcome["interrupted"][0]:
         raise KeyboardInterrupt

@@ -6,4 +6,4 @@ memory        the guard against work that the memory cannot hold
 installers    the commands that a remedy names, and optional packages
 """
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"

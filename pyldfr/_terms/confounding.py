@@ -13,7 +13,7 @@ import numpy as np
 from pyldfr._fpca.components import FAINT, MOST_MOVING
 from pyldfr._numerics.arrays import Floats, descending_eigen
 from pyldfr._numerics.seasons import TIMES_PER_FUNCTION
-from pyldfr._terms.formula import Formula, Input, Term
+from pyldfr._terms.formula import Formula, Input, Term, TermKind
 from pyldfr._terms.frame import ModelFrame
 from pyldfr._terms.priors import by_theory
 from pyldfr._terms.regressors import Regressor
@@ -26,23 +26,23 @@ def subject_terms(p: int, data: ModelFrame, *, season: bool) -> Iterator[Term]:
     """In the principal axes of the subjects' mean curves, and of their own courses."""
     if data.n_subjects == 1 or not data.schema.has_time or _ends_visits(data):
         return
-    name, size = (
-        data.trajectories.predictors[p].name,
-        1 + len(data.rows) // data.n_subjects // TIMES_PER_FUNCTION,
-    )
-    kinds = {"between": (Regressor("trajectory", p), Regressor("to mean", p))}
+    predictor = data.trajectories.predictors[p]
+    size = 1 + len(data.rows) // data.n_subjects // TIMES_PER_FUNCTION
+    kinds: dict[TermKind, tuple[Regressor, ...]] = {
+        "between": (Regressor("trajectory", p), Regressor("to mean", p))
+    }
     if season and size > 2:
         kinds["course"] = (Regressor("course", p, size=min(size, _MOST_FUNCTIONS)),)
     for kind, regressors in kinds.items():
-        width = data.trajectories.predictors[p].n_components
-        values = sum(data.trajectories.values(regressor, data.rows, width) for regressor in regressors)
+        width = predictor.n_components
+        values = np.sum([data.trajectories.values(one, data.rows, width) for one in regressors], axis=0)
         variances, axes = descending_eigen(np.atleast_2d(np.cov(values.T)))
         kept = np.flatnonzero(variances > FAINT * variances[0])[:MOST_MOVING]
-        if variances[0] > 1e-10 * data.trajectories.predictors[p].fpca.marginal.total_variance:
+        if variances[0] > 1e-10 * predictor.fpca.marginal.total_variance:
             inputs = tuple(
                 Input(regressor, axes[:, kept] / np.sqrt(variances[kept])) for regressor in regressors
             )
-            yield Term(kind, inputs, variance=f"curve {name}: {kind}")
+            yield Term(kind, inputs, variance=f"curve {predictor.name}: {kind}")
 
 
 def _ends_visits(data: ModelFrame) -> bool:

@@ -165,4 +165,4 @@ class Trajectories:
             ridge = np.diag(np.r_[1e-9, np.ones(size - 1)])
             self._courses[p, size] = np.linalg.solve(sums[:, :, :size] + ridge, sums[:, :, size:])
         each = zip(basis(rows.time).T, self._courses[p, size].swapaxes(0, 1), strict=True)
-        return sum(function[:, None] * coefficients[rows.subject] for function, coefficients in each)
+        return np.asarray(sum(function[:, None] * own[rows.subject] for function, own in each))

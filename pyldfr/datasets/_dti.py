@@ -73,5 +73,5 @@ def _find_rscript() -> str:
             f"R_HOME is {home!r}, which holds no R. Unset it, or set it to the folder that `R RHOME` prints."
         )
     raise BackendError(
-        f"The DTI data come with the R package refund, and R is not on the PATH. {install_r()}."
+        f"The DTI data come with the R package refund, and R is not on the PATH. {install_r(refund=True)}."
     )

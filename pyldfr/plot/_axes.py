@@ -70,7 +70,12 @@ def text(value: object) -> str:
 
 def legend(ax: "Axes", handles: Iterable[Any], labels: Iterable[object], title: object = "") -> None:
     """Beside the axes, where it covers no data."""
-    beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False, "handlelength": 1.2}
+    beside: dict[str, Any] = {
+        "loc": "upper left",
+        "bbox_to_anchor": (1, 1),
+        "frameon": False,
+        "handlelength": 1.2,
+    }
     ax.legend(list(handles), list(map(text, labels)), title=text(title), fontsize="small", **beside)
 
 

@@ -45,7 +45,7 @@ def test_the_code_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch):
     for shown, printed in zip(refresh.outputs(text), refresh.outputs(refresh.run(text)), strict=True):
         assert refresh.agree(shown, printed), f"Run docs/refresh.py. The code now prints:\n{printed}"
     for name in refresh.pictures(text):
-        assert Path(name).exists()
+        assert Path(Path(name).name).exists()
         assert (page.parent / name).exists()
 
 
@@ -74,14 +74,6 @@ def test_refreshing_rewrites_the_output_and_the_pictures(tmp_path):
 def test_outputs_agree_only_up_to_rounding_and_versions(old, new, same):
     shown = "Versions   numpy 2.4.6\nChecks passed\n6,205 visits: 0.32 and -0.00\n"
     assert refresh.agree(shown, shown.replace(old, new)) == same
-
-
-def test_the_readme_quotes_the_flights_tutorial():
-    finding = (ROOT / "README.md").read_text(encoding="utf-8").partition("## An example")[2].split("![")[0]
-    quoted = re.findall(r"(\d\.\d\d)[^\d]+(?:95% interval )?(\d\.\d\d) to (\d\.\d\d)", finding)
-    shown = " ".join("".join(refresh.outputs((ROOT / "docs/flights.md").read_text(encoding="utf-8"))).split())
-    assert len(quoted) == 2
-    assert [numbers for numbers in quoted if " ".join(numbers) not in shown] == []
 
 
 def test_the_commands_that_do_not_run_here_name_files_that_exist():

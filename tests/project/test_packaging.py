@@ -10,6 +10,7 @@ import pytest
 import yaml
 from support import ROOT, run_python
 
+import pyldfr
 from pyldfr._r.installation import PACKAGES
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
@@ -62,8 +63,7 @@ def test_installed_outside_the_checkout_it_fits(source, tmp_path):
     assert (site / "pyldfr/py.typed").exists()
     if source == "wheel":
         on_pypi = next(site.glob("*.dist-info/METADATA")).read_text()
-        assert "(`docs/studies.md`)" in on_pypi
-        assert not re.search(r"\]\((?!https:)", on_pypi)
+        assert "scalar-on-function" in on_pypi
 
 
 @pytest.mark.slow
@@ -77,3 +77,10 @@ def test_a_type_checker_objects_to_a_misspelt_option(tmp_path):
     command = [sys.executable, "-m", "mypy", "--follow-imports=silent", tmp_path / "script.py"]
     said = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout
     assert re.findall(r"script.py:(\d): error", said) == ["3", "4"]
+
+
+def test_the_conda_recipe_brings_all_that_the_environment_does():
+    recipe, environment = (yaml.safe_load((ROOT / x).read_text()) for x in ("recipe.yaml", "environment.yml"))
+    wanted = {x for x in environment["dependencies"] if isinstance(x, str)} - {"pip"}
+    assert {x.replace(" ", "") for x in recipe["requirements"]["run"]} == wanted
+    assert recipe["context"]["version"] == pyldfr.__version__

@@ -39,7 +39,7 @@ def demo(tmp_path):
 
     def run(folder="a checkout", **variables):
         calls.write_text("")
-        variables |= {"PATH": str(tools), "TOOLS": str(tools), "CALLS": str(calls)}
+        variables |= {"HOME": str(tmp_path), "PATH": str(tools), "TOOLS": str(tools), "CALLS": str(calls)}
         done = subprocess.run(
             [tmp_path / folder / "run.sh", "demo"], env=variables, capture_output=True, text=True
         )
@@ -77,3 +77,11 @@ def test_without_refund_it_goes_on_and_says_so_once(demo, tmp_path):
     code, said, ran = demo()
     assert (code, ran, said.count("\n")) == (0, ["pyldfr"], 1)
     assert "install micromamba, mamba or conda" in said
+
+
+@posix_only
+def test_a_path_with_a_space_gets_its_environment_elsewhere_and_the_demo_needs_refund(demo, tmp_path):
+    demo()
+    assert len(list(tmp_path.glob(".cache/pyldfr/*/pyldfr/bin"))) == 1
+    assert "pyldfr demo --require r --require refund" in (tmp_path / "calls").read_text()
+    assert demo(XDG_CACHE_HOME=str(tmp_path / "a cache"))[0] == 1

@@ -41,6 +41,7 @@ def test_a_released_file_gives_its_recorded_answers(family, method):
     [
         *[(2, "designs"), (2, "nonlinear"), (2, "lfpcr"), (3, "published"), (3, "nonlinear")],
         *[(4, "dates"), (5, "published"), (5, "periodic")],
+        *[(6, "published"), (6, "between"), (6, "one_row")],
     ],
 )
 def test_a_later_file_gives_its_recorded_bands(version, name):
