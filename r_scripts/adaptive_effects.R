@@ -52,7 +52,7 @@ ldfr_effect <- function(found, curve, parts, change = 1, average = FALSE) {
     contrasts <- rows[, dense, drop = FALSE]
     further <- rowSums(rows[, -dense, drop = FALSE]^2)
     table <- ldfr_interval(found$errors, contrasts, further = further)
-    if (is.null(curve$scores$departure)) {
+    if (!any(vapply(model$terms, function(x) isTRUE(x$is_gamma), TRUE))) {
       return(table)
     }
     ldfr_widened(table, found, curve, change, contrasts, "trajectory" %in% parts)

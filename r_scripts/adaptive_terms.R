@@ -204,7 +204,17 @@ ldfr_between <- function(curve, axes, level) {
     acting <- if (is.null(scores$trajectory)) 0 * scores[[1]] else scores$trajectory
     ldfr_products(ldfr_levels(level, n_levels, names), acting %*% axes)
   }
-  columns <- at(list(trajectory = ldfr_own_course(curve, 1)), curve$t, level)
+  # Where subjects have factors, their means are shrunk as their trajectories are.
+  grid <- seq(0, 1, length.out = curve$n_times)
+  counts <- with(curve$all_visits, tabulate(subject[!is.na(level)], max(subject)))
+  reliability <- vapply(curve$step$processes, function(process) {
+    between <- sum(colMeans(ldfr_spline(process$loadings, grid))^2)
+    noise <- process$noise * (between > 0)
+    1 - noise / (noise + counts[curve$row_subject] * between + 1e-300)
+  }, curve$t)
+  rotation <- curve$step$rotation
+  means <- tcrossprod(ldfr_own_course(curve, 1) %*% rotation * reliability, rotation)
+  columns <- at(list(trajectory = means), curve$t, level)
   term <- ldfr_penalised(columns, curve$name, at = at, mean_columns = 0 * columns)
   ldfr_by_theory(term, 1)
 }

@@ -140,7 +140,7 @@ class Trajectories:
         if regressor.kind == "trajectory":
             return trajectory
         if regressor.kind == "to mean":
-            return self._smoothed(regressor.index, 1, rows) - trajectory
+            return self._lasting_mean(regressor.index, rows) - trajectory
         if regressor.kind == "own":
             return np.where(np.isnan(scores), trajectory, scores)
         if regressor.kind == "departure":
@@ -150,6 +150,17 @@ class Trajectories:
         expected = marginal.mean.combine(predictor.feature_weights)(rows.time)
         expected += trajectory @ (marginal.eigenfunctions.T @ predictor.feature_weights)
         return np.where(np.isnan(features), expected, features)
+
+    def _lasting_mean(self, p: int, rows: Visits) -> Floats:
+        """Each subject's mean scores. Where subjects have factors, it is shrunk as their trajectories are.
+
+        Its coefficient is then not attenuated by the departures that the mean also holds.
+        """
+        dynamics, counts = self.paths[p].dynamics, self.paths[p].n_curves[rows.subject, None]
+        between = np.array([np.sum(x.loadings(dynamics.grid).mean(axis=0) ** 2) for x in dynamics.processes])
+        noise = np.array([process.noise for process in dynamics.processes]) * (between > 0)
+        reliability = 1 - noise / (noise + counts * between + 1e-300)
+        return (self._smoothed(p, 1, rows) @ dynamics.rotation * reliability) @ dynamics.rotation.T
 
     def _smoothed(self, p: int, size: int, rows: Visits) -> Floats:
         """Each subject's regression of its scores on `size` harmonics. With one, that is its mean.

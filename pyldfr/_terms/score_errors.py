@@ -41,9 +41,6 @@ class ErrorEffects(NamedTuple):
             }
             # An error in the trajectory is the opposite error in the departure.
             effects[0.0] -= formula.effect(Regressor("departure", p), _NODES, coefficients, level)
-            to_mean = Regressor("to mean", p)
-            if to_mean in formula.widths:  # The subject's mean has no such error.
-                effects[0.0] -= formula.effect(to_mean, _NODES, coefficients, level)
             by_lag = [dynamics.factor_loadings(_NODES - lag, effect) for lag, effect in effects.items()]
             loadings.append(np.sum(by_lag, axis=0))
             noise.append(np.sum([dynamics.noise_variance(effect) for effect in effects.values()], axis=0))

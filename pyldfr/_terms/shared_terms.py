@@ -75,6 +75,8 @@ def _season_terms(formula: Formula, data: ModelFrame, cycles: list[FourierBasis]
             times, found = _course(rows.values(j), read, n_cells, cycles if j is None else [])
             if j is None:  # The intercept function has a free line.
                 found -= np.vander(times, 2) @ (np.linalg.pinv(np.vander(times, 2)) @ found)
+            if j is None and cycles:  # A forecast holds the last value, and must keep to the period alone.
+                found[-1:] = 0
             if found.size:
                 variance = f"season of {predictor.name}" + (
                     "" if j is None else f" along {variables[j].name}"

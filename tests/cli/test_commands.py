@@ -80,7 +80,7 @@ def test_a_spreadsheets_file_gives_the_clean_result(run, model, visits):
         ("gamma model.ldfr -o out.xlsx", 1, "out.csv"),
         ("tests visits.csv", 1, "not a pyldfr model"),
         ("effect model.ldfr", 2, "change"),
-        ("fit visits.csv", 2, "time"),
+        ("fit visits.csv", 2, "response"),
         ("fitt", 2, "fitt"),
     ],
 )

@@ -12,7 +12,7 @@ from pyldfr import LDFR, LPEER, load
 from pyldfr._results.fitted_rows import fitted_visits
 from pyldfr.errors import DataError
 
-pytestmark = misspecified
+pytestmark = [misspecified, pytest.mark.filterwarnings("ignore:.*which were filled in from the other curves")]
 
 
 @pytest.fixture(scope="module", params=[LDFR, LPEER])

@@ -136,6 +136,7 @@ def test_the_time_grid_is_the_visits_lattice_where_there_is_one():
     assert len(time_grid(np.array([0, 17, 400, 1570]) / 1570)) == 41
 
 
+@pytest.mark.filterwarnings("ignore:Nobody was seen")
 def test_a_new_curve_between_a_few_late_visits_gets_sane_scores():
     visits = small(40)
     visits["time"] *= 0.7

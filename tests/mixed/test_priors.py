@@ -62,7 +62,8 @@ def test_the_variances_are_the_mode_of_nlmes_likelihood_times_the_priors():
         )
         return priors.penalty(priors.of(variances)).sum() - 2 * fit["details"]["restricted_log_likelihood"][0]
 
-    moved = [best.changed({name: best[name] * by}) for name in best.named for by in (0.9, 1.1)]
+    free = set(best.named) - set(model.fit.at_boundary)
+    moved = [best.changed({name: best[name] * by}) for name in free for by in (0.9, 1.1)]
     moved += [replace(best, dispersion=best.dispersion * by) for by in (0.995, 1.005)]
     assert min(map(objective, moved)) > objective(best)
 

@@ -168,7 +168,7 @@ def test_pictures_of_curves_refuse_a_model_without_them(visits):
 @pytest.mark.parametrize(
     "options", [{"level": 0.95, "simultaneous": True}, {"level": 0.8, "simultaneous": False}]
 )
-def test_the_map_is_veiled_just_where_the_band_includes_zero(model, options):
+def test_the_map_is_hatched_just_where_the_band_includes_zero(model, options):
     ax = draw(plot.gamma, model, **options)
     band = model.gamma_interval(np.linspace(0, 1, 81), **options)
     rings = ax.collections[1].get_paths()[0].to_polygons()
@@ -177,7 +177,7 @@ def test_the_map_is_veiled_just_where_the_band_includes_zero(model, options):
     assert (veiled == (band["lower"] * band["upper"] < 0)).all()
     assert legend(ax)[0].endswith(f"{options['level']:.0%} band excludes zero")
     assert len(ax.collections) == 3
-    assert gap(ax.collections[1].get_facecolor(), [1, 1, 1, 0.7]) < 1e-9
+    assert not ax.collections[1].get_facecolor().any()  # Hatching alone leaves the colours true.
 
 
 @misspecified

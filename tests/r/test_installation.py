@@ -42,9 +42,16 @@ def test_a_conda_remedy_names_its_environment_and_all_that_must_stay(conda, tmp_
         )
 
 
+def test_a_python_that_cannot_have_refund_is_told_so(conda, monkeypatch):
+    conda()
+    monkeypatch.setattr(installation, "_LAST_PYTHON_FOR_REFUND", (3, 0))
+    assert "cannot add r-refund to this Python" in installation.install_r(refund=True)
+
+
 def test_a_package_that_conda_never_had_is_simply_installed(conda, monkeypatch):
+    monkeypatch.setattr(installation, "_LAST_PYTHON_FOR_REFUND", (4, 0))
     conda("r-base", "r-base64enc", "r-mgcv", "r-nlme", "rpy2")
-    words = shlex.split(installation.install_package("refund").partition("run: ")[2])
+    words = shlex.split(installation.install_package("refund").partition("Run: ")[2])
     assert {"r-refund", "r-lme4", "rpy2<3.7"} <= set(words)
     assert "--force-reinstall" not in words
     monkeypatch.setattr(platform, "machine", lambda: "aarch64")

@@ -144,7 +144,7 @@ def test_shared_weather_is_not_taken_for_the_subjects_trajectories():
         LDFR(**ADAPTIVE, crossed="date")
         .fit(barn(n=48, batch=12))
         ._model.predictors[0]
-        .fpca.within_subject_share
+        .fpca.within_subject_share(np.linspace(0, 1, 21))
         > 0.5
     )
 
@@ -287,8 +287,10 @@ def test_a_season_is_told_from_weather_across_gaps(seed):
     season, weather = 2 * np.sin(2 * np.pi * days / 365.25 + seed), lasting(rng, 2000, 0.7)
     seen = (rng.random(2000) < 0.8) & (np.abs(days - 900) > 100)
     found = seasons(days[seen], (season + weather)[seen, None], np.zeros((seen.sum(), 0)))[:, 0]
-    assert np.std(found - season[seen]) < 0.3
-    assert np.std(seasons(days, weather[:, None], np.zeros((2000, 0)))) < 0.3
+    left = (season + weather)[seen] - found
+    assert abs(np.polyfit(season[seen], left, 1)[0]) < 0.01
+    # One degree of freedom in 24 takes the share 2 atan(17 / 3 tan(pi / 48)) / pi = 0.23 of this weather.
+    assert np.var(seasons(days, weather[:, None], np.zeros((2000, 0)))) == pytest.approx(0.23, abs=0.08)
 
 
 def test_sows_in_one_barn():

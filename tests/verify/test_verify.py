@@ -57,7 +57,7 @@ def test_what_r_was_handed_is_listed_and_what_it_found_is_not(sound):
         assert words in own
     for words in ("as a start", "the mean and the components", "the parameters of the dynamics"):
         assert words not in own
-    assert "the variances of the tests' null models" in for_tests
+    assert "the loadings of the scores' errors" in for_tests
 
 
 @pytest.mark.refund

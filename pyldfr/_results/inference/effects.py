@@ -167,7 +167,11 @@ def effect(source: Uncertainty, asked: EffectArguments, level: float) -> pd.Data
 
     table = interval_table(source, surface, level)
     is_contrast = asked.versus_time is not None or asked.versus_by is not None
-    if isinstance(source, Sandwich) and own.formula.has_departures(p) and not is_contrast:
+    if (
+        isinstance(source, Sandwich)
+        and any(term.kind == "gamma" for term in own.formula.terms)
+        and not is_contrast
+    ):
         table = widened(table, source, p, change, surface(own).contrasts[:, 0], asked.part)
     share = cautions.check_change(own, p, change, asked.part)
     cautions.check_reach(own, p, change, start, scaled)

@@ -49,7 +49,6 @@ def curves(visits):
     return visits.filter(regex="^x_").to_numpy()
 
 
-@pytest.mark.filterwarnings("ignore:.*was read as utf-16")
 @pytest.mark.parametrize("seed", range(25))
 def test_any_spelling_gives_the_same_curves_or_a_word(seed):
     rng = np.random.default_rng(seed)
@@ -60,10 +59,11 @@ def test_any_spelling_gives_the_same_curves_or_a_word(seed):
     sep, decimal = [(",", "."), (";", ","), ("\t", "."), ("\t", ",")][rng.integers(4)]
     encoding = rng.choice(["utf-8-sig", "utf-16", "cp1252"])
     save(frame, "A.csv", date + clock, sep=sep, decimal=decimal, encoding=encoding)
+    named = {"encoding": "utf-16"} if encoding == "utf-16" else {}
     try:
-        visits = shaped("A.csv")
+        visits = shaped("A.csv", **named)
     except (DataError, DataWarning):
-        visits = shaped("A.csv", date_order="".join(x for x in date.lower() if x in "dmy"))
+        visits = shaped("A.csv", **named, date_order="".join(x for x in date.lower() if x in "dmy"))
     assert_array_equal(visits["date"], frame["at"][::24])
     assert_allclose(curves(visits).ravel(), frame["x"])
 

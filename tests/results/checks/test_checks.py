@@ -22,7 +22,7 @@ def failed(model):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_model_that_is_right_passes(family, method):
     model = LDFR(**everything(family), method=method, n_knots=5).fit(rich(60, family))
-    assert model.checks().index.drop(["departures"] if method == "published" else []).tolist() == NAMES
+    assert model.checks().index.drop("departures" if method == "published" else "linearity").tolist() == NAMES
     assert list(model.checks()) == ["ok", "value", "advice"]
     assert failed(model) == []
     assert "all passed" in str(model.summary())

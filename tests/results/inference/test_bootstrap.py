@@ -129,7 +129,7 @@ def test_nothing_is_worked_out_until_it_is_asked_for(monkeypatch):
     monkeypatch.setattr("pyldfr._models.methods.adaptive_design", None)
     model = LDFR(**PYTHON).fit(small())
     model.summary()
-    assert "uncertainty" not in vars(model._analysis)
+    assert "replicates" not in vars(model._analysis.uncertainty)
     first = model.effect(1e-3 * np.cos(np.linspace(0, 2 * np.pi, 41)))
     monkeypatch.setattr(bootstrap.Bootstrap, "_refit", None)
     pd.testing.assert_frame_equal(first, model.effect(1e-3 * np.cos(np.linspace(0, 2 * np.pi, 41))))

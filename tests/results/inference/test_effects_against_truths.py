@@ -37,7 +37,9 @@ def test_where_nothing_lasts_a_lasting_change_leans_on_one_visits_and_says_so():
     model = LDFR(**ADAPTIVE).fit(rain())
     with pytest.warns(ExtrapolationWarning, match="mainly show the effect of one visit's change"):
         found = model.effect(1, window=(3, 3), average=True)
-    assert_holds(found, 0.4, length=0.8)
+    # The subjects' means vary by chance alone, and the interval is as wide as they make it.
+    own = model.effect(1, window=(3, 3), average=True, part="departure")
+    assert found["lower"][0] < own["lower"][0] < 0.4 < own["upper"][0] < found["upper"][0]
     assert found["estimate"][0] > 0.4 / 2
     assert "say little of a lasting change" in said(model)
 

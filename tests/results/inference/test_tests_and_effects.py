@@ -24,7 +24,7 @@ WAVE = np.cos(2 * np.pi * GRID / 1440)
 SHAPES = np.array([np.ones(len(GRID)), WAVE, np.sin(2 * np.pi * GRID / 1440)])
 POINTS = [f"w_{minute}" for minute in GRID]
 MODELS = {
-    "published": (LDFR, {}),
+    "published": (LDFR, {"n_resamples": 50}),
     "adaptive": (LDFR, {"method": "adaptive"}),
     "lpfr": (LPFR, {"n_basis": 8}),
     "lpeer": (LPEER, {"degree": 1}),
@@ -396,8 +396,9 @@ RELEASED = pd.read_csv(ROOT / "tests/data/released-answers.csv", index_col="file
 def test_a_released_file_answers(file):
     """Its estimates are those of release 0.3.0. Its tests are today's, and must reach a like verdict."""
     model, recorded = pyldfr.load(ROOT / "tests/data" / file), RELEASED.loc[file]
-    effect = model.effect(1, curve=recorded["curve"], average=True)
-    gamma, intercept = model.gamma_interval(curve=recorded["curve"]), model.intercept()
+    grid = model._model.schema.clock.restore(model._model.predictors[0].fpca.dynamics.grid)  # its default times
+    effect = model.effect(1, grid, curve=recorded["curve"], average=True)
+    gamma, intercept = model.gamma_interval(grid, curve=recorded["curve"]), model.intercept(grid)
     found = effect["estimate"].iloc[0], gamma["estimate"].abs().mean(), intercept["estimate"].mean()
     assert gap(found, recorded[["effect", "gamma", "intercept"]]) < 1e-9
     assert 1 / 6 < model.tests()["p_value"][0] / recorded["p_value"] < 6

@@ -54,5 +54,5 @@ def test_so_do_the_terms_of_format_5_that_no_released_file_has(label, source, sp
         "predictors": [{"name": "w"}, {"name": "v"}],
         "schema": {"variables": [{"name": "season of w"}, {"name": "date"}]},
     }
-    MIGRATIONS[5](Stored("model", model))
+    MIGRATIONS[5]({"estimator": "LPFR", "model": Stored("model", model)})
     assert (term["kind"], term["season_of"]) == expected
