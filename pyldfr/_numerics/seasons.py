@@ -55,9 +55,9 @@ def seasons(times: Floats, series: Floats, known: Floats) -> Floats:
             if (frequency := _next_frequency(times, leading, columns)) is None:
                 break
             columns = np.c_[columns, np.cos(frequency * times), np.sin(frequency * times)]
-    own = slice(known.shape[1], None)
-    found = columns[:, own] @ np.linalg.lstsq(columns, series, rcond=1e-8)[0][own]
-    return found - found.mean(axis=0)
+    # The spline can imitate a known cycle, so the two are told apart by projection and not by coefficients.
+    whole, given = orth(columns, 1e-8), orth(np.c_[known, np.ones(len(times))], 1e-8)
+    return whole @ (whole.T @ series) - given @ (given.T @ series)
 
 
 def _next_frequency(times: Floats, series: Floats, known: Floats) -> float | None:

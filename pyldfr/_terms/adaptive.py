@@ -10,7 +10,7 @@ from pyldfr._mixed.autocorrelation import excess_correlation, pairs
 from pyldfr._mixed.conditional import OwnEffects
 from pyldfr._mixed.design import Design, MixedFit
 from pyldfr._mixed.reml import criterion_for, optimise, posterior_mean, summarise
-from pyldfr._numerics.arrays import Floats
+from pyldfr._numerics.arrays import Floats, Ints
 from pyldfr._numerics.fourier import FourierBasis
 from pyldfr._numerics.seasons import closed, gaps
 from pyldfr._numerics.splines import Spline, interpolate, smooth_prior
@@ -41,9 +41,10 @@ def adaptive_design(
     plain = with_priors(with_processes(with_shared_terms(plain, data, stated), data), data)
     formula, design = data.unaliased(replace(plain, averages=True))
     pilot = _Pilot.of(design)
-    has_means = any(term.kind == "between" for term in formula.terms)
+    between = [j for j, term in enumerate(formula.terms) if term.kind == "between"]
 
-    errors = [ErrorEffects.of(formula, pilot.mean, data, p, lags) for p in range(len(data.schema.curves))]
+    effects = pilot.without_chance_in(np.flatnonzero(np.isin(formula.owners, between)))
+    errors = [ErrorEffects.of(formula, effects, data, p, lags) for p in range(len(data.schema.curves))]
     stated = stated.with_score_error(sum(np.mean(one.noise) for one in errors) * pilot.weight)
     if asked.serial == "auto":
         stated = stated.with_serial(
@@ -51,7 +52,7 @@ def adaptive_design(
         )
     formula = with_limited_leak(formula, data, pilot.mean, pilot.fit.root)
     formula = replace(formula, serial=stated.serial, specification=stated)
-    if stated.score_error or stated.serial or has_means:
+    if stated.score_error or stated.serial or between:
         formula, design = data.unaliased(
             with_errors(formula, errors, data) if stated.score_error else formula
         )
@@ -71,6 +72,13 @@ class _Pilot(NamedTuple):
         law, eta = design.distribution.given(found.variances), criterion.linear_predictor(found)
         weight = float(np.mean(law.expected_weight(eta)))
         return _Pilot(summarise(criterion, found), posterior_mean(criterion, found), eta, weight)
+
+    def without_chance_in(self, own: Ints) -> Floats:
+        """The coefficients, given that these k free ones are shrunk by max(0, 1 - 2k / Wald's statistic)."""
+        covariance = self.fit.root @ self.fit.root[own].T
+        solved = np.linalg.solve(covariance[own], self.mean[own])
+        chance = min(1.0, 2 * len(own) / (solved @ self.mean[own] or 1.0))
+        return self.mean[: len(covariance)] - chance * covariance @ solved
 
 
 def _terms(data: ModelFrame, stated: Specification, lags: list[float], *, nonlinear: bool) -> list[Term]:

@@ -13,6 +13,7 @@ from pyldfr._terms.baseline import baseline_terms
 from pyldfr._terms.formula import CONSTANT, Formula, Input, Term
 from pyldfr._terms.frame import ModelFrame
 from pyldfr._terms.regressors import Regressor
+from pyldfr._terms.shared_terms import with_processes
 from pyldfr.errors import DataError
 
 _MOST_DIRECTIONS = 60  # of LPEER's prior; the next has about 1e-7 of the first one's variance
@@ -66,7 +67,7 @@ def lpfr_design(data: ModelFrame, intercept: str) -> tuple[Formula, Design]:
         axes = np.linalg.svd(np.linalg.qr((features - centre)[:, 2:], mode="r"))[2].T
         terms.append(Term("effect", (Input(regressor, every[:, :2], centre),)))
         terms.append(Term("effect", (Input(regressor, every[:, 2:] @ axes, centre),), variance=variance))
-    return data.build(Formula.of(terms, data.random))
+    return _design(data, terms)
 
 
 def lpeer_design(data: ModelFrame, intercept: str, degree: int) -> tuple[Formula, Design]:
@@ -78,7 +79,7 @@ def lpeer_design(data: ModelFrame, intercept: str, degree: int) -> tuple[Formula
         for power in range(degree + 1):
             variance = f"curve {predictor.name}: t^{power}"
             terms.append(Term("effect", features, polynomial([power]), variance))
-    return data.build(Formula.of(terms, data.random))
+    return _design(data, terms)
 
 
 def lpeer_degree(formula: Formula) -> int:
@@ -106,7 +107,7 @@ def lfpcr_design(data: ModelFrame, intercept: str, pve: float) -> tuple[Formula,
         for regressor, (values, axes) in levels.items():
             leading = axes[:, : max(int(np.sum(values >= least)), 1)]
             terms.append(Term("effect", (Input(regressor, leading),)))
-    return data.build(Formula.of(terms, data.random))
+    return _design(data, terms)
 
 
 def degree_by_aic(data: ModelFrame, intercept: str, most: int) -> int:
@@ -117,6 +118,11 @@ def degree_by_aic(data: ModelFrame, intercept: str, most: int) -> int:
         estimate = optimise(criterion_for(design), tolerance=_AIC_TOLERANCE).estimate
         criteria.append(estimate.value + 2 * design.n_variances)
     return int(np.argmin(criteria))
+
+
+def _design(data: ModelFrame, terms: list[Term]) -> tuple[Formula, Design]:
+    """Shocks that last from one date to the next would pass for effects, if they were taken as independent."""
+    return data.unaliased(with_processes(data.completed(Formula.of(terms, data.random)), data))
 
 
 def _baseline(data: ModelFrame, intercept: str) -> list[Term]:

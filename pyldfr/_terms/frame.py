@@ -51,10 +51,6 @@ class ModelFrame:
         """`n_knots`, or as many as the distinct times can carry."""
         return max(min(self.n_knots, self.n_times - 2), 0)
 
-    def build(self, formula: Formula) -> tuple[Formula, Design]:
-        """The design of a model's own terms, with what all models share."""
-        return self.unaliased(self.completed(formula))
-
     def unaliased(self, formula: Formula) -> tuple[Formula, Design]:
         """The design, less any fixed column that the earlier ones already give."""
         formula = replace(formula, aliased=())

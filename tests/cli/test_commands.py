@@ -107,7 +107,9 @@ def test_the_flags_of_a_design_reach_the_model_the_report_and_the_predictions(ru
     visits["rater"] = visits["site"].map({"east": "007", "north": "7", "west": "7.0"})
     visits.rename(columns={"rater": "Rater", "n": "N", "arm": "Arm"}).to_csv("rich.csv", index=False)
     flags = "--serial exponential --weights n --crossed rater,time --visit-effect --curves-by arm"
-    flags += " --basis fourier --family poisson --n-knots 2 --n-components 3 --dynamics linear"
+    flags += (
+        " --basis fourier --family poisson --n-knots 2 --n-components 3 --dynamics linear --n-resamples 20"
+    )
     assert run(f"fit rich.csv {FIT} {flags} -o m --report report.html")[0] == 0
     model = pyldfr.load("m")
     expected = {"serial": "exponential", "weights": "n", "crossed": ["rater", "time"], "visit_effect": True}

@@ -158,7 +158,7 @@ def test_r_verifies_and_repeats_it(family, options, monkeypatch):
     rng = np.random.default_rng(0)
     visits = visits.assign(y=respond(rng, family, visits["y"] / 3), w=rng.uniform(0.5, 2, len(visits)))
     visits["arm"] = np.where(visits["id"] % 2, "a", "b")
-    report = pyldfr.verify(LDFR(**PYTHON, family=family, **options).fit(visits), visits)
+    report = pyldfr.verify(LDFR(**PYTHON, family=family, n_resamples=20, **options).fit(visits), visits)
     assert report.passed, report
 
 

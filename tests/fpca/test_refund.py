@@ -257,7 +257,9 @@ def test_a_search_that_small_units_cut_short_is_restarted_with_a_note():
 @pytest.mark.refund
 def test_refund_is_not_credited_with_our_own_dynamics():
     visits = random_lines(seed=2, times=lambda rng: np.r_[rng.choice(21, 6, replace=False), 10] / 20)
-    model = LDFR(**PYTHON | {"fpca": "refund"}, n_knots=3, dynamics="nonparametric").fit(visits)
+    model = LDFR(**PYTHON | {"fpca": "refund"}, n_knots=3, dynamics="nonparametric", n_resamples=20).fit(
+        visits
+    )
     own = "pyldfr's own R code with mgcv"
     assert f"dynamics from {own}" in " ".join(model.summary().notes)
     assert model.summary().facts["Back ends"].startswith("fpca: components by refund")

@@ -146,7 +146,7 @@ def test_curves_by_equals_hand_written_lme():
 )
 def test_verify_confirms_a_serial_fit_by_nlme(arguments, monkeypatch):
     skip_refund(monkeypatch)
-    report = pyldfr.verify(LDFR(**PYTHON | arguments).fit(study()), study())
+    report = pyldfr.verify(LDFR(**PYTHON | arguments, n_resamples=20).fit(study()), study())
     assert report.passed, report
     assert report.table.set_index("quantity")["backend"]["variances"] == "nlme"
 

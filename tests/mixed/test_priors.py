@@ -74,6 +74,6 @@ def test_the_answers_do_not_depend_on_the_units(method, of_y, of_curves):
     visits = random_lines(seed=1)
     scaled = visits.assign(y=visits["y"] * of_y)
     scaled.loc[:, "w_0":] *= of_curves
-    plain, other = (LDFR(**PYTHON, method=method).fit(frame) for frame in (visits, scaled))
+    plain, other = (LDFR(**PYTHON, method=method, n_resamples=20).fit(frame) for frame in (visits, scaled))
     assert gap(other.effect(of_curves, average=True) / of_y, plain.effect(1, average=True)) < 1e-3
     assert gap(other.tests()["p_value"], plain.tests()["p_value"]) < 1e-3

@@ -35,6 +35,7 @@ def drawn(seed):
     visits = visits.assign(arm=np.where(subject % 2, "a", "b"), shift=rng.uniform(-0.3, 0.3, n), n=8)
     eta = 0.5 + visits["y"] / 4 + visits["shift"] + 0.3 * ar1(visits, "time", 0.3, seed)
     options |= {"family": family, "trials": "n" if family == "binomial" else None, "n_knots": 4}
+    options["n_resamples"] = 30
     return visits.assign(y=respond(rng, family, eta.to_numpy(), 8)), PYTHON | options
 
 

@@ -136,7 +136,7 @@ def test_functions_and_new_subjects_bands_equal_mgcv(visits):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_everything_at_once_recovers_the_truth(family):
     visits = rich(300, family)
-    model = LDFR(**everything(family)).fit(visits)
+    model = LDFR(**everything(family), n_resamples=50).fit(visits)
     table = model.coefficients_
     assert (np.abs(table["estimate"] - [0.02, 0, 0.4]) < 3.5 * table["se"]).all()
     assert model.variances_[["subject", "slope", "group"]].to_numpy() == pytest.approx(

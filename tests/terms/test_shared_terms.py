@@ -126,8 +126,8 @@ def test_an_autocorrelated_shock_is_no_effect_and_placebo_weather_does_not_help(
 
 
 def test_a_rival_allows_for_an_autocorrelated_shock_too():
-    models = [LPFR(**PYTHON, crossed="date").fit(barn(seed)) for seed in range(8)]
-    assert sum(model.tests()["p_value"][0] < 0.05 for model in models) <= 1
+    models = [LPFR(**PYTHON, crossed="date").fit(barn(seed)) for seed in range(32)]
+    assert sum(model.tests()["p_value"][0] < 0.05 for model in models) <= 4
 
 
 def test_the_shared_effect_of_each_time_is_found_unasked():

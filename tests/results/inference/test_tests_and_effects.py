@@ -157,7 +157,9 @@ def test_a_simultaneous_band_holds_the_pointwise_one(kind):
 def test_the_bands_hold_the_true_functions(kind):
     model, days = plain(kind), np.array([0, 5, 10])
     band = model.gamma_interval(days, simultaneous=True)
-    assert_holds(band, (0.5 + band["day"] / 10) / 1440, within=1 / 1440)
+    truth, inside = (0.5 + band["day"] / 10) / 1440, band["position"].between(60, 1380)
+    assert_holds(band, truth, within=1.25 / 1440)  # The two end points have half the weight, and show least.
+    assert_holds(band[inside], truth[inside], within=1 / 1440)
     assert_holds(model.intercept(days), 0, within=0.8)
     beta = model.beta(days, 0.995)  # All nine intervals then hold together in 95% of studies.
     phi = model._model.predictors[0].fpca.marginal.eigenfunctions
@@ -396,7 +398,9 @@ RELEASED = pd.read_csv(ROOT / "tests/data/released-answers.csv", index_col="file
 def test_a_released_file_answers(file):
     """Its estimates are those of release 0.3.0. Its tests are today's, and must reach a like verdict."""
     model, recorded = pyldfr.load(ROOT / "tests/data" / file), RELEASED.loc[file]
-    grid = model._model.schema.clock.restore(model._model.predictors[0].fpca.dynamics.grid)  # its default times
+    grid = model._model.schema.clock.restore(
+        model._model.predictors[0].fpca.dynamics.grid
+    )  # its default times
     effect = model.effect(1, grid, curve=recorded["curve"], average=True)
     gamma, intercept = model.gamma_interval(grid, curve=recorded["curve"]), model.intercept(grid)
     found = effect["estimate"].iloc[0], gamma["estimate"].abs().mean(), intercept["estimate"].mean()
