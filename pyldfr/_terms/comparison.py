@@ -121,7 +121,7 @@ def degree_by_aic(data: ModelFrame, intercept: str, most: int) -> int:
 
 
 def _design(data: ModelFrame, terms: list[Term]) -> tuple[Formula, Design]:
-    """Shocks that last from one date to the next would pass for effects, if they were taken as independent."""
+    """Shocks that last from one date to the next would pass for effects, if taken as independent."""
     return data.unaliased(with_processes(data.completed(Formula.of(terms, data.random)), data))
 
 
