@@ -83,6 +83,9 @@ def _problems(model: Regression, frame: pd.DataFrame, path: Path, rtol: float) -
         yield f"it has {len(theirs):,} rows, and the data have {len(ours):,}."
     else:
         keys = [key for key in keys if key in theirs]
+        if keys == ["term"] and (unknown := [x for x in theirs["term"] if x not in set(ours["term"])]):
+            yield f"pyldfr has no term {unknown[0]!r}. Its terms are {ours['term'].tolist()}."
+            theirs = theirs[~theirs["term"].isin(unknown)].reset_index(drop=True)
         yield from _differences(_paired(ours, theirs, keys) if keys else ours, theirs, keys, columns, rtol)
 
 

@@ -1,7 +1,7 @@
 """The response's distribution given the linear predictor.
 
-A new family needs a subclass of `Distribution` in a file of its own, its name in FAMILIES, and its entry in
-r_scripts/design.R. `poisson.py` is the shortest example.
+A new family needs a subclass of `Distribution` in a file of its own, and `poisson.py` is the shortest
+example. docs/contributing.md lists where it is then named.
 
 Notation
     A response y has the linear predictor eta, the mean mu with g(mu) = eta for the link g, the dispersion

@@ -90,7 +90,7 @@ def test_the_same_model_in_lme_matches(check, mixed):
         ("fitted <- na.omit(fitted)", "it has 136 rows, and the data have 150"),
         ("names(fitted) <- 'x'", "it has no numbers"),
         ("coefficients$se <- 1.2 * coefficients$se", "coefficients.csv: 'se' differs"),
-        ("coefficients$term[1] <- 'siteb'", r"(?s)'estimate' differs in 1 of 2 rows.*siteb +NaN"),
+        ("coefficients$term[1] <- 'siteb'", r"no term 'siteb'. Its terms are .*'site\[b\]'"),
         ("variances$variance[2] <- 1.1 * variances$variance[2]", r"(?s)variances.csv.*residual"),
         ("stop('on purpose')", r"(?s)stopped.*on purpose"),
         ("quit()", "wrote none of fitted.csv"),
