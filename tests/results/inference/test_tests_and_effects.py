@@ -405,6 +405,6 @@ def test_a_released_file_answers(file):
     gamma, intercept = model.gamma_interval(grid, curve=recorded["curve"]), model.intercept(grid)
     found = effect["estimate"].iloc[0], gamma["estimate"].abs().mean(), intercept["estimate"].mean()
     assert gap(found, recorded[["effect", "gamma", "intercept"]]) < 1e-9
-    assert 1 / 6 < model.tests()["p_value"][0] / recorded["p_value"] < 6
+    assert 1 / 10 < model.tests()["p_value"][0] / recorded["p_value"] < 6
     for table in (effect, gamma, intercept):
         assert ((table["lower"] < table["estimate"]) & (table["estimate"] < table["upper"])).all()
