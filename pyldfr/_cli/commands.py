@@ -9,7 +9,7 @@ import typer
 
 from pyldfr import _verify
 from pyldfr._cli import demo, fit, inference, reshape
-from pyldfr._cli.doctor import REQUIRED, Require, check_required, diagnose
+from pyldfr._cli.doctor import Require, check_running, diagnose, required_backends
 from pyldfr._cli.flags import (
     CodesText,
     CsvOutput,
@@ -28,7 +28,7 @@ from pyldfr._cli.flags import (
 from pyldfr._cli.reading import load_regression, read_for_model
 from pyldfr._io.files.write import write_csv
 from pyldfr._support import __version__
-from pyldfr._support.options import IntervalKind, Scale, check_choice
+from pyldfr._support.options import IntervalKind, Scale
 
 app = typer.Typer(
     help="Regression of a repeated response on a repeated curve whose effect changes over time.",
@@ -150,10 +150,9 @@ def to_r(
 @app.command()
 def doctor(require: Require = None) -> None:
     """Show what is installed, which back ends will run, and the remedy for each that will not."""
-    for name in require or []:
-        check_choice("require", name, tuple(REQUIRED))
+    backends = required_backends(require)
     print(diagnose())
-    check_required(require or [])
+    check_running(backends)
 
 
 app.command("demo")(demo.demo)

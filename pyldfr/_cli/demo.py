@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from pyldfr._cli.doctor import Require, check_required
+from pyldfr._cli.doctor import Require, check_running, required_backends
 from pyldfr._cli.flags import Report, check_report
 from pyldfr._models.ldfr import LDFR
 from pyldfr._report import command_line, write_report
@@ -23,7 +23,7 @@ def demo(report: Report = None, require: Require = None) -> None:
     The report is pyldfr-demo.html, unless --report names another file.
     """
     check_report(report)
-    check_required(require or [])
+    check_running(required_backends(require))
     print(
         "Simulated data: 200 sows in 20 groups, up to 21 days each, a temperature every half hour.\n",
         flush=True,

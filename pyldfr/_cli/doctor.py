@@ -41,10 +41,14 @@ def diagnose() -> str:
     return "\n".join(lines)
 
 
-def check_required(names: list[str]) -> None:
-    for name in names:
+def required_backends(require: list[str] | None) -> list[str]:
+    for name in require or []:
         check_choice("require", name, tuple(REQUIRED))
-    if failing := {backend: why for name in names for backend in REQUIRED[name] if (why := problem(backend))}:
+    return [backend for name in require or [] for backend in REQUIRED[name]]
+
+
+def check_running(backends: list[str]) -> None:
+    if failing := {backend: why for backend in backends if (why := problem(backend))}:
         reasons = " ".join(" ".join(dict.fromkeys(failing.values())).split())
         raise BackendError(
             f"These back ends were required, and will not run: {', '.join(failing)}. {reasons}"
