@@ -39,7 +39,10 @@ def fit_mixed(design: Design, asked: str, log: FitLog) -> tuple[MixedFit, str]:
             "The covariates and the time give the response exactly, so there is no noise to model."
         )
     # R's engines search for a model without priors themselves, and are compared with its optimum closely.
-    optimum = optimise(criterion, _TOLERANCE_WITH_PRIORS) if design.priors else optimise(criterion)
+    if design.priors:
+        optimum = optimise(criterion, _TOLERANCE_WITH_PRIORS, afresh=design.start is not None)
+    else:
+        optimum = optimise(criterion)
     if engine != "python" and not log.takes_r(
         "engine", asked, engine, POSITIVE_WEIGHTS_LIMIT if criterion.has_positive_weights else None
     ):

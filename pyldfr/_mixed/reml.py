@@ -25,6 +25,7 @@ _MOST_MISSED = 10.0  # times the gain that a failed step promised: the most that
 _MOST_STEPS = 200
 _MOST_IDLE = 4  # evaluations that gain nothing beyond rounding, near the optimum
 _NEAR = 1e-2  # the distance from the optimum within which a search has converged
+_ROUGH = 0.1  # the tolerance of a search that only asks which of two minima is the lower
 _SHORT = 1.0  # a step after which the change in the slopes tells of the curvature at its end
 
 
@@ -46,17 +47,20 @@ def criterion_at(design: Design, variances: Variances) -> Criterion:
     return criterion
 
 
-def optimise(criterion: Criterion, tolerance: float = 1e-4, budget: float = np.inf) -> Optimum:
+def optimise(
+    criterion: Criterion, tolerance: float = 1e-4, budget: float = np.inf, *, afresh: bool = False
+) -> Optimum:
     """`tolerance` is the distance left to the optimum, in about standard errors of the variances.
 
     A search that does not converge is tried again, from where it stopped and then from another start.
-    All the searches together take at most `budget` steps.
+    All the searches together take at most `budget` steps. With `afresh`, the usual start is tried beside the
+    design's own: two terms that can explain the same thing give two minima, and each start favours one.
     """
     criterion.steps_left = budget
     # The criterion errs by about the root of what the mode lacks, and must show gains of tolerance^2.
     criterion.mode_tolerance = float(np.clip(tolerance**4, 1e-14, 1e-3))
     try:
-        return _optimise(criterion, tolerance)
+        return _optimise(criterion, tolerance, afresh)
     except np.linalg.LinAlgError:
         design = criterion.design
         law = design.distribution.starting(design.response, design.offset)
@@ -67,11 +71,11 @@ def optimise(criterion: Criterion, tolerance: float = 1e-4, budget: float = np.i
         ) from None
 
 
-def _optimise(criterion: Criterion, tolerance: float) -> Optimum:
+def _optimise(criterion: Criterion, tolerance: float, afresh: bool) -> Optimum:
     if not (criterion.design.distribution.is_concave or criterion.has_positive_weights):
         # Laplace's own optimum lies near that with positive weights, unless it has fallen into a hole.
         criterion.has_positive_weights = True
-        positive = _search(criterion, tolerance)
+        positive = _search(criterion, tolerance, afresh)
         criterion.has_positive_weights, coordinates = False, Coordinates(criterion)
         with suppress(np.linalg.LinAlgError):
             found = descend(criterion, coordinates, coordinates.point(positive.estimate.variances), tolerance)
@@ -79,13 +83,17 @@ def _optimise(criterion: Criterion, tolerance: float) -> Optimum:
                 return found
         criterion.has_positive_weights = True
         return positive
-    return _search(criterion, tolerance)
+    return _search(criterion, tolerance, afresh)
 
 
-def _search(criterion: Criterion, tolerance: float) -> Optimum:
+def _search(criterion: Criterion, tolerance: float, afresh: bool) -> Optimum:
     coordinates, near = Coordinates(criterion), criterion.design.start
     start = coordinates.start if near is None else coordinates.near(near)
     best = descend(criterion, coordinates, start, tolerance)
+    if afresh:
+        rough = descend(criterion, coordinates, coordinates.start, _ROUGH).estimate
+        if rough.value < best.estimate.value:
+            best = descend(criterion, coordinates, coordinates.point(rough.variances), tolerance)
     again = coordinates.with_other_range(coordinates.point(best.estimate.variances))
     if again is not None:
         other = descend(criterion, coordinates, again, tolerance)

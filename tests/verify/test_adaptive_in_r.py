@@ -153,11 +153,15 @@ def test_r_finds_the_variances_by_itself():
 
 
 @pytest.mark.r
-def test_variances_that_the_likelihood_cannot_tell_apart_are_no_false_alarm(monkeypatch):
-    """The range of the time effect is on a flat ridge, as its variance is all but zero."""
+@pytest.mark.parametrize("seed", [2, 4])
+def test_r_finds_no_better_variances_where_the_likelihood_is_awkward(monkeypatch, seed):
+    """With seed 2, the intercept and a lag can each explain the course in time, which gives two optima.
+
+    With seed 4, the range of the time effect is on a flat ridge, as its variance is all but zero.
+    """
     skip_refund(monkeypatch)
     monkeypatch.setattr("pyldfr._export.script.SEARCH_SECONDS", 600)  # R is to search on any machine.
-    visits = simulate_paper(30, seed=4, n_points=41, delta=2).visits
+    visits = simulate_paper(30, seed=seed, n_points=41, delta=2).visits
     visits = visits.assign(age=np.random.default_rng(0).normal(50, 10, len(visits)))
     report = verify(LDFR(**PYTHON, method="adaptive", covariates="age", lags=0.1).fit(visits), visits)
     assert report.passed, report
