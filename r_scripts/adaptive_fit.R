@@ -298,7 +298,7 @@ ldfr_fit <- function(model, v, eta) {
   }
 
   sizes <- c(0, 0)
-  for (iteration in 1:100) {
+  for (iteration in 1:200) {
     if (sizes[1] >= sizes[2] / 2) { # Old weights serve as long as the steps shrink.
       gls <- at(pmax(-law$l(eta, 2), law$expected(eta) / 20, 1e-12))
     }
@@ -318,7 +318,7 @@ ldfr_fit <- function(model, v, eta) {
   restricted <- deviance + gls$log_det
   list(
     criterion = restricted + ldfr_penalty(model, v), restricted = restricted,
-    eta = eta, score = score,
+    eta = eta, score = score, at_mode = size < 1e-3,
     v = v, law = law, columns = columns, sd = sd, penalised = penalised, random = random,
     # As in mgcv, covariances take the expected weights.
     gls = function() at(pmax(law$expected(eta), 1e-12))

@@ -68,8 +68,13 @@ ldfr_audit_resamples <- function(about, visits, make_terms) {
     )
   }
   gaps <- vapply(about$given$resamples, ldfr_resample, c(1, 1), about, visits, make_terms)
+  gaps <- gaps[, !is.na(gaps[1, ]), drop = FALSE]
+  if (!ncol(gaps)) {
+    why <- "No resample was repeated: the predictors all but separate their responses"
+    return(ldfr_skip(about, "intervals", "refund", why))
+  }
   # A search in step 1 can have two optima, and so one resample may differ by chance.
-  ldfr_compare(about, "refund", apply(gaps, 1, stats::median))
+  ldfr_compare(about, "refund", apply(gaps, 1, function(x) sort(x)[(length(x) + 1) / 2]))
   ldfr_remark(
     about, "R repeated both steps for ", ncol(gaps), " of the bootstrap's ",
     length(about$given$drawn), " resamples, and its verdict is for the middle one of ",
@@ -101,6 +106,9 @@ ldfr_resample <- function(sample, about, visits, make_terms) {
   model <- ldfr_model(d, make_terms(d, curves), about)
   parameters <- ldfr_parameters(sample$parameters)
   fit <- ldfr_fit(model, parameters$value, d$pyldfr)
+  if (!fit$at_mode) { # A separated resample has log odds in the hundreds.
+    return(c(resamples = NA, "optimum in the resamples" = NA))
+  }
   found <- list(model = model, fit = fit)
   estimate <- ldfr_coefficients(model, fit)
   gaps <- vapply(curves, function(curve) {

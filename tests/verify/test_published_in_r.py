@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from in_r import BARE, CHEAP, SMALL, add_r_code, notes, skip_refund, skip_search
+from scipy.special import expit
 from support import PYTHON, ROOT, everything, misspecified, random_lines, rich, small
 
 from pyldfr import LDFR, LPEER, LPFR, Curve, load, verify
@@ -96,6 +97,19 @@ def test_refund_repeats_what_fpca_lfda_cannot_take(kind, monkeypatch):
     report = confirmed(model, visits)
     assert set(report.steps.values()) == {"confirmed"}, report
     assert "Step 1 for w was repeated by refund" in notes(report)
+
+
+@pytest.mark.refund
+@pytest.mark.filterwarnings("ignore::pyldfr.errors.DataWarning")
+@pytest.mark.parametrize(("spread", "words"), [(4, "both steps for 1 of"), (8, "all but separate")])
+def test_resamples_with_log_odds_in_the_hundreds_are_no_false_alarm(spread, words, monkeypatch):
+    add_r_code(monkeypatch, NO_TESTS)
+    visits = random_lines(16, times=lambda rng: rng.choice(21, 5, replace=False) / 20)
+    chances = expit(np.random.default_rng(2).normal(-4, spread, len(visits)))
+    visits = visits.assign(n=100, y=np.random.default_rng(2).binomial(100, chances))
+    model = LDFR(**CHEAP | {"n_knots": 5, "n_components": 3}, family="binomial", trials="n").fit(visits)
+    assert (report := verify(model, visits)).passed, report
+    assert words in str(report) + notes(report)
 
 
 @pytest.mark.refund
