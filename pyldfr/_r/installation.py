@@ -4,6 +4,7 @@ import importlib.metadata
 import os
 import platform
 import re
+import shlex
 import subprocess
 import sys
 from collections.abc import Iterable
@@ -86,6 +87,19 @@ def find_installation() -> Installation:
     except importlib.metadata.PackageNotFoundError:
         return Installation(versions, Obstacle("rpy2 is not installed", install_rpy2(versions["R"])))
     return Installation(versions)
+
+
+def start_obstacle(error: str, versions: dict[str, str]) -> Obstacle:
+    """Why rpy2 could not start an R that runs by itself."""
+    library = Path(sys.prefix, "lib", "libstdc++.so.6")
+    if library.name in error and library.exists():
+        return Obstacle(
+            "A package from pip, such as pyarrow, loaded the system's C++ library, which is too old for "
+            "conda's R",
+            f"Before Python starts, run: export LD_PRELOAD={shlex.quote(str(library))}",
+        )
+    reason = f"rpy2 {versions['rpy2']} does not work with R {versions['R']} ({error[:200]})"
+    return Obstacle(reason, install_rpy2(versions["R"]))
 
 
 def install_rpy2(r_version: str) -> str:

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from pyldfr._numerics.runtime import waiting
-from pyldfr._r.installation import Obstacle, find_installation, install_rpy2
+from pyldfr._r.installation import Obstacle, find_installation, start_obstacle
 from pyldfr._r.rscript import OPTIONS, profile_setting, scripts_folder
 from pyldfr._support.messages import warn
 from pyldfr.errors import BackendError, RError, RMessage, RWarning
@@ -87,7 +87,6 @@ def call(function: str, step: str, **arguments: Any) -> Any:
 
 @cache
 def _start() -> tuple[Any, Any] | Obstacle:
-    versions = find_installation().versions
     try:
         with warnings.catch_warnings(), _keeping_process_state():
             warnings.simplefilter("ignore")  # rpy2 remarks on threads and on environment variables.
@@ -101,8 +100,7 @@ def _start() -> tuple[Any, Any] | Obstacle:
             rinterface.initr()
         return rinterface, rinterface.evalr(_LOADER)(rinterface.StrSexpVector([str(scripts_folder())]))
     except Exception as error:  # An rpy2 too new for its R fails with cffi's errors, not ImportError.
-        reason = f"rpy2 {versions['rpy2']} does not work with R {versions['R']} ({str(error).strip()[:200]})"
-        return Obstacle(reason, install_rpy2(versions["R"]))
+        return start_obstacle(str(error).strip(), find_installation().versions)
 
 
 @contextmanager

@@ -67,6 +67,17 @@ def test_an_environment_that_has_r_only_needs_activating(conda, monkeypatch, tmp
             assert "install" not in remedy.replace(str(tmp_path), "")
 
 
+def test_a_c_library_that_is_too_old_is_not_blamed_on_rpy2(conda, tmp_path):
+    """pip's pyarrow loads the system's library, after which no new rpy2 would help."""
+    conda("r-base", "rpy2")
+    (library := tmp_path / "lib/libstdc++.so.6").parent.mkdir()
+    library.touch()
+    versions = {"R": "4.3.3", "rpy2": "3.5.11"}
+    error = "cannot load library 'libR.so': /lib/libstdc++.so.6: version `CXXABI_1.3.15' not found"
+    assert shlex.split(installation.start_obstacle(error, versions).remedy)[-1] == f"LD_PRELOAD={library}"
+    assert "rpy2<3.7" in installation.start_obstacle("undefined symbol: R_getVar", versions).remedy
+
+
 def test_outside_conda_no_remedy_runs_it(conda):
     for remedy in (
         installation.install_r(),
