@@ -98,6 +98,11 @@ def listing(items: Iterable[object], limit: int = 3) -> str:
     return ", ".join(shown[:limit]) + more
 
 
+def only(share: float) -> str:
+    """A small share, at the start of a sentence."""
+    return f"Only {share:.0%}" if share >= 0.01 else "Less than 1%"
+
+
 def name_rows(labels: pd.Index, limit: int = 3) -> str:
     """Some rows of a frame, for a message: "row 7", or "lines 9, 12" if its index is that of a file."""
     word = FILE_INDEXES.get(labels.name, "row")

@@ -169,7 +169,7 @@ def test_effect_and_gamma_write_the_models_tables(run):
         expected = model.effect(1, curve="w", part="departure", average=True)
     result = run("effect m --change 1 --curve w --part departure --average")
     pd.testing.assert_frame_equal(table_of(result), expected)
-    assert "Warning: Only 0% of this change" in result[2]
+    assert "Warning: Less than 1% of this change" in result[2]
     assert run("gamma m --curve v --lag 0.1 --times 0.5 --simultaneous --level 0.9 -o g.csv")[:2] == (0, "")
     pd.testing.assert_frame_equal(
         pd.read_csv("g.csv"), model.gamma_interval(0.5, 0.9, True, curve="v", lag=0.1)

@@ -20,7 +20,7 @@ from pyldfr._results.checks.residuals import Residuals
 from pyldfr._results.inference.hypotheses import p_value, tested_columns
 from pyldfr._results.inference.sandwich import Sandwich
 from pyldfr._results.prediction.score_errors import curve_effects
-from pyldfr._support.messages import listing, setting
+from pyldfr._support.messages import listing, only, setting
 from pyldfr._terms.adaptive import nonlinear_terms
 from pyldfr._terms.regressors import Regressor
 
@@ -38,7 +38,7 @@ def departures_check(residuals: Residuals) -> Check:
         lasting = 1 - predictor.fpca.within_subject_share(residuals.rows.time)
         ratio, chance = _effect_of_departures(residuals, p)
         if lasting < _LEAST_LASTING:
-            found = f"Only {lasting:.0%} of the variation of {predictor.name!r} lasts between visits"
+            found = f"{only(lasting)} of the variation of {predictor.name!r} lasts between visits"
         elif chance < _CHANCE / len(residuals.model.predictors) and ratio > _LARGE:
             found = f"A visit's own curve {predictor.name!r} acts, and not only its subject's trajectory"
         else:

@@ -6,7 +6,7 @@ import pandas as pd
 from pyldfr._data.curves import CurveLayout
 from pyldfr._numerics.arrays import Floats, descending_eigen
 from pyldfr._results.model import Model
-from pyldfr._support.messages import either, setting, warn
+from pyldfr._support.messages import either, only, setting, warn
 from pyldfr._support.options import Part
 from pyldfr.errors import DataWarning, ExtrapolationWarning
 
@@ -53,14 +53,14 @@ def check_change(model: Model, p: int, change: Floats, part: str) -> float:
     share = share_in_span(model, p, change)
     if share < LEAST_SHARE:
         warn(
-            f"Only {share:.0%} of this change lies in the span of the curves' components, and the estimate "
+            f"{only(share)} of this change lies in the span of the curves' components, and the estimate "
             f"is for that part alone. {_remedy(model, p)}",
             ExtrapolationWarning,
         )
     elif (of_part := share_in_part(model, p, change, part)) < LEAST_PART:
         what, other, its_name = _PARTS[part]
         warn(
-            f"Only {of_part:.0%} of the curves' variation of this kind {what}, so the data mainly show the "
+            f"{only(of_part)} of the curves' variation of this kind {what}, so the data mainly show the "
             f"effect of {other} ({setting('part', its_name)}). This estimate assumes that the two effects "
             "are the same, as far as the data cannot tell them apart.",
             ExtrapolationWarning,
