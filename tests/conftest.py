@@ -1,4 +1,5 @@
 import os
+import shlex
 import sys
 
 import pytest
@@ -58,17 +59,36 @@ def no_r(tmp_path):
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys, visits):
-    """Runs a command in a folder that holds visits.csv. Returns its exit code, output and errors."""
-    monkeypatch.chdir(tmp_path)
-    visits.to_csv("visits.csv", index=False)
+def call(monkeypatch, capsys):
+    """Runs pyldfr with some words. Returns its exit code, output and errors."""
 
-    def command(line):
-        monkeypatch.setattr(sys, "argv", ["pyldfr", *line.split()])
+    def command(*words):
+        monkeypatch.setattr(sys, "argv", ["pyldfr", *words])
         with pytest.raises(SystemExit) as stop:
             main()
         out, err = capsys.readouterr()
         code = stop.value.code
         return (1, out, err + code) if isinstance(code, str) else (code, out, err)
+
+    return command
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, call, visits):
+    """Calls pyldfr in a folder that holds visits.csv."""
+    monkeypatch.chdir(tmp_path)
+    visits.to_csv("visits.csv", index=False)
+    return lambda line: call(*line.split())
+
+
+@pytest.fixture
+def shell(call):
+    """Runs a line as it would be typed, which must succeed. Returns its output."""
+
+    def command(line):
+        program, *words = shlex.split(line)
+        code, out, err = call(*words)
+        assert (program, code) == ("pyldfr", 0), err
+        return out
 
     return command

@@ -57,7 +57,7 @@ def check_running(backends: list[str]) -> None:
 
 def problem(backend: str) -> str | None:
     if (obstacle := session.obstacle(backend)) is not None:
-        remedy = install_r(refund=backend == "refund") if obstacle.remedy == install_r() else obstacle.remedy
+        remedy = install_r(refund=backend == "refund") if obstacle.lacks_r else obstacle.remedy
         return f"{obstacle.reason}.\n{'':<14}{remedy}"
     for package in PACKAGES[backend]:
         try:

@@ -36,6 +36,7 @@ class Obstacle:
 
     reason: str
     remedy: str
+    lacks_r: bool = False
 
     def __str__(self) -> str:
         return f"{self.reason}. {re.sub(r'([Rr]un: )(.*)', _IN_QUOTES, self.remedy)}."
@@ -73,7 +74,7 @@ def find_installation() -> Installation:
         remedy = "Unset R_HOME, or set it to the folder that `R RHOME` prints"
         return Installation(obstacle=Obstacle(f"R_HOME is {home!r}, which holds no R", remedy))
     if rscript is None:
-        return Installation(obstacle=Obstacle("R is not on the PATH", install_r()))
+        return Installation(obstacle=Obstacle("R is not on the PATH", install_r(), lacks_r=True))
     try:
         run = run_r(_REPORT, timeout=120)
         output, complaint = run.stdout, run.stderr
@@ -81,7 +82,8 @@ def find_installation() -> Installation:
         output, complaint = "", str(error)
     versions = dict(re.findall(r"@(\w+) (\S+)", output))
     if "R" not in versions:
-        return Installation(obstacle=Obstacle(f"{rscript} does not start ({complaint.strip()})", install_r()))
+        reason = f"{rscript} does not start ({complaint.strip()})"
+        return Installation(obstacle=Obstacle(reason, install_r(), lacks_r=True))
     try:
         versions["rpy2"] = importlib.metadata.version("rpy2")
     except importlib.metadata.PackageNotFoundError:

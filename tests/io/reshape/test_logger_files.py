@@ -258,7 +258,7 @@ def test_a_sum_that_lacks_readings_is_told_of():
 
 
 @pytest.mark.slow
-def test_two_commands_lead_from_a_station_to_a_report(monkeypatch, capsys):
+def test_two_commands_lead_from_a_station_to_a_report(shell):
     pytest.importorskip("matplotlib")
     warnings.simplefilter("ignore")
     rng, angle = np.random.default_rng(0), np.arange(24) * np.pi / 12
@@ -271,20 +271,13 @@ def test_two_commands_lead_from_a_station_to_a_report(monkeypatch, capsys):
     sheet = outcomes(range(6), frame["at"][::24])
     sheet.assign(y=np.tile(weather.mean(axis=1), 6) + rng.normal(0, 0.3, 240)).to_csv("o.csv", index=False)
 
-    def run(line):
-        monkeypatch.setattr(sys, "argv", shlex.split(line))
-        with pytest.raises(SystemExit) as stop:
-            main()
-        assert stop.value.code == 0
-        return capsys.readouterr().out
-
-    said = run(
+    said = shell(
         "pyldfr reshape station.csv --subject id --timestamp at --value x --outcomes o.csv --shared all "
         "--date-order ymd --codes err= -o v.csv"
     )
     command = said.splitlines()[-1]
     assert command.endswith("--crossed date --method adaptive")
-    run(f"{command} --fpca python --engine python --report r.html -o m.ldfr")
+    shell(f"{command} --fpca python --engine python --report r.html -o m.ldfr")
     assert "<figure" in Path("r.html").read_text(encoding="utf-8")
     assert load("m.ldfr").effect(1, average=True, part="departure")["estimate"][0] == pytest.approx(
         1, abs=0.15

@@ -352,15 +352,8 @@ def test_mistakes_in_readings_and_outcomes(change, options, message):
         reshaped(hourly(id=1, **change), **options)
 
 
-def test_the_printed_command_fits_and_a_window_means_the_clock(folder, monkeypatch, capsys):
+def test_the_printed_command_fits_and_a_window_means_the_clock(folder, shell):
     warnings.simplefilter("ignore", PyldfrWarning)
-
-    def run(line):
-        monkeypatch.setattr(sys, "argv", shlex.split(line))
-        with pytest.raises(SystemExit) as stop:
-            main()
-        assert stop.value.code == 0
-        return capsys.readouterr().out
 
     rng, stamps, outcomes = np.random.default_rng(0), ticks("1h", 8, "2024-03-10 14:00"), []
     angle = np.arange(24) * np.pi / 12
@@ -371,13 +364,13 @@ def test_the_printed_command_fits_and_a_window_means_the_clock(folder, monkeypat
         y = curves.mean(axis=1) + rng.normal(0, 0.1, 8)
         outcomes.append(pd.DataFrame({"id": sow, "day": stamps[::24].date + timedelta(sow == 0), "y": y}))
     pd.concat(outcomes).to_csv("daily.csv", index=False)
-    said = run(
+    said = shell(
         "pyldfr reshape logger-*.csv --subject id --timestamp at --value temp --outcomes daily.csv "
         "--time day --day-starts 14 -o visits.csv"
     )
     command = said.splitlines()[-1].strip()
     assert command == "pyldfr fit visits.csv --subject id --time day --response y --curves 'temp_*'"
-    run(f"{command} --fpca python --engine python -o model.ldfr")
+    shell(f"{command} --fpca python --engine python -o model.ldfr")
     model = load("model.ldfr")
     for clock, minutes in [(("14:00", "18:00"), (840, 1080)), (("22:00", "02:00"), (1320, 1560))]:
         pd.testing.assert_frame_equal(model.effect(1, window=clock), model.effect(1, window=minutes))
