@@ -33,7 +33,7 @@ def assert_matches_r(
     Without a `script` this is a strict `verify`, with its own tolerances.
 
     A script of your own runs in an empty folder, where `visits.csv` is `data`, with its own names and order
-    of rows. Each of these files that it writes is compared, and it must write at least one:
+    of rows. Each of these files that it writes is compared. It must write at least one, and no other CSV:
 
     - `fitted.csv`, with a column `fitted` and a row for each row of the data: `predict(data)`;
     - `coefficients.csv`, with `term` and any of `estimate`, `se`, `lower`, `upper` and `p_value`;
@@ -45,7 +45,8 @@ def assert_matches_r(
         data: The frame that it was fitted to.
         script: The path of an R script.
         rtol: The largest difference allowed. It is a share of the fitted values' standard deviation, of each
-            coefficient's size plus its standard error, and otherwise of a column's largest value.
+            coefficient's size plus its standard error, of that standard error itself, and otherwise of a
+            column's largest value.
     """
     __tracebackhide__ = True  # pytest then points at the caller's line.
     if script is None:
@@ -62,10 +63,11 @@ def assert_matches_r(
         if (run := run_script(Path(script), "running your script", Path(name))).returncode:
             raise AssertionError(f"The script {script} stopped:\n{run.stderr}")
         paths = [path for table in _TABLES if (path := Path(name, f"{table}.csv")).exists()]
+        known = ", ".join(f"{table}.csv" for table in _TABLES)
         if not paths:
-            raise AssertionError(
-                f"The script {script} wrote none of {', '.join(f'{x}.csv' for x in _TABLES)}."
-            )
+            raise AssertionError(f"The script {script} wrote none of {known}.")
+        if others := sorted({*Path(name).glob("*.csv")} - {*paths, Path(name, "visits.csv")}):
+            raise AssertionError(f"The script {script} wrote {others[0].name}. Only {known} can be compared.")
         problems = [f"{path.name}: {text}" for path in paths for text in _problems(model, frame, path, rtol)]
     if problems:
         raise AssertionError("\n".join([f"pyldfr differs from {script}.", *problems]))
@@ -137,8 +139,10 @@ def _differences(
         mine, yours = ours[column], pd.to_numeric(theirs[column], errors="coerce")
         if column in ("fitted", "p_value"):
             size = mine.std() if column == "fitted" else 1.0
+        elif "p_value" in ours:  # The coefficients each have their own unit.
+            size = ours["se"] + ours["estimate"].abs() * (column != "se")
         else:
-            size = ours["estimate"].abs() + ours["se"] if "p_value" in ours else mine.abs().max()
+            size = mine.abs().max()
         agrees = ((mine - yours).abs() <= rtol * size) | (mine.isna() & yours.isna() & (not keys))
         if not agrees.all():
             shown = theirs[keys].assign(pyldfr=mine, R=yours, difference=mine - yours)[~agrees]

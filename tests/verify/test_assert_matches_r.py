@@ -89,10 +89,11 @@ def test_the_same_model_in_lme_matches(check, mixed):
         ("fitted[seen, ] <- NA", "fitted.csv: 'fitted' differs in 1 of 150 rows"),
         ("fitted <- na.omit(fitted)", "it has 136 rows, and the data have 150"),
         ("names(fitted) <- 'x'", "it has no numbers"),
-        ("coefficients$se <- 1.2 * coefficients$se", "coefficients.csv: 'se' differs"),
+        ("coefficients$se[2] <- 1.02 * coefficients$se[2]", "coefficients.csv: 'se' differs"),
         ("coefficients$term[1] <- 'siteb'", r"no term 'siteb'. Its terms are .*'site\[b\]'"),
         ("variances$variance[2] <- 1.1 * variances$variance[2]", r"(?s)variances.csv.*residual"),
         ("stop('on purpose')", r"(?s)stopped.*on purpose"),
+        ("write.csv(variances, 'variance.csv')", "wrote variance.csv. Only fitted.csv"),
         ("quit()", "wrote none of fitted.csv"),
     ],
 )
