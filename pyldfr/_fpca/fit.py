@@ -149,7 +149,7 @@ class StepOne(ABC):
         if (n_short := np.count_nonzero(gaps[present] > _MUCH * len(grid))) > _MANY * len(present):
             log.note(
                 f"{n_short:,} of the {len(present):,} curves {curves.name!r} lack over {_MUCH:.0%} of their "
-                "points, which were filled in from the other curves. That is right if those points existed "
+                "points, which were filled in by prediction. That is right if those points existed "
                 "and were not measured. If the curves differ in length, keep only the stretch that all have, "
                 "or put each on a common scale from its start to its end. If early visits lack lags from "
                 "before the subject entered, fit again without those visits, and compare.",

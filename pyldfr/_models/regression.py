@@ -259,6 +259,7 @@ class Regression(Estimator[Model]):
             versus_time: A time whose effect is subtracted.
             versus_by: A level of `curves_by` whose effect is subtracted.
             ratio: Whether to give the exponential: a ratio of means (log link) or of odds (logit link).
+                `se` is then the ratio's own.
             from_curve: The curve to which the change is made, given as `change` is.
                 `effect(4, from_curve=20)` is 24 degrees against 20. It matters only with `nonlinear=True`.
 

@@ -97,18 +97,28 @@ def clearest_window(model: LDFR, curve: str, by: Hashable, part: Part) -> tuple[
     band = model.gamma_interval(
         fitted.schema.clock.restore(times), simultaneous=True, curve=curve, by=by, part=part
     )
-    _, lower, upper = band_limits(band, len(times))
+    run = _clearest_run(band, layout.grid)
+    return run and (rise(fitted, curve, "there", run[1]), fitted.times_near(times[run[0]]))
+
+
+def pointwise_window(model: LDFR, curve: str, by: Hashable) -> Contrast | None:
+    """The same for the pointwise band of gamma's mean over time."""
+    fitted = model_of(model)
+    band = model.gamma_interval(average=True, curve=curve, by=by, part=parts(model, curve)[0])
+    run = _clearest_run(band, fitted.schema.curves[fitted.find(curve)].grid)
+    return run and rise(fitted, curve, "there", run[1])
+
+
+def _clearest_run(band: pd.DataFrame, grid: Floats) -> tuple[int, tuple[float, float]] | None:
+    """Of the points at which the band is on one side of zero: the number of its time, and its two ends."""
+    _, lower, upper = band_limits(band, len(band) // len(grid))
     runs = [
-        (float(row[start:stop].sum()), time, start, stop - 1)
+        (row[start:stop].sum(), j, (float(grid[start]), float(grid[stop - 1])))
         for clearance in (lower, -upper)
-        for time, row in zip(times, clearance, strict=True)
+        for j, row in enumerate(clearance)
         for start, stop in np.flatnonzero(np.diff(np.r_[False, row > 0, False])).reshape(-1, 2)
     ]
-    if not runs:
-        return None
-    _, time, first, last = max(runs)
-    window = float(layout.grid[first]), float(layout.grid[last])
-    return rise(fitted, curve, "there", window), fitted.times_near(time)
+    return max(runs)[1:] if runs else None
 
 
 def windows(model: LDFR, curve: str, by: Hashable, part: Part) -> list[tuple[Contrast, bool]]:

@@ -111,7 +111,8 @@ def _of_variable(model: LDFR, term: Hashable, p: float) -> str:
     roles = {variable.role for variable in model_of(model).schema.variables if variable.name == term}
     if not roles or (roles <= {"curves_by", "by"} and "curves_by" in roles and model.by != term):
         return _evidence(p, f"the curves' association differs between the levels of {model.curves_by}")
-    return _evidence(p, f"{term} is associated with {response_label(model_of(model))}")
+    verdict = _evidence(p, f"{term} is associated with {response_label(model_of(model))}")
+    return " ".join([verdict, *(sizes.of_covariate(model, term) if p < EVIDENCE else [])])
 
 
 def _of_curve(model: LDFR, curve: str, tests: dict[str, float]) -> Finding:

@@ -38,11 +38,12 @@ _GLOSSARY = {
     "components, explained": "How many patterns describe the curves, and their share of all the "
     "curves' variation around their mean, noise included.",
     "dynamics": "The kind of course that each subject's patterns may take over time.",
-    "single visits": "The share of the patterns' variation that does not last from one visit to the next.",
+    "single visits": "The share of the patterns' variation that is left around each subject's smooth course.",
     "variance, sd": "How much subjects, groups or single visits (the residual) differ beyond the model's "
     "other terms. sd is the standard deviation.",
     "estimate, se": "A covariate's effect for one unit, or against its first level, and its standard error. "
-    "The p_value beside it trusts the model more than the findings' tests do.",
+    "Under a log or a logit link, it is the log of a ratio. The p_value beside it trusts the model more than "
+    "the findings' tests do.",
     "log-likelihood, AIC, REML": "Measures of fit, of use only in comparing models of the same data.",
     "back ends, fpca, engine": "The software that described the curves, and that fitted the regression.",
 }
@@ -197,8 +198,10 @@ def _header(model: LDFR, source: str, command: str, *, hide_ids: bool) -> str:
     schema, used = model_of(model).schema, model_of(model).responses
     first, last = time_names(schema.clock.ends)
     who = f"{n:,} subjects" if (n := len(set(used.subject))) > 1 else "one series"
+    span = f"; {schema.time} from {first} to {last}" * schema.has_time
+    events = f", {used.response.sum():,.0f} of them events," if model_of(model).is_binary else ""
     lines = [
-        f"{len(used):,} responses from {who}{f'; {schema.time} from {first} to {last}' * schema.has_time}."
+        f"{len(used):,} responses{events} from {who}{span}."
         + " Subject ids are hidden." * hide_ids,
         f"Made from {source} on {datetime.date.today():%Y-%m-%d}, by pyldfr {__version__}.",
     ]

@@ -154,28 +154,42 @@ def of_response(model: LDFR, quoted: LDFR) -> Iterator[Picture]:
         if Band.of(fitted, 0.95, "auto", "response").observation
         else "The 95% band is for the line, and many points may lie outside it."
     )
+    line = "A line should run through the middle of its points."
+    if fitted.is_binary:
+        line = "A line is the probability of an event."
     is_series = len(fitted.schema.subjects) == 1
     yield Picture(
         f"{response}, as observed",
         f"Each point is one {contrasts.visit_word(fitted)}."
         if is_series
-        else "Each line joins one subject's visits. In a large study, only those with the most are shown.",
-        partial(plot.responses, model),
+        else "Each line joins one subject's visits. A large study shows 40, with many visits and with few.",
+        partial(plot.responses, model, subjects=_some_subjects(model, 40)),
     )
     yield Picture(
         "The common course over time",
         f"The {quoted.method} model's baseline for {response}, with a 95% interval: an average curve, any "
         f"numeric covariate at 0 and any factor at its first level. "
-        f"Read its shape more than its height.{scale}",
+        f"Read its shape more than its height.{scale}"
+        + " Brief rises and falls that all subjects share are left out here, as the model's time effect."
+        * any(factor.is_time_effect for factor in model_of(quoted).formula.crossed),
         partial(plot.intercept, quoted),
     )
     yield Picture(
         "The fit" if is_series else "The fit for two subjects",
         f"Points are observed, and lines are the model's. {'Each colour is a subject. ' * (not is_series)}"
-        f"A line should run through the middle of its points. {band}",
-        partial(plot.trajectories, model),
+        f"{line} {band}",
+        partial(plot.trajectories, model, subjects=_some_subjects(model, 2)),
         names_subjects=True,
     )
+
+
+def _some_subjects(model: LDFR, n: int) -> pd.Index:
+    """From the most responses down. The longest stayers alone would hide an event that ends the visits."""
+    fitted = model_of(model)
+    order = fitted.schema.subject_order()
+    counts = np.bincount(fitted.responses.subject, minlength=len(order))[order]
+    ranked = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+    return fitted.schema.subjects[order[np.unique(ranked[np.arange(n) * len(ranked) // n])]]
 
 
 def of_residuals(model: LDFR) -> Iterator[Picture]:
@@ -214,7 +228,8 @@ def of_curves(model: LDFR, visits: pd.DataFrame, curve: str) -> Iterator[Picture
     if has_time:
         yield Picture(
             f"The average {curve}",
-            "Each horizontal cut is the average curve at one time. Yellow is high, and dark is low.",
+            "Each horizontal cut is the average curve at one time. Yellow is high, and dark is low. "
+            "Where nothing was measured, it is extrapolated.",
             partial(plot.mean_surface, model, curve=curve),
         )
     yield Picture(

@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from pyldfr._models.internals import model_of
+from pyldfr._models.internals import model_of, tested
 from pyldfr._models.ldfr import LDFR
 from pyldfr._report import contrasts
 from pyldfr._report.contrasts import Contrast
@@ -20,7 +20,8 @@ _VAGUE = 1000  # a ratio whose limits differ so many times over has no size wort
 _ONCE = {"trajectory": "", "departure": " at one visit only"}
 _UNSEEN = {
     "trajectory": "Such differences hardly last, so the data say little of a lasting change.",
-    "departure": "Such differences nearly all last, so the data say little of a change at one visit.",
+    "departure": "Such differences persist or move only gradually, so the data say little of a change at one "
+    "visit alone.",
 }
 
 
@@ -56,6 +57,20 @@ def answer(model: LDFR, change: Contrast) -> list[str]:
     return found
 
 
+def of_covariate(model: LDFR, name: Hashable) -> list[str]:
+    """From the fit that made the tests."""
+    fitted, table = model_of(tested(model)), tested(model).coefficients_[["estimate", "lower", "upper"]]
+    table = table if fitted.family.link.ratio is None else np.exp(table)
+    leads = {}
+    for variable in fitted.schema.variables:
+        if variable.name == name and variable.role == "covariate":
+            if (levels := variable.levels) is None:
+                leads = {str(name): "With one unit more"}
+            else:
+                leads = {f"{name}[{x}]": f"For {x} against {levels[0]}" for x in levels[1:]}
+    return [f"{lead}, {_in_words(fitted, *table.loc[row])}." for row, lead in leads.items()]
+
+
 def points(model: LDFR, change: Contrast, by: Hashable, *, matters: bool, varies: bool) -> list[str]:
     """`matters` and `varies` are the tests' verdicts, with which the sentences must agree."""
     n_signs, places = _windows(model, change.curve, by, varies=varies) if matters else (0, [])
@@ -85,7 +100,11 @@ def points(model: LDFR, change: Contrast, by: Hashable, *, matters: bool, varies
     if n_signs > 1:
         lead = "The curve acts in opposite directions in different places, so their sum says little."
         return [lead, *places, *found]
-    if matters and not is_clear:
+    if matters and not is_clear and (other := tested(model)) is not model:
+        part = contrasts.parts(other, change.curve)[0]
+        size = _in_words(model_of(other), *_numbers(other, change, by, None, part))
+        found.append(f"By the adaptive model, which made the test, with that change{_ONCE[part]}, {size}.")
+    elif matters and not is_clear:
         found.append(
             "The evidence comes from other changes than one of the whole curve"
             + (", or from some times only." if varies else ".")
@@ -128,10 +147,15 @@ def _windows(model: LDFR, curve: str, by: Hashable, *, varies: bool) -> tuple[in
             said = [_of_window(model, one[0], by, part, rises=one[1]) for one in found if one in widest]
             said[-1] += " The data chose where to look, so such sizes may overstate."
             return len({rises for _, rises in found}), said + (_clearest(model, curve, by) if varies else [])
-    which = "present curve" if model.lags else "curve"
-    return 0, _clearest(model, curve, by) or [
-        f"No single part of the {which} stands out from the uncertainty."
-    ]
+    if clearest := _clearest(model, curve, by):
+        return 0, clearest
+    sentence = f"No single part of the {'present ' * bool(model.lags)}curve stands out from the uncertainty."
+    if (hint := contrasts.pointwise_window(model, curve, by)) is not None:
+        sentence += (
+            f" Judged one point at a time, which is less strict, the association is clearest"
+            f"{_where(model, hint)}."
+        )
+    return 0, [sentence]
 
 
 def _of_window(model: LDFR, rise: Contrast, by: Hashable, part: Part, *, rises: bool) -> str:

@@ -87,11 +87,11 @@ def trajectories(
     kind: IntervalKind = "auto",
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Some fitted subjects' trajectories with pointwise bands, and their observations. Two by default."""
+    """Some fitted subjects' predicted responses with pointwise bands, and their observations. Two by default."""
     fitted = model_of(model)
     codes, band = _axes.choose_subjects(fitted, subjects, 2), Band.of(fitted, level, kind, "response")
     title = (
-        f"Trajectories, with {_axes.percent(level)} {'prediction' if band.observation else 'confidence'} band"
+        f"Predictions, with {_axes.percent(level)} {'prediction' if band.observation else 'confidence'} band"
     )
     ax, lines = _axes.prepare(ax, title, _axes.time_label(fitted), response_label(fitted)), []
     for code in codes:
@@ -136,10 +136,10 @@ def residuals(model: Regression, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def autocorrelation(model: Regression, *, n_lags: int = 10, ax: "Axes | None" = None) -> "Axes":
-    """The correlation of a subject's residuals some visits apart, and the 95% range that the model expects.
+    """The correlation of a subject's Pearson residuals some visits apart, and the 95% range to be expected.
 
-    The range comes from seeded simulations.
-    It lies below zero, as a subject's fitted effects pull its residuals apart.
+    The range is grey, and comes from seeded simulations of the model. It can lie below zero, as a subject's
+    fitted effects pull its residuals apart.
     """
     check_count("n_lags", n_lags)
     found = Residuals(model_of(model))

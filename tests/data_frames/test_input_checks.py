@@ -194,7 +194,7 @@ def test_responses_with_the_index_in_another_order(visits):
 
 
 @pytest.mark.parametrize("lattice", [True, False])
-@pytest.mark.filterwarnings("ignore:.*which were filled in from the other curves")
+@pytest.mark.filterwarnings("ignore:.*which were filled in by prediction")
 def test_sparse_curves_keep_their_eigenvalues(lattice):
     rng, n = np.random.default_rng(0), 600
     scores = rng.normal(size=(n, 2)) * [1.5, 1]

@@ -12,7 +12,7 @@ from pyldfr import LDFR, LPEER, load
 from pyldfr._results.fitted_rows import fitted_visits
 from pyldfr.errors import DataError
 
-pytestmark = [misspecified, pytest.mark.filterwarnings("ignore:.*which were filled in from the other curves")]
+pytestmark = [misspecified, pytest.mark.filterwarnings("ignore:.*which were filled in by prediction")]
 
 
 @pytest.fixture(scope="module", params=[LDFR, LPEER])
