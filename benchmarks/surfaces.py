@@ -17,7 +17,7 @@ from studies import of_subjects, visits
 
 from pyldfr import LDFR
 
-PEER = """function(y, time, id, w, family) {
+TENSOR = """function(y, time, id, w, family) {
   along <- function(x) matrix(x, nrow(w), ncol(w), byrow = TRUE)
   data <- list(y = c(y), time = c(time), id = factor(id), S = along(seq_len(ncol(w))))
   data$T <- matrix(data$time, nrow(w), ncol(w))
@@ -27,10 +27,17 @@ PEER = """function(y, time, id, w, family) {
   smooth <- fit$smooth[[2]]
   own <- smooth$first.para:smooth$last.para
   basis <- mgcv::PredictMat(smooth, expand.grid(S = seq_len(ncol(w)), T = sort(unique(c(time))), L = 1))
+"""
+BANDS = """
   se <- sqrt(rowSums(basis %*% fit$Vp[own, own] * basis))
   set.seed(1)
   errors <- basis %*% t(mgcv::rmvn(2000, 0 * own, fit$Vp[own, own]))
   cbind(basis %*% coef(fit)[own], 1.96 * se, se * quantile(apply(abs(errors / se), 2, max), 0.95))
+}"""
+DIFFERENCE = """
+  first <- seq_len(ncol(w))
+  contrast <- c(0.5, rep(1, ncol(w) - 2), 0.5) %*% (basis[nrow(basis) - ncol(w) + first, ] - basis[first, ])
+  c(contrast %*% coef(fit)[own]) + c(-1.96, 1.96) * sqrt(c(contrast %*% fit$Vp[own, own] %*% t(contrast)))
 }"""
 
 
@@ -80,7 +87,7 @@ def one_surface(seed, design, method):
     frame, arguments, truth = DESIGNS[design](np.random.default_rng(seed))
     if method == "mgcv":
         columns = [frame[name].to_numpy(float) for name in ("y", "time", "id")]
-        found = in_r(PEER, *columns, frame.filter(like="w_").to_numpy(), arguments["family"]).T
+        found = in_r(TENSOR + BANDS, *columns, frame.filter(like="w_").to_numpy(), arguments["family"]).T
     else:
         model = LDFR(**PYTHON, **arguments, method=method).fit(frame)
         bands = [model.gamma_interval(range(len(truth)), simultaneous=whole) for whole in (False, True)]
@@ -94,5 +101,38 @@ def bands(study):
     show(f"{results['replicate'].nunique()} replicates; errors and lengths are over gamma's size", table, 2)
 
 
+GROWTH = {
+    "none": partial(study, gamma=lambda s, t: 0.02 + 0 * t),
+    "slight": partial(study, gamma=lambda s, t: 0.02 + 0.005 * t),
+    "moderate": partial(study, gamma=lambda s, t: 0.02 + 0.012 * t),
+    "large": partial(study, gamma=lambda s, t: 0.02 + 0.03 * t),
+    "late, in a window": partial(study, gamma=lambda s, t: hill(s, 0.4, 0.1) * (0.06 + 0.04 * t**3)),
+    "large, small study": partial(study, gamma=lambda s, t: 0.005 + 0.03 * t, n=15, m=5),
+    "large, binary": partial(study, gamma=lambda s, t: 0.01 + 0.06 * t, n=50, family="binomial"),
+}
+
+
+def one_difference(seed, growth):
+    """Of the effect of one unit more along the whole curve, between the last time and the first."""
+    warnings.simplefilter("ignore")
+    frame, arguments, gamma = GROWTH[growth](np.random.default_rng(seed))
+    model = LDFR(**PYTHON, **arguments, method="adaptive").fit(frame)
+    columns = [frame[name].to_numpy(float) for name in ("y", "time", "id")]
+    limits = {
+        "": model.effect(1, len(gamma) - 1, versus_time=0).iloc[0, -2:],
+        "mgcv ": in_r(TENSOR + DIFFERENCE, *columns, frame.filter(like="w_").to_numpy(), arguments["family"]),
+    }
+    row = {"truth": (truth := trapezoid(gamma[-1] - gamma[0]))}
+    for name, (lower, upper) in limits.items():
+        row |= {f"{name}holds": float(lower <= truth <= upper), f"{name}length": upper - lower}
+    return row
+
+
+def differences(study):
+    results = study(one_difference, 100, grid(growth=list(GROWTH)))
+    table = results.drop(columns="replicate").groupby("growth", sort=False).mean()
+    show(f"The change in an effect over the study: {results['replicate'].nunique()} replicates", table, 2)
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, {"bands": bands})
+    run_parts(__doc__, {"bands": bands, "differences": differences})

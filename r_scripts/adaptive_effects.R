@@ -55,12 +55,14 @@ ldfr_effect <- function(found, curve, parts, change = 1, average = FALSE) {
     if (!any(vapply(model$terms, function(x) isTRUE(x$is_gamma), TRUE))) {
       return(table)
     }
-    ldfr_widened(table, found, curve, change, contrasts, "trajectory" %in% parts)
+    ldfr_widened(table, found, curve, change, contrasts, "trajectory" %in% parts,
+                 level, if (!average) times)
   }))
 }
 
-# The limits also hold those of two wider models, which each have one more column x.
-ldfr_widened <- function(table, found, curve, change, contrasts, is_lasting) {
+# The limits also hold those of some wider models, which each have one more column x.
+ldfr_widened <- function(table, found, curve, change, contrasts, is_lasting,
+                         level, times) {
   model <- found$model
   gls <- found$errors$gls
   with_column <- function(x, effect, prior) {
@@ -68,6 +70,16 @@ ldfr_widened <- function(table, found, curve, change, contrasts, is_lasting) {
     variance <- 1 / (sum(x * gls$p(x)) + 1 / prior)
     shift <- missed * variance * sum(found$fit$score * x)
     list(shift = shift, variance = missed^2 * variance)
+  }
+  free_limits <- function(x, effect) {
+    spread <- mean((x - mean(x))^2)
+    if (spread == 0) {
+      return(NULL)
+    }
+    prior <- mean((found$fit$eta - mean(found$fit$eta))^2) + 1 / mean(gls$weight)
+    other <- with_column(x, effect, prior / spread)
+    margin <- with(table, (upper - estimate) * sqrt(1 + other$variance / se^2))
+    list(table$estimate + other$shift - margin, table$estimate + other$shift + margin)
   }
   scores <- curve$scores$trajectory + curve$scores$departure
   moved <- crossprod(curve$eigenfunctions, change * curve$weights)
@@ -81,6 +93,13 @@ ldfr_widened <- function(table, found, curve, change, contrasts, is_lasting) {
   shift <- with_column(scores %*% along, sum(along * moved), prior)$shift
   limits <- with(table, list(lower, upper, lower + shift, upper + shift))
 
+  # That multiple may grow along a line in time.
+  if (length(times)) {
+    x <- c(scale(scores, scale = FALSE) %*% along) * (model$t - mean(model$t))
+    effect <- sum(along * moved) * (times - mean(model$t))
+    limits <- c(limits, free_limits(x * (model$level == level), effect))
+  }
+
   # Where trajectories are steady, the subjects' mean curves may have their own effect.
   loadings <- Map(function(process, size) size * ldfr_spline(process$loadings, curve$t),
                   curve$step$processes, crossprod(curve$step$rotation, moved))
@@ -90,12 +109,7 @@ ldfr_widened <- function(table, found, curve, change, contrasts, is_lasting) {
   if (is_lasting && is_steady && any(vapply(model$terms, is_random, TRUE))) {
     means <- apply(scale(scores, scale = FALSE), 2, stats::ave, curve$row_subject)
     along <- crossprod(means, means %*% moved)
-    along <- along / sqrt(mean((means %*% along)^2))
-    prior <- mean((found$fit$eta - mean(found$fit$eta))^2) + 1 / mean(gls$weight)
-    other <- with_column(means %*% along, sum(along * moved), prior)
-    margin <- with(table, (upper - estimate) * sqrt(1 + other$variance / se^2))
-    centre <- table$estimate + other$shift
-    limits <- c(limits, list(centre - margin, centre + margin))
+    limits <- c(limits, free_limits(means %*% along, sum(along * moved)))
   }
   replace(table, c("lower", "upper"), list(do.call(pmin, limits), do.call(pmax, limits)))
 }

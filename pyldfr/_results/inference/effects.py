@@ -15,7 +15,7 @@ from pyldfr._results import estimates
 from pyldfr._results.estimates import chosen_levels, gamma_basis, labelled, product_index
 from pyldfr._results.inference import cautions
 from pyldfr._results.inference.sandwich import Sandwich
-from pyldfr._results.inference.widening import widened
+from pyldfr._results.inference.widening import holding, limits_of_growth, limits_of_size
 from pyldfr._results.intervals import Surface, Uncertainty, interval_table
 from pyldfr._results.model import Model
 from pyldfr._results.prediction.queries import scaled_times
@@ -106,6 +106,11 @@ def _weighted_times(
     return model.visit_times(level) if times is None else (scaled, np.full(len(scaled), 1 / len(scaled)))
 
 
+def _mean_time(time: Floats, shares: Floats | None) -> Floats:
+    """That of each row of a table. Past the fitted times, every effect is held at its last value."""
+    return time.clip(0, 1) if shares is None else shares[None] @ time.clip(0, 1)
+
+
 @dataclass(frozen=True)
 class EffectArguments:
     """The arguments of `effect`."""
@@ -166,13 +171,15 @@ def effect(source: Uncertainty, asked: EffectArguments, level: float) -> pd.Data
         return Surface.of(contrasts, (errors**2).sum(axis=1))
 
     table = interval_table(source, surface, level)
-    is_contrast = asked.versus_time is not None or asked.versus_by is not None
-    if (
-        isinstance(source, Sandwich)
-        and any(term.kind == "gamma" for term in own.formula.terms)
-        and not is_contrast
-    ):
-        table = widened(table, source, p, change, surface(own).contrasts[:, 0], asked.part)
+    has_priors = any(term.kind == "gamma" for term in own.formula.terms)
+    if isinstance(source, Sandwich) and has_priors and asked.versus_by is None:
+        found, limits = (table, source, p, change, surface(own).contrasts[:, 0]), []
+        if base_time is None:
+            limits += limits_of_size(*found, asked.part)
+        if base_time is not None or asked.times is not None or not asked.average:
+            origin = own.responses.time.mean() if base_time is None else base_time.clip(0, 1)
+            limits += limits_of_growth(*found, {code: _mean_time(*when[code]) - origin for code in codes})
+        table = holding(table, limits)
     share = cautions.check_change(own, p, change, asked.part)
     cautions.check_reach(own, p, change, start, scaled)
     if cautions.may_be_discrete(layout, within):

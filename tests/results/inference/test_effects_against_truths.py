@@ -116,3 +116,15 @@ def test_nonlinear_terms_level_off_beyond_the_fitted_curves(bowl):
     linear = (model.gamma([0.5]).to_numpy()[0] * WAVE).sum()
     far = model.effect(WAVE, 0.5, from_curve=mean + 20 * WAVE)["estimate"][0]
     assert far == pytest.approx(linear, abs=0.01)
+
+
+def test_a_difference_between_times_has_room_for_the_line_that_a_logistic_regression_allows():
+    """Rare events say little of a change in time, and the prior alone would all but rule it out."""
+    visits = random_lines(150)
+    x, t = score(visits), visits["time"].to_numpy()
+    visits["y"] = np.random.default_rng(0).random(len(visits)) < expit(-3.5 + 0.7 * x)
+    model = LDFR(**ADAPTIVE, family="binomial").fit(visits)
+    found, chance = model.effect(WAVE, [0.1, 0.9], versus_time=0.1), model.predict(visits)
+    columns = np.c_[t**0, t, x, x * t]
+    se = 0.8 * np.sqrt(np.linalg.inv(columns.T * chance * (1 - chance) @ columns)[-1, -1])
+    assert (found["upper"] - found["lower"]).tolist() == pytest.approx([0, 2 * 1.96 * se], rel=0.3)
