@@ -7,6 +7,7 @@ Each is given over pfr's on the same studies. The interval is for one unit more 
 import warnings
 
 import numpy as np
+from scipy.integrate import trapezoid
 import pandas as pd
 from common import grid, in_r, run_parts, show
 
@@ -25,7 +26,7 @@ PEER = """function(y, w, new, s) {
 
 def subjects(rng, n, gamma):
     curves = rng.normal(size=(n, len(SHAPES))) @ SHAPES + rng.normal(0, 0.1, (n, len(S)))
-    mean = np.trapezoid(curves * gamma, S)
+    mean = trapezoid(curves * gamma, S)
     return pd.DataFrame(curves, columns=[f"w_{s:g}" for s in S]).assign(y=rng.normal(mean)), curves, mean
 
 
@@ -34,7 +35,7 @@ def one_row_study(seed, n, gamma):
     rng, truth = np.random.default_rng(seed), GAMMAS[gamma]
     (frame, curves, _), (new, new_curves, mean) = subjects(rng, n, truth), subjects(rng, 200, truth)
     theirs = in_r(PEER, frame["y"].to_numpy(), curves, new_curves, S)
-    found, row, effect = {"pfr": np.split(theirs, [len(S)])}, {}, np.trapezoid(truth[:26], S[:26])
+    found, row, effect = {"pfr": np.split(theirs, [len(S)])}, {}, trapezoid(truth[:26], S[:26])
     columns = {"response": "y", "curves": "w_*", "fpca": "python", "engine": "python", "n_resamples": 40}
     for method in ("published", "adaptive"):
         model = LDFR(**columns, method=method).fit(frame)

@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+from scipy.integrate import trapezoid
 import pandas as pd
 import pytest
 from support import NUMPY
@@ -27,7 +28,7 @@ def subjects(n=120, seed=0):
     rng = np.random.default_rng(seed)
     curves = rng.normal(size=(n, 4)) * [1, 1, 0.7, 0.6] @ SHAPES + rng.normal(0, 0.05, (n, len(S)))
     age, site = rng.normal(size=n), rng.integers(8, size=n)
-    mean = np.trapezoid(curves * GAMMA, S) + 0.5 * age
+    mean = trapezoid(curves * GAMMA, S) + 0.5 * age
     frame = pd.DataFrame(curves, columns=[f"w_{s:g}" for s in S])
     return frame.assign(
         y=rng.normal(mean, 0.4), mean=mean, age=age, site=site, arm=np.where(site % 2, "a", "b")

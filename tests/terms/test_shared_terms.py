@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.integrate import trapezoid
 import pandas as pd
 import pytest
 from studies import DAY, START, barn, lasting, town
@@ -301,7 +302,7 @@ def test_sows_in_one_barn():
     columns = {"subject": "sow", "time": "day", "response": "intake", "curves": "temp_*", "by": "parity"}
     model = LDFR(**columns, method="adaptive", crossed="date", random="slope").fit(visits)
     effect = model.effect(1, average=True, part="departure").iloc[0]
-    assert effect["lower"] < np.trapezoid(study.gamma.mean(), study.gamma.columns) < effect["upper"] < 0
+    assert effect["lower"] < trapezoid(study.gamma.mean(), study.gamma.columns) < effect["upper"] < 0
 
 
 @pytest.mark.parametrize("options", [{}, {"crossed": "year"}])

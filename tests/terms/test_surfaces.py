@@ -1,6 +1,7 @@
 """The adaptive gamma finds where and when the curve acts, in one stated model that can be overruled."""
 
 import numpy as np
+from scipy.integrate import trapezoid
 import pandas as pd
 import pytest
 from scipy.signal import lfilter
@@ -21,7 +22,7 @@ def cohort(gamma=lambda t: WINDOW, n=60, m=8, seed=0):
     rng, time = np.random.default_rng(seed), np.tile(np.arange(m), n)
     w = lfilter([0.6], [1, -0.8], rng.normal(size=(n * m + n, 40)))[:, 20:]
     w = w[n:] + 0.6 * w[:n].repeat(m, axis=0)
-    y = np.trapezoid(w * gamma(time[:, None] / (m - 1))) + rng.normal(size=n).repeat(m)
+    y = trapezoid(w * gamma(time[:, None] / (m - 1))) + rng.normal(size=n).repeat(m)
     frame = pd.DataFrame({"id": np.arange(n).repeat(m), "time": time, "y": rng.normal(y, 0.6)})
     return frame.join(pd.DataFrame(w).add_prefix("w_"))
 
@@ -56,9 +57,9 @@ def test_the_average_gamma_is_the_mean_over_the_times():
 def test_many_points_and_few_rows_leave_the_whole_effect_to_be_seen():
     rng, gamma = np.random.default_rng(0), -0.1 * np.exp(-((np.arange(150) - 25) ** 2) / 300)
     w = lfilter([1.5], [1, -0.8], rng.normal(size=(40, 170)))[:, 20:]
-    years = pd.DataFrame(w).add_prefix("w_").assign(time=range(40), y=rng.normal(np.trapezoid(w * gamma)))
+    years = pd.DataFrame(w).add_prefix("w_").assign(time=range(40), y=rng.normal(trapezoid(w * gamma)))
     effect = LDFR(**ADAPTIVE | {"subject": None}).fit(years).effect(1, window=(0, 60), average=True).iloc[0]
-    assert effect["lower"] < np.trapezoid(gamma[:61]) < effect["upper"] < -2
+    assert effect["lower"] < trapezoid(gamma[:61]) < effect["upper"] < -2
 
 
 def test_step_ones_errors_act_by_the_lasting_effect_less_one_visits():

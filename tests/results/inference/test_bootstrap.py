@@ -1,6 +1,7 @@
 """A published fit answers for itself: its bootstrap, the check of its assumption, and whose tests it has."""
 
 import numpy as np
+from scipy.integrate import trapezoid
 import pandas as pd
 import pytest
 from support import PYTHON, ROOT, everything, gap, misspecified, random_lines, rich, small
@@ -45,7 +46,7 @@ def test_the_standard_error_is_the_estimates_spread_over_studies(share, monkeypa
     """With a quarter of the subjects in each resample, as in a very large study."""
     monkeypatch.setattr(bootstrap, "_ENOUGH_UNITS", int(200 * share))
     models = [LDFR(**LINES, n_knots=0).fit(levels(n=200, seed=seed)) for seed in range(40)]
-    spread = np.std([np.trapezoid(model.gamma([0]).iloc[0]) for model in models], ddof=1)
+    spread = np.std([trapezoid(model.gamma([0]).iloc[0]) for model in models], ddof=1)
     effects = pd.concat(model.effect(1, [0]) for model in models[:3])
     assert effects["se"].mean() == pytest.approx(spread, rel=0.3)
     assert gap(effects["upper"] - effects["estimate"], effects["estimate"] - effects["lower"]) < 1e-12
