@@ -105,7 +105,7 @@ def lfpcr_design(data: ModelFrame, intercept: str, pve: float) -> tuple[Formula,
         pooled = np.sort(np.concatenate([values for values, _ in levels.values()]))[::-1]
         least = pooled[count_for_share(pooled, pve) - 1]
         for regressor, (values, axes) in levels.items():
-            leading = axes[:, : max(int(np.sum(values >= least)), 1)]
+            leading = axes[:, : max(int(np.sum(values >= least)), 1)].copy()  # laid out as a file restores it
             terms.append(Term("effect", (Input(regressor, leading),)))
     return _design(data, terms)
 
