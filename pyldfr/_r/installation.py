@@ -25,6 +25,7 @@ _REPORT = (
     'if (nzchar(system.file(package = p))) cat(paste0("@", p), format(packageVersion(p)), "\\n")'
 )
 _IN_QUOTES = r"\1`\2`"  # so that a sentence's full stop is not copied with its command
+_CPP_LIBRARY = "libstdc++.so.6"
 _ENGINES = ("r-base", "r-mgcv", "r-nlme")
 _LAST_PYTHON_FOR_REFUND = (3, 12)
 _ENVIRONMENT = "the conda environment of pyldfr's environment.yml, which has refund"
@@ -93,8 +94,8 @@ def find_installation() -> Installation:
 
 def start_obstacle(error: str, versions: dict[str, str]) -> Obstacle:
     """Why rpy2 could not start an R that runs by itself."""
-    library = Path(sys.prefix, "lib", "libstdc++.so.6")
-    if library.name in error and library.exists():
+    beside_r = (folder / "lib" / _CPP_LIBRARY for folder in Path(find_rscript() or "").parents)
+    if _CPP_LIBRARY in error and (library := next(filter(Path.exists, beside_r), None)):
         return Obstacle(
             "A package from pip, such as pyarrow, loaded the system's C++ library, which is too old for "
             "conda's R",
