@@ -90,7 +90,7 @@ def _in_r(model: Regression, frame: pd.DataFrame, findings: Findings) -> None:
                 REGRESSION, f"R stopped while repeating the analysis: {' '.join(run.stderr.split())}"
             )
             return
-        findings.add(pd.read_csv(agreement).fillna({"reason": ""}))
+        findings.add(pd.read_csv(agreement, dtype={"reason": str}).fillna({"reason": ""}))
         findings.notes += Path(folder, "remarks.txt").read_text("utf-8").splitlines()
 
 

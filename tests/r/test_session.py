@@ -14,7 +14,7 @@ from pyldfr import LDFR
 from pyldfr._r import installation, session
 from pyldfr._r import rscript as startup
 from pyldfr._r.installation import Installation, rpy2_requirement
-from pyldfr._support.installers import conda_has
+from pyldfr._support.installers import conda_has, in_conda
 from pyldfr.errors import BackendError, FallbackWarning, RError, RMessage, RWarning
 
 START = """
@@ -130,7 +130,13 @@ def test_rs_conditions_become_typed():
         session.call("stop", "testing", text="no")
 
 
-IN_CONDA = conda_has("r-base")
+# The remedies for a missing R and for a broken rpy2 depend on where this Python comes from.
+if conda_has("r-base"):
+    FOR_R, FOR_RPY2 = "export PATH=", "--force-reinstall"
+elif in_conda():
+    FOR_R, FOR_RPY2 = "-c conda-forge r-base", "-c conda-forge 'rpy2<3.7'"
+else:
+    FOR_R, FOR_RPY2 = "apt-get install r-base-core", "install --no-cache-dir"
 FALLS_BACK = """
     from pyldfr._cli.doctor import diagnose
     from pyldfr.errors import BackendError
@@ -154,9 +160,7 @@ def assert_falls_back(printed, remedy):
 
 
 def test_without_r(no_r):
-    assert_falls_back(
-        run(FALLS_BACK, env=no_r), "export PATH=" if IN_CONDA else "apt-get install r-base-core"
-    )
+    assert_falls_back(run(FALLS_BACK, env=no_r), FOR_R)
 
 
 def test_with_a_wrong_r_home(tmp_path):
@@ -168,7 +172,7 @@ def test_with_an_rpy2_that_fails_on_import(tmp_path):
     (tmp_path / "rpy2").mkdir()
     (tmp_path / "rpy2/__init__.py").write_text("raise RuntimeError('symbol R_getVar not found')")
     printed = run(FALLS_BACK, env=os.environ | {"PYTHONPATH": str(tmp_path)})
-    assert_falls_back(printed, "--force-reinstall" if IN_CONDA else "install --no-cache-dir")
+    assert_falls_back(printed, FOR_RPY2)
 
 
 @pytest.mark.parametrize(
