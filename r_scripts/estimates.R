@@ -340,16 +340,16 @@ ldfr_audit_predictions <- function(about, fit, found) {
       on_link, band[-2], theirs[c("mean", "lower", "upper")], list(band$se + floor)
     ))
   )
-  if (is.null(theirs$new_link)) {
+  if (!any(theirs$is_comparable == 1)) {
     return(gaps)
   }
   own <- Filter(function(term) term$kind %in% c("subject", "serial"), at$random)
   eta <- fit$eta - ldfr_random_part(model, at, c("subject", "serial"))
   of_own <- Reduce("+", lapply(own, function(term) rowSums(term$loadings^2)), 0)
   se <- sqrt(at$gls()$shared_variance() + of_own + more)
-  c(gaps, "new subjects" = max(
-    ldfr_gap(eta, theirs$new_link, se + floor), ldfr_gap(se, theirs$new_se, se + floor)
-  ))
+  kept <- theirs$is_comparable == 1
+  gap <- function(ours, theirs) ldfr_gap(ours[kept], theirs[kept], se[kept] + floor)
+  c(gaps, "new subjects" = max(gap(eta, theirs$new_link), gap(se, theirs$new_se)))
 }
 
 # LPFR and LPEER against refund's own functions. `design` holds the covariates.

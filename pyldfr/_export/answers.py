@@ -140,11 +140,11 @@ def of_the_fit(fit: Fit, frame: pd.DataFrame, visits: Visits) -> dict[str, pd.Da
         "fixed_effects": estimator.fixed_effects_.reset_index(),
         "variances": estimator.variances_.rename_axis("term").reset_index().assign(source="pyldfr"),
         "likelihood": pd.DataFrame({"log_likelihood": [estimator.log_likelihood_]}),
-        "bands": _bands(fit, frame.reset_index(drop=True)).where(pd.Series(visits.usable), axis=0),
+        "bands": _bands(fit, frame.reset_index(drop=True), visits).where(pd.Series(visits.usable), axis=0),
     }
 
 
-def _bands(fit: Fit, frame: pd.DataFrame) -> pd.DataFrame:
+def _bands(fit: Fit, frame: pd.DataFrame, visits: Visits) -> pd.DataFrame:
     estimator, schema = fit.estimator, fit.model.schema
     kind = "auto" if fit.model.family.is_quadratic else "mean"
     table = estimator.predict_interval(frame, kind=kind).drop(columns="se")
@@ -155,6 +155,10 @@ def _bands(fit: Fit, frame: pd.DataFrame) -> pd.DataFrame:
         strangers[schema.subject] = [f"new subject {k}" for k in pd.factorize(frame[schema.subject])[0]]
         band = estimator.predict_interval(strangers, kind="mean", scale="link")
         table["new_link"], table["new_se"] = band["mean"], band["se"]
+        # A curve that is given twice for one time counts twice in a fit, and once in a prediction.
+        rows = [pd.DataFrame(np.c_[visits.subject, visits.time, x]).dropna() for x in visits.projections]
+        repeating = [subject for x in rows for subject in x[0][x.duplicated()]]
+        table["is_comparable"] = 1.0 * ~np.isin(visits.subject, repeating)
     return table
 
 

@@ -178,6 +178,17 @@ def test_refunds_own_tract_is_confirmed_though_its_second_centring_interpolates(
     assert "refund's second centring of rcst interpolates" in notes(report)
 
 
+@pytest.mark.r
+def test_a_curve_that_a_subject_has_twice_at_one_time_is_no_false_alarm(monkeypatch):
+    skip_refund(monkeypatch)
+    skip_search(monkeypatch)
+    visits = random_lines(20)
+    visits.loc[:, "w_0":] += np.random.default_rng(0).normal(0, 1, (len(visits), 1))
+    visits = pd.concat([visits, visits.head(3).assign(y=lambda x: x["y"] + 0.1)], ignore_index=True)
+    report = verify(LDFR(**PYTHON, dynamics="linear", n_knots=2, n_resamples=10).fit(visits), visits)
+    assert report.table.set_index("quantity")["difference"]["new subjects"] < 1e-3
+
+
 def test_shuffled_scores_fail():
     visits = random_lines(20)
     model = LDFR(**QUICK).fit(visits)
