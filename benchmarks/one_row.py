@@ -7,9 +7,9 @@ Each is given over pfr's on the same studies. The interval is for one unit more 
 import warnings
 
 import numpy as np
-from scipy.integrate import trapezoid
 import pandas as pd
 from common import grid, in_r, run_parts, show
+from scipy.integrate import trapezoid
 
 from pyldfr import LDFR
 

@@ -91,9 +91,10 @@ def _search(criterion: Criterion, tolerance: float, afresh: bool) -> Optimum:
     start = coordinates.start if near is None else coordinates.near(near)
     best = descend(criterion, coordinates, start, tolerance)
     if afresh:
-        rough = descend(criterion, coordinates, coordinates.start, _ROUGH).estimate
-        if rough.value < best.estimate.value:
-            best = descend(criterion, coordinates, coordinates.point(rough.variances), tolerance)
+        with suppress(np.linalg.LinAlgError):  # A second start that cannot be evaluated loses nothing.
+            rough = descend(criterion, coordinates, coordinates.start, _ROUGH).estimate
+            if rough.value < best.estimate.value:
+                best = descend(criterion, coordinates, coordinates.point(rough.variances), tolerance)
     again = coordinates.with_other_range(coordinates.point(best.estimate.variances))
     if again is not None:
         other = descend(criterion, coordinates, again, tolerance)

@@ -201,8 +201,7 @@ def _header(model: LDFR, source: str, command: str, *, hide_ids: bool) -> str:
     span = f"; {schema.time} from {first} to {last}" * schema.has_time
     events = f", {used.response.sum():,.0f} of them events," if model_of(model).is_binary else ""
     lines = [
-        f"{len(used):,} responses{events} from {who}{span}."
-        + " Subject ids are hidden." * hide_ids,
+        f"{len(used):,} responses{events} from {who}{span}." + " Subject ids are hidden." * hide_ids,
         f"Made from {source} on {datetime.date.today():%Y-%m-%d}, by pyldfr {__version__}.",
     ]
     about = "<br>".join(map(escape, lines))

@@ -16,6 +16,7 @@ from pyldfr.plot._axes import response_label, time_names, window_label
 
 _HIGH = 0.99  # the quantile of the curves' averages that is quoted from the exposure-response curve
 _MOST_WINDOWS = 4
+_MOST_LEVELS = 5  # of a factor, for each to have a sentence; the table of covariates has them all
 _VAGUE = 1000  # a ratio whose limits differ so many times over has no size worth quoting
 _ONCE = {"trajectory": "", "departure": " at one visit only"}
 _UNSEEN = {
@@ -66,7 +67,7 @@ def of_covariate(model: LDFR, name: Hashable) -> list[str]:
         if variable.name == name and variable.role == "covariate":
             if (levels := variable.levels) is None:
                 leads = {str(name): "With one unit more"}
-            else:
+            elif len(levels) <= _MOST_LEVELS:
                 leads = {f"{name}[{x}]": f"For {x} against {levels[0]}" for x in levels[1:]}
     return [f"{lead}, {_in_words(fitted, *table.loc[row])}." for row, lead in leads.items()]
 

@@ -87,7 +87,7 @@ def trajectories(
     kind: IntervalKind = "auto",
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Some fitted subjects' predicted responses with pointwise bands, and their observations. Two by default."""
+    """Some fitted subjects' predictions with pointwise bands, and their observations. Two by default."""
     fitted = model_of(model)
     codes, band = _axes.choose_subjects(fitted, subjects, 2), Band.of(fitted, level, kind, "response")
     title = (

@@ -3,9 +3,9 @@
 import re
 
 import numpy as np
-from scipy.integrate import trapezoid
 import pandas as pd
 import pytest
+from scipy.integrate import trapezoid
 from support import NUMPY
 
 import pyldfr

@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.integrate import trapezoid
 import pandas as pd
 import pytest
+from scipy.integrate import trapezoid
 from studies import DAY, START, barn, lasting, town
 from support import NUMPY, PYTHON, gap, misspecified, random_lines, run_r
 

@@ -1,9 +1,9 @@
 """The adaptive gamma finds where and when the curve acts, in one stated model that can be overruled."""
 
 import numpy as np
-from scipy.integrate import trapezoid
 import pandas as pd
 import pytest
+from scipy.integrate import trapezoid
 from scipy.signal import lfilter
 from support import PYTHON, gap, misspecified, random_lines, rms
 

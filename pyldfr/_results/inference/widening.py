@@ -91,8 +91,6 @@ def _free_limits(
     return [estimate + shift - margin, estimate + shift + margin]
 
 
-
-
 def _is_steady(source: Sandwich, p: int, moved: Floats) -> bool:
     times, counts = np.unique(source.data.rows.time, return_counts=True)
     loadings, shares = (

@@ -1,7 +1,5 @@
 """Loggers' files as people have them: shared, lagged, coded, and in many spellings."""
 
-import shlex
-import sys
 import warnings
 from pathlib import Path
 
@@ -11,7 +9,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pyldfr import load, read_visits, reshape, visits_from_logger
-from pyldfr._cli import main
 from pyldfr.errors import DataError, DataWarning, OptionError
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -1,7 +1,5 @@
 """Long data and logger readings, turned into one row a visit."""
 
-import shlex
-import sys
 import warnings
 from datetime import timedelta
 
@@ -11,7 +9,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pyldfr import load, reshape, visits_from_logger, visits_from_long
-from pyldfr._cli import main
 from pyldfr.errors import DataError, DataWarning, OptionError, PyldfrWarning, TooLargeError
 
 pytestmark = pytest.mark.filterwarnings("error")

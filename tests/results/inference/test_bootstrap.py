@@ -1,9 +1,9 @@
 """A published fit answers for itself: its bootstrap, the check of its assumption, and whose tests it has."""
 
 import numpy as np
-from scipy.integrate import trapezoid
 import pandas as pd
 import pytest
+from scipy.integrate import trapezoid
 from support import PYTHON, ROOT, everything, gap, misspecified, random_lines, rich, small
 
 import pyldfr
